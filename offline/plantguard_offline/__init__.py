@@ -1,0 +1,1 @@
+"""From logs to a verified design: model set, terminal set, levels, export."""

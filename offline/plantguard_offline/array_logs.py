@@ -1,0 +1,109 @@
+"""Logs that are already numbers: MAT and npz files, and arrays from Python."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from plantguard_runtime.errors import InputError
+from plantguard_runtime.files import MEGABYTE, unpack_arrays
+
+from .headers import matches
+from .plant import Column, DataOptions
+from .tables import MOST_ROWS, Table, choose
+from .text import quoted
+
+_UNPACKED = 600 * MEGABYTE
+_COMPRESSED = 15  # a MAT element's type
+
+
+def npz_variables(raw: bytes, source: str) -> dict[str, Any]:
+    try:
+        return unpack_arrays(raw, _UNPACKED)
+    except ValueError as error:
+        raise InputError(f"{source} is not a readable npz file ({error}). Save plain numeric arrays with numpy.savez.") from None
+
+
+def _check_unpacked_size(raw: bytes) -> None:
+    order, at, total = "<" if raw[126:128] == b"IM" else ">", 128, 0
+    while at + 8 <= len(raw):
+        kind, size = struct.unpack_from(f"{order}II", raw, at)
+        packed, inflater = raw[at + 8 : at + 8 + size], zlib.decompressobj()
+        while kind == _COMPRESSED and packed and not inflater.eof:
+            total += len(inflater.decompress(packed, 16 * MEGABYTE))
+            packed = inflater.unconsumed_tail
+            if total > _UNPACKED:
+                raise ValueError(f"it unpacks to more than {_UNPACKED // MEGABYTE} MB")
+        at += 8 + size
+
+
+def mat_variables(raw: bytes, source: str) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    try:
+        if raw.startswith(b"MATLAB"):
+            _check_unpacked_size(raw)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = loadmat(io.BytesIO(raw), simplify_cells=True)
+    except Exception as error:  # SciPy's reader has no error type of its own
+        raise InputError(f"{source} is not a readable MAT file ({error}). Save plain arrays with save(..., '-v7').") from None
+    return {name: value for name, value in found.items() if not name.startswith("__")}
+
+
+def _flattened(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields of structs and of structured arrays become variables, under their own name where it is free."""
+    flat: dict[str, Any] = {}
+    for name, value in variables.items():
+        if fields := getattr(getattr(value, "dtype", None), "names", None):
+            value = {field: value[field] for field in fields}
+        for key, inner in (_flattened(value) if isinstance(value, Mapping) else {str(name): value}).items():
+            taken = key in flat or (key != name and key in variables)
+            flat[f"{name}.{key}" if taken else key] = inner
+    return flat
+
+
+def _numeric(value: Any) -> Any:
+    """A vector, or a matrix with one row for each sample. None for anything else."""
+    try:
+        array = np.asarray(value).squeeze()
+    except ValueError:
+        return None
+    if array.dtype.kind == "M" and array.ndim == 1 and len(array):
+        return (array - array[0]) / np.timedelta64(1, "s")
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "s")
+    if array.dtype.kind not in "fiub" or array.ndim not in (1, 2):
+        return None
+    if np.ma.isMaskedArray(value):
+        array = value.astype(np.float64).filled(np.nan).squeeze()
+    return array.T if array.ndim == 2 and array.shape[0] < array.shape[1] else array
+
+
+def read_arrays(variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, options: DataOptions) -> Table:
+    """A vector is a column under its name. A matrix `x` gives `x1`, `x2`, ...; alone, it is a log with no header."""
+    if options.variable is not None:
+        if options.variable not in variables:
+            raise InputError(f"{source} has no variable {quoted(options.variable)}. It has {', '.join(map(quoted, variables))}.")
+        variables = {options.variable: variables[options.variable]}
+    arrays = {name: array for name, value in _flattened(variables).items() if (array := _numeric(value)) is not None}
+    rows = max(map(len, arrays.values()), default=0)
+    if not 1 < rows <= MOST_ROWS:
+        raise InputError(f"{source} must hold arrays of 2 to {MOST_ROWS:,} real numbers, one for each sample.")
+    named = []
+    for name, array in arrays.items():
+        if len(array) == rows:
+            named += [(name, array)] if array.ndim == 1 else [(f"{name}{k + 1}", column) for k, column in enumerate(array.T)]
+        elif any(isinstance(column, str) and matches([name], column) for column in columns or ()):
+            raise InputError(f"{source}: {quoted(name)} has {len(array)} values, but the longest array has {rows}. Make them equal.")
+    bare = len(arrays) == 1 and len(named) > 1
+    header = None if bare else [name for name, _ in named]
+    chosen = choose(header, len(named), columns, source)
+    with np.errstate(all="ignore"):
+        values = np.column_stack([named[i][1] for i in chosen]).astype(np.float64)
+    values[~np.isfinite(values)] = np.nan
+    return Table(source, header, chosen, values, np.arange(1, rows + 1))

@@ -1,0 +1,86 @@
+"""The whole offline pipeline: logs, model set, terminal set, levels, verification."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from plantguard_runtime import design_file
+from plantguard_runtime.design import Array, Design, ModelSet
+from plantguard_runtime.files import PathLike
+
+from .diagnose import no_invariant_set
+from .excitation import check_every_channel_moves
+from .geometry import corners
+from .growth import Progress, find_terminal, grow
+from .identify import fit_report
+from .logs import Log, LogSource, read_logs
+from .plant import Plant
+from .plant_file import parse_plant, read_plant
+from .posing import pose, scaled_cuts
+from .problem import emergency_cost
+from .verify import verify
+
+
+def design_plant(
+    plant: PathLike | Mapping[str, Any] | Plant,
+    logs: Sequence[LogSource] | None = None,
+    progress: Progress = lambda _: None,
+) -> Design:
+    """A verified design, or an error that says what to change.
+
+    `plant` is a plant file, or a mapping with the same keys. `logs` replaces its logs: each is a path, a
+    mapping from column name to array, or a matrix with the columns time (if any), states, inputs.
+    """
+    if not isinstance(plant, Plant):
+        plant = parse_plant(plant) if isinstance(plant, Mapping) else read_plant(plant)
+    progress("Reading the logs")
+    read = read_logs(plant, logs)
+    check_every_channel_moves(plant, read)
+    progress("Bounding the model set")
+    moved, found, problem = pose(plant, read)
+    progress("Looking for a terminal set")
+    terminal = find_terminal(problem)
+    if terminal is None:
+        raise no_invariant_set(plant, read, found, problem, progress)
+    family = grow(problem, terminal, progress)
+    origin = {
+        "model_set": plant.model_set,
+        "logs": [_describe(log) for log in read],
+        "steps": len(found.steps),
+        "unsteady_steps": int(found.steps.unsteady.max()),
+        "dropped": found.dropped,
+        "fit": fit_report(moved, found),
+        "ended": family.ended,
+        "notes": [*moved.notes, *(note for log in read for note in log.notes)],
+    }
+    design = Design(
+        plant.name, plant.sample_time, moved.states, moved.inputs, plant.failsafe, plant.sensor_error,
+        scaled_cuts(plant.state_cuts, moved.states), problem.input_cuts, found.model, vertex_rows(found.model),
+        found.evidence, family.levels, family.domain, *emergency_cost(found.model), origin,
+    )  # fmt: skip
+    progress("Verifying")
+    # What is verified is what a file would hold, so nothing can differ once it is saved.
+    design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
+    verify(design)
+    return design
+
+
+def _describe(log: Log) -> dict[str, Any]:
+    """The digest is of the numbers read, so that it does not depend on how the file was saved."""
+    values = np.hstack([log.states, log.inputs])
+    values = values[~np.isnan(values).all(axis=1)] + 0.0
+    return {"file": log.source, "rows": len(values), "sha256": hashlib.sha256(values.tobytes()).hexdigest()}
+
+
+def vertex_rows(model: ModelSet) -> Array:
+    """For each row of `[A B c]`, the vertices of its set, or of a parallelotope around it (Lemma 1)."""
+    rows = []
+    for centre, generators in zip(model.centre, model.generators, strict=True):
+        used = int(generators.any(axis=0).sum())
+        if len(generators) > used:
+            axes = np.linalg.svd(generators)[2][:used]
+            generators = np.abs(generators @ axes.T).sum(axis=0)[:, None] * axes
+        rows.append(centre + corners(-np.ones(len(generators)), np.ones(len(generators))) @ generators)
+    return np.array(rows)
