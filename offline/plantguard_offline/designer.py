@@ -1,8 +1,9 @@
 """The whole offline pipeline: logs, model set, terminal set, levels, verification."""
 
+import dataclasses
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,16 @@ from plantguard_runtime.files import PathLike
 from .diagnose import no_invariant_set
 from .excitation import check_every_channel_moves
 from .geometry import corners
-from .growth import Progress, find_terminal, grow
-from .identify import fit_report
+from .growth import Family, Progress, find_terminal, grow
+from .identify import Identified, fit_report
 from .logs import Log, LogSource, read_logs
 from .plant import Plant
 from .plant_file import parse_plant, read_plant
 from .posing import pose, scaled_cuts
-from .problem import emergency_cost
+from .problem import Problem, emergency_cost
 from .verify import verify
+
+_POOR, _WORTHWHILE = 0.75, 1.3
 
 
 def design_plant(
@@ -38,13 +41,12 @@ def design_plant(
     progress("Reading the logs")
     read = read_logs(plant, logs)
     check_every_channel_moves(plant, read)
-    progress("Bounding the model set")
-    moved, found, problem = pose(plant, read)
-    progress("Looking for a terminal set")
-    terminal = find_terminal(problem)
-    if terminal is None:
-        raise no_invariant_set(plant, read, found, problem, progress)
-    family = grow(problem, terminal, progress)
+    moved, found, problem, family = _best_attempt(plant, read, progress)
+    notes = [*moved.notes, *(note for log in read for note in log.notes)]
+    if not moved.widen:
+        notes.append("These logs allow a useful design only if the best fit is taken as the plant. Longer logs would confirm it.")
+    if not plant.limits_checked:
+        notes.append("LIMITS NOT CHECKED: min and max are the ranges seen in the logs, not safety limits. See limits_checked.")
     origin = {
         "model_set": plant.model_set,
         "logs": [_describe(log) for log in read],
@@ -53,7 +55,7 @@ def design_plant(
         "dropped": found.dropped,
         "fit": fit_report(moved, found),
         "ended": family.ended,
-        "notes": [*moved.notes, *(note for log in read for note in log.notes)],
+        "notes": notes,
     }
     design = Design(
         plant.name, plant.sample_time, moved.states, moved.inputs, plant.failsafe, plant.sensor_error,
@@ -65,6 +67,38 @@ def design_plant(
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
     verify(design)
     return design
+
+
+class _Attempt(NamedTuple):
+    plant: Plant
+    found: Identified
+    problem: Problem
+    family: Family
+
+    @property
+    def share(self) -> float:
+        return self.problem.gauge.share(self.family.domain, self.problem.limits)
+
+
+def _attempt(plant: Plant, logs: list[Log], progress: Progress) -> _Attempt | None:
+    progress("Bounding the model set")
+    plant, found, problem = pose(plant, logs)
+    progress("Looking for a terminal set")
+    terminal = find_terminal(problem)
+    return None if terminal is None else _Attempt(plant, found, problem, grow(problem, terminal, progress))
+
+
+def _best_attempt(plant: Plant, logs: list[Log], progress: Progress) -> _Attempt:
+    """Spiky logs can leave an estimated model set too wide to use. The best fit alone is then tried."""
+    best = _attempt(plant, logs, progress)
+    if plant.estimates and (best is None or (best.share < _POOR and plant.domain is None and plant.levels is None)):
+        plant = dataclasses.replace(plant, widen=False)
+        narrow = _attempt(plant, logs, progress)
+        if best is None or (narrow is not None and narrow.share > _WORTHWHILE * best.share):
+            best = narrow
+    if best is None:
+        raise no_invariant_set(plant, logs, progress)
+    return best
 
 
 def _describe(log: Log) -> dict[str, Any]:

@@ -98,8 +98,9 @@ def _physics(plant: Plant, found: Identified, problem: Problem) -> Iterator[str]
     )
 
 
-def no_invariant_set(plant: Plant, logs: list[Log], found: Identified, problem: Problem, progress: Progress) -> DesignError:
+def no_invariant_set(plant: Plant, logs: list[Log], progress: Progress) -> DesignError:
     progress("No invariant set: trying changes to find the cause")
+    _, found, problem = pose(plant, logs)
     findings = list(_settings(plant, logs, problem))
     if not findings:
         findings = [*_physics(plant, found, problem), *_data(plant, logs, found)]

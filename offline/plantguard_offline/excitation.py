@@ -32,7 +32,7 @@ def check_every_channel_moves(plant: Plant, logs: list[Log]) -> None:
 def check_rank(plant: Plant, steps: Steps) -> None:
     z = steps.z if plant.offset else steps.z[:, :-1]
     needed = z.shape[1]
-    if np.isnan(plant.disturbance).any() and plant.disturbance_vertices is None:
+    if plant.estimates:
         needed *= 6  # with fewer, the fit absorbs the noise and the bound comes out too small
     if len(z) < needed:
         cure = "Log a longer run (plantguard collect)."

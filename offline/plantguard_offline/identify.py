@@ -15,9 +15,9 @@ from .text import quoted
 from .windows import Steps
 
 ESTIMATE_MARGIN = 1.25
-# An estimated model set holds every model that fits nearly as well as the best. Widening it by the whole
-# margin, on top of the wider disturbance, leaves real rigs with no invariant set.
-ESTIMATE_WIDENING = 1.05
+# With uniform noise, a minimax fit of d parameters to T steps understates the bound by (d + 1) / T on
+# average. An estimated model set holds every model that fits within this many times that shortfall.
+_SHORTFALLS = 2.5
 _HELD_OUT = 0.3
 _SMALLEST_BOUND = 1e-8  # noise-free logs still have rounding
 _GAIN_ALLOWANCE = 0.1
@@ -87,8 +87,9 @@ def identify(plant: Plant, steps: Steps) -> Identified:
     given = np.maximum(stated + sensed, _SMALLEST_BOUND)
     for i in np.flatnonzero(worst > given * (1 + 1e-6)):
         raise _contradiction(plant, steps, int(i), given[i], fits[i], targets[:, i] - z @ regression.least_squares(targets[:, i]))
+    widening = min(1 + _SHORTFALLS * (z.shape[1] + 1) / len(z), ESTIMATE_MARGIN) if plant.widen else 1.0001
     # A log that touches the stated bound exactly leaves a set too thin for an LP, hence the last factor.
-    bound = np.maximum(np.where(estimated, ESTIMATE_WIDENING * worst, np.maximum(given, worst * (1 + 1e-5))), _SMALLEST_BOUND)
+    bound = np.maximum(np.where(estimated, widening * worst, np.maximum(given, worst * (1 + 1e-5))), _SMALLEST_BOUND)
     half = np.where(estimated, np.maximum(ESTIMATE_MARGIN * worst, _SMALLEST_BOUND), np.maximum(given, worst))
 
     if plant.model_set == "zonotope":

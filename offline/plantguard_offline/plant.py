@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from plantguard_runtime.design import Array, Channels, Polytope
 
 MOST_STATES, MOST_INPUTS = 6, 4
@@ -47,4 +49,11 @@ class Plant:
     offset: bool = True
     terminal: Array | None = None
     domain: Array | None = None
+    widen: bool = True  # with an estimated bound, allow for the error of the best fit
+    limits_checked: bool = True
     notes: tuple[str, ...] = ()
+
+    @property
+    def estimates(self) -> bool:
+        """Whether some disturbance bound has to come from the logs."""
+        return self.disturbance_vertices is None and bool(np.isnan(self.disturbance).any())

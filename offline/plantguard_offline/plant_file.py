@@ -20,7 +20,7 @@ from .text import quoted
 FORMAT_VERSION = 1
 _TOP = (
     "format", "name", "sample_time", "logs", "time_column", "state", "input", "design", "data",
-    "state_limits", "input_limits", "disturbance",
+    "state_limits", "input_limits", "disturbance", "limits_checked",
 )  # fmt: skip
 _CHANNEL = ("name", "min", "max", "operating", "unit", "column")
 _DESIGN = ("levels", "model_set", "offset", "terminal", "domain")
@@ -62,6 +62,7 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         time_column=_column(top, "time_column") if "time_column" in top else None,
         columns=tuple(_column(section, "column" if "column" in section else "name") for section in channels),
         data=_data(top),
+        limits_checked=top.flag("limits_checked", True),
         levels=design.whole("levels", 0, MOST_LEVELS) if "levels" in design else None,
         model_set=design.text("model_set", "membership", ("membership", "zonotope")),
         offset=design.flag("offset", True),

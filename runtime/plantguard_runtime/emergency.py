@@ -6,6 +6,7 @@ import numpy as np
 
 from .decision import NO_LEVEL
 from .design import Array, Design, Level, box
+from .polish import Polisher
 from .ports import is_finite
 from .projection import Projector
 from .tolerances import FAR, SLACK
@@ -37,7 +38,7 @@ def input_rows(design: Design, level: Level | None) -> tuple[Array, Array]:
 class _Stage:
     """The QP of one level, in u alone. Outside every level, only the input limits constrain it."""
 
-    def __init__(self, design: Design, level: Level | None, cost: Cost) -> None:
+    def __init__(self, design: Design, level: Level | None, cost: Cost, polisher: Polisher) -> None:
         inputs, n = design.inputs, len(design.states)
         self._cost = cost
         self._lower = inputs.scaled(inputs.lower) if level is None else level.input_lower
@@ -54,26 +55,21 @@ class _Stage:
         moves = norms[:, 0] > _NO_EFFECT
         self._room_map = (bounds - rows @ cost.ideal)[moves] / norms[moves]
         self._room = np.zeros(len(self._room_map))
-        self.projector = Projector((rows @ cost.colour)[moves] / norms[moves])
+        self.projector = Projector((rows @ cost.colour)[moves] / norms[moves], polisher)
 
-    def propose(self, point: Array) -> Array | None:
+    def propose(self, point: Array) -> Array:
         """The cheapest admissible input at `point = [x; 1]`, as near as the solver gets."""
         u: Array = self._cost.ideal.dot(point)
         room = self._room_map.dot(point, self._room)
-        if room[room.argmin()] >= 0.0:
-            return u
-        step = self.projector.propose(room)
-        if step is None or not is_finite(step):
-            self.projector.reset()
-            return None
-        u += self._cost.colour.dot(step)
+        if room[room.argmin()] < 0.0:
+            u += self._cost.colour.dot(self.projector.propose(room))
         return u
 
     def admits(self, point: Array, u: Array) -> bool:
         """Clip u to its bounds, in place, and check every other row."""
         np.minimum(np.maximum(u, self._lower, out=u), self._upper, out=u)
         if not len(self._rows):
-            return True
+            return is_finite(u)
         excess = self._rows.dot(u, self._values)
         excess -= self._bounds.dot(point, self._limits)
         return bool(excess[excess.argmax()] <= 0.0)
@@ -91,10 +87,10 @@ class EmergencyController:
     """Takes a state one level down, or keeps it in the terminal set."""
 
     def __init__(self, design: Design) -> None:
-        cost = whitened_cost(design)
+        cost, polisher = whitened_cost(design), Polisher(len(design.inputs))
         self._design = design
         # NO_LEVEL is -1, so it picks the last stage.
-        self._stages = [_Stage(design, level, cost) for level in (*design.levels, None)]
+        self._stages = [_Stage(design, level, cost, polisher) for level in (*design.levels, None)]
         self._point = np.ones(len(design.states) + 1)
         self._x = self._point[:-1]
         inputs = design.inputs
@@ -109,17 +105,15 @@ class EmergencyController:
         stage, point = self._stages[level], self._point
         self._x[:] = x / max(1.0, np.abs(x).max() / FAR) if level == NO_LEVEL else x
         u = stage.propose(point)
-        if u is not None and stage.admits(point, u):
+        if stage.admits(point, u):
             return self._unscaled(u)
         # The operating input lies within the limits, so it stands in where there is no witness.
-        anchor = np.zeros(len(self._units)) if level == NO_LEVEL else self._design.levels[level].witness(x)
-        if u is not None and stage.admits(point, mended := stage.retreat(point, u, anchor)):
+        anchor = np.zeros(len(u)) if level == NO_LEVEL else self._design.levels[level].witness(x)
+        if is_finite(u) and stage.admits(point, mended := stage.retreat(point, u, anchor)):
             return self._unscaled(mended)
         return self._unscaled(anchor) if stage.admits(point, anchor) else None
 
-    def _unscaled(self, u: Array) -> Array | None:
-        if not is_finite(u):
-            return None
+    def _unscaled(self, u: Array) -> Array:
         # The clip removes only the rounding of the change of units.
         pairs = zip(u.tolist(), self._units, strict=True)
         return np.array([min(max(centre + value * scale, low), high) for value, (centre, scale, low, high) in pairs])

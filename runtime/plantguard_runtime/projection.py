@@ -7,16 +7,25 @@ import numpy as np
 import osqp
 
 from .design import Array
+from .polish import Polisher
 
-# A capped count bounds the step's time and, unlike a time limit, repeats exactly.
-ITERATIONS = 40
-ROUNDS = 10
-_ACCURACY = 1e-4
+_SETTINGS = {
+    "max_iter": 25,  # a count bounds the step's time and, unlike a time limit, repeats exactly
+    "check_termination": 0,
+    "rho": 0.3,
+    "adaptive_rho": False,
+    "scaling": 0,  # the rows have unit norm already
+    "eps_rel": 0.0,
+    "warm_starting": True,
+    "polishing": False,
+    "verbose": False,
+}
 _ROOMY = 1e4  # a bound past this is idle, and a huge one would spoil later solves
-_SOLVED, _OUT_OF_ITERATIONS, _INTERRUPTED = 1, (2, 7), 10
+_ANSWERED = (1, 2, 7)  # solved, nearly solved, out of iterations
+_INTERRUPTED = 10
 
 
-def _sparse(matrix: Array) -> Any:
+def sparse(matrix: Array) -> Any:
     # OSQP accepts only SciPy's sparse type, and has already imported it.
     return osqp.interface.spa.csc_matrix(matrix)
 
@@ -24,38 +33,33 @@ def _sparse(matrix: Array) -> Any:
 class Projector:
     """Proposes a solution. Nothing here is trusted: the caller checks it by arithmetic."""
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array, polisher: Polisher) -> None:
         """`rows` have unit norm, since all of them share one tolerance."""
         count, width = rows.shape
-        self._room = np.ones(count)
+        self._rows, self._polisher, self._room = rows, polisher, np.ones(count)
         self._zeros = np.zeros(width), np.zeros(count)
         problem = osqp.OSQP(algebra="builtin")
-        problem.setup(
-            _sparse(np.eye(width)), np.zeros(width), _sparse(rows), np.full(count, -np.inf), self._room,
-            verbose=False, polishing=False, scaling=0, adaptive_rho=False, rho=RHO, alpha=ALPHA, eps_abs=_ACCURACY, eps_rel=0.0,
-            max_iter=ITERATIONS, check_termination=5, check_dualgap=False, warm_starting=True,
-        )  # fmt: skip
+        problem.setup(sparse(np.eye(width)), np.zeros(width), sparse(rows), np.full(count, -np.inf), self._room, **_SETTINGS)
         # The wrapper's own update and solve cost more than the iterations do.
         self._solver = problem._solver
 
     def reset(self) -> None:
         self._solver.warm_start(*self._zeros)
 
-    def propose(self, room: Array) -> Array | None:
-        """None when the solver gave up."""
+    def _binding_rows(self, room: Array) -> list[int]:
+        """OSQP's guess, strongest first. After a failure it has none, and its next solve starts clean."""
         np.minimum(room, _ROOMY, out=self._room)
         self._solver.update_data_vec(None, None, self._room)
-        for _ in range(ROUNDS):
-            self._solver.solve()
-            status = self._solver.info.status_val
-            if status not in _OUT_OF_ITERATIONS:
-                break
-        if status == _SOLVED or status in _OUT_OF_ITERATIONS:
-            step: Array = self._solver.solution.x
-            return step
-        self.reset()
-        if status == _INTERRUPTED:  # OSQP swallowed a Ctrl-C that was meant for the program
-            signal.raise_signal(signal.SIGINT)
-        return None
-RHO=1.0
-ALPHA=1.6
+        self._solver.solve()
+        status = self._solver.info.status_val
+        if status not in _ANSWERED:
+            self.reset()
+            if status == _INTERRUPTED:  # OSQP swallowed a Ctrl-C that was meant for the program
+                signal.raise_signal(signal.SIGINT)
+            return []
+        multipliers = self._solver.solution.y
+        strongest = multipliers.argsort()[: -self._rows.shape[1] - 1 : -1].tolist()
+        return [row for row in strongest if multipliers[row] > 1e-9]
+
+    def propose(self, room: Array) -> Array:
+        return self._polisher.solve(self._rows, room, self._binding_rows(room))

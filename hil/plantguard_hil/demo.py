@@ -1,0 +1,55 @@
+"""The paper from end to end: design from logs, verify, export, load, and run both attacks."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from plantguard_offline.designer import design_plant
+from plantguard_offline.growth import Progress
+from plantguard_offline.verify import verify
+from plantguard_runtime import design_file
+from plantguard_runtime.design import Design
+from plantguard_runtime.files import write_atomically
+from plantguard_runtime.guard import Guard
+
+from .outcome import judge, narrate
+from .plots import save_plot
+from .report import render
+from .scenario import Scenario
+from .simulation import simulate
+from .timeline import Timeline, from_trace
+from .tracker import Controller
+
+EXAMPLE = Path(__file__).parent / "examples" / "two-tank"
+CASES = (EXAMPLE / "case-a.toml", EXAMPLE / "case-b.toml")
+
+
+@dataclasses.dataclass(frozen=True)
+class Played:
+    """One scenario's results, for a script, for a reader and for the report page."""
+
+    result: dict[str, Any]
+    story: str
+    timeline: Timeline
+
+
+def export_example(path: Path, progress: Progress) -> Design:
+    design_file.save(design_plant(EXAMPLE / "plant.toml", progress=progress), path)
+    design = design_file.load(path)
+    verify(design)
+    return design
+
+
+def play(design: Design, scenario: Scenario, picture: Path | None, engine: str = "osqp", controller: Controller | None = None) -> Played:
+    """Run a scenario with the guard and without it."""
+    guard = Guard(design, engine)
+    trace, bare = (simulate(design, scenario, controller, guard, guarded) for guarded in (True, False))
+    outcome, unguarded = judge(design, trace), judge(design, bare)
+    if picture is not None:
+        save_plot(picture, scenario.name, design, trace, bare)
+    result = {"name": scenario.name, "guarded": dataclasses.asdict(outcome), "unguarded": dataclasses.asdict(unguarded)}
+    return Played(result, narrate(scenario.name, outcome, unguarded), from_trace(scenario.name, trace, outcome))
+
+
+def write_report(folder: Path, design: Design, plays: list[Played]) -> None:
+    write_atomically(folder / "report.html", render(design, [played.timeline for played in plays]))
