@@ -111,7 +111,14 @@ class Attacker:
         if self._accepts(x, bold):
             return bold
         meek = inputs.lower + inputs.upper - bold
-        safe = next((start for start in (u, self._limited(meek), inputs.operating) if start is not None and self._accepts(x, start)), None)
+        safe = next(
+            (
+                start
+                for start in (u, self._limited(meek), inputs.operating)
+                if start is not None and self._accepts(x, start)
+            ),
+            None,
+        )
         if safe is None:
             return bold
         for _step in range(_BISECTIONS):

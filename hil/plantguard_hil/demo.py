@@ -40,7 +40,9 @@ def export_example(path: Path, progress: Progress) -> Design:
     return design
 
 
-def play(design: Design, scenario: Scenario, picture: Path | None, engine: str = "osqp", controller: Controller | None = None) -> Played:
+def play(
+    design: Design, scenario: Scenario, picture: Path | None, engine: str = "osqp", controller: Controller | None = None
+) -> Played:
     """Run a scenario with the guard and without it."""
     guard = Guard(design, engine)
     trace, bare = (simulate(design, scenario, controller, guard, guarded) for guarded in (True, False))

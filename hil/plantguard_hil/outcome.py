@@ -22,7 +22,7 @@ class Outcome:
     detection_delay: int | None
     false_alarms: int  # on a step that nobody tampered with
     emergency_samples: int
-    first_emergency: int | None
+    first_emergency: int | None  # once an attack has begun, if there is such a one
     first_reason: str | None
     resumed: int | None  # the sample from which every command was accepted again
     worst_recovery: int
@@ -56,7 +56,9 @@ def _missed_level(design: Design, trace: Trace, after: Array) -> bool:
 
 def judge(design: Design, trace: Trace) -> Outcome:
     x = design.states.scaled(trace.x)
-    violated = beyond_limits(trace.x[1:], design.states, design.state_cuts) | beyond_limits(trace.u, design.inputs, design.input_cuts)
+    violated = beyond_limits(trace.x[1:], design.states, design.state_cuts) | beyond_limits(
+        trace.u, design.inputs, design.input_cuts
+    )
     true_reading = (trace.seen == trace.x[:-1]).all(axis=1)
     honest = true_reading[1:] & true_reading[:-1] & (trace.sent == trace.u).all(axis=1)[:-1]
     false_alarms = int((trace.alarm[1:] & honest).sum())
@@ -70,7 +72,8 @@ def judge(design: Design, trace: Trace) -> Outcome:
         "an accepted command left the domain": (_outside(x[1:], design.scaled_domain) & ~trace.emergency).any(),
         "an emergency step missed the level below": _missed_level(design, trace, x[1:]),
     }
-    began, last = _first(trace.emergency), _first(trace.emergency[::-1])
+    since_attack = trace.emergency & (np.cumsum(trace.attacked) > 0)
+    began, last = _first(since_attack if since_attack.any() else trace.emergency), _first(trace.emergency[::-1])
     return Outcome(
         samples=len(trace.u),
         violations=int(violated.sum()),
@@ -90,12 +93,18 @@ def judge(design: Design, trace: Trace) -> Outcome:
 
 def narrate(name: str, guarded: Outcome, bare: Outcome | None) -> str:
     """What happened, in a few lines."""
-    lines = [name, "  detector   " + ("no alarm" if guarded.first_alarm is None else f"alarm at k = {guarded.first_alarm}")]
+    lines = [
+        name,
+        "  detector   " + ("no alarm" if guarded.first_alarm is None else f"alarm at k = {guarded.first_alarm}"),
+    ]
     if guarded.first_emergency is None:
         lines.append("  guard      accepted every command")
     else:
         end = "still in control at the end" if guarded.resumed is None else f"tracking resumed at k = {guarded.resumed}"
         lines.append(f"  guard      took over at k = {guarded.first_emergency} ({guarded.first_reason}); {end}")
-    lines.append(f"  limits     broken in {guarded.violations} samples" + (f", and in {bare.violations} with no guard" if bare else ""))
+    lines.append(
+        f"  limits     broken in {guarded.violations} samples"
+        + (f", and in {bare.violations} with no guard" if bare else "")
+    )
     lines.append(f"  tracking   final error {guarded.tracking_error:.1%} of the range")
     return "\n".join(lines + [f"  PROMISE BROKEN: {what}" for what in guarded.broken])

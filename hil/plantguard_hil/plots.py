@@ -22,8 +22,16 @@ def _state_plane(axes: Axes, design: Design, trace: Trace, bare: Trace | None) -
     pair = pairs(design)[0]
     for j in reversed(drawn_levels(design, 21)[1:]):
         label = f"levels 1 to {design.depth}" if j == design.depth else None
-        axes.fill(*outline(design, design.levels[j].states, pair).T, facecolor="#f1f4f8", edgecolor="#c3ccd8", lw=0.6, label=label)
-    axes.fill(*outline(design, design.levels[0].states, pair).T, facecolor="#fbeac4", edgecolor=_SAFE, label="terminal set")
+        axes.fill(
+            *outline(design, design.levels[j].states, pair).T,
+            facecolor="#f1f4f8",
+            edgecolor="#c3ccd8",
+            lw=0.6,
+            label=label,
+        )
+    axes.fill(
+        *outline(design, design.levels[0].states, pair).T, facecolor="#fbeac4", edgecolor=_SAFE, label="terminal set"
+    )
     axes.fill(*outline(design, design.scaled_domain, pair).T, fill=False, edgecolor="#333333", ls="--", label="domain")
     axes.fill(*outline(design, limits(design), pair).T, fill=False, edgecolor="black", lw=1.6, label="limits")
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
@@ -58,7 +66,12 @@ def _timeline(panels: list[Axes], design: Design, trace: Trace, bare: Trace | No
         states.step(k, trace.reference[:, i], where="post", color=f"C{i}", lw=0.7, ls="--")
         if bare is not None:
             span = design.states.scale[i] / 2
-            states.plot(np.clip(bare.x[:, i], design.states.lower[i] - span, design.states.upper[i] + span), color=f"C{i}", lw=0.9, ls=":")
+            states.plot(
+                np.clip(bare.x[:, i], design.states.lower[i] - span, design.states.upper[i] + span),
+                color=f"C{i}",
+                lw=0.9,
+                ls=":",
+            )
     states.legend(handles, design.states.labels, fontsize=8, ncols=3, loc="best")
     states.set_ylabel("states")
     states.set_title("dashed: reference" + ("; dotted: with no guard" if bare else ""), fontsize=8, loc="right")

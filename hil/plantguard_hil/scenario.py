@@ -14,7 +14,18 @@ from .plants import DISTURBANCES, Dynamics, LinearPlant, dynamics_of
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 1_000_000
-_TOP = ("format", "name", "samples", "seed", "start", "disturbance", "disturbance_scale", "plant", "reference", "attack")
+_TOP = (
+    "format",
+    "name",
+    "samples",
+    "seed",
+    "start",
+    "disturbance",
+    "disturbance_scale",
+    "plant",
+    "reference",
+    "attack",
+)
 _ATTACK_KEYS = {
     "bias": ("channel", "value", "clip"),
     "ramp": ("channel", "value", "clip"),
@@ -48,6 +59,12 @@ class Scenario:
         return LinearPlant(self.dynamics, self.start, vertices, self.disturbance, self.seed)
 
 
+def steady_scenario(design: Design, reference: Array, seed: int = 0) -> Scenario:
+    """The centre model, from the operating point, with one reference and no attack."""
+    dynamics = dynamics_of(design, design.model.centre)
+    return Scenario("steady", MOST_SAMPLES, design.states.operating, dynamics, ((0, reference),), seed=seed)
+
+
 def read_scenario(path: PathLike, design: Design) -> Scenario:
     top = Section(read_toml(path)[0], str(path), _TOP)
     top.check_version(FORMAT_VERSION)
@@ -55,7 +72,9 @@ def read_scenario(path: PathLike, design: Design) -> Scenario:
     dynamics = dynamics_of(design, design.model.centre)
     if "plant" in top:
         plant = top.section("plant", ("A", "B", "c"))
-        dynamics = Dynamics(plant.array("A", n, n), plant.array("B", n, m), plant.array("c", n) if "c" in plant else np.zeros(n))
+        dynamics = Dynamics(
+            plant.array("A", n, n), plant.array("B", n, m), plant.array("c", n) if "c" in plant else np.zeros(n)
+        )
     references = {0: design.states.operating}
     for section in top.sections("reference", ("start", "value")):
         references[section.whole("start", 0, MOST_SAMPLES, 0)] = section.array("value", n)

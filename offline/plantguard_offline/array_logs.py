@@ -25,7 +25,9 @@ def npz_variables(raw: bytes, source: str) -> dict[str, Any]:
     try:
         return unpack_arrays(raw, _UNPACKED)
     except ValueError as error:
-        raise InputError(f"{source} is not a readable npz file ({error}). Save plain numeric arrays with numpy.savez.") from None
+        raise InputError(
+            f"{source} is not a readable npz file ({error}). Save plain numeric arrays with numpy.savez."
+        ) from None
 
 
 def _check_unpacked_size(raw: bytes) -> None:
@@ -51,7 +53,9 @@ def mat_variables(raw: bytes, source: str) -> dict[str, Any]:
             warnings.simplefilter("ignore")
             found = loadmat(io.BytesIO(raw), simplify_cells=True)
     except Exception as error:  # SciPy's reader has no error type of its own
-        raise InputError(f"{source} is not a readable MAT file ({error}). Save plain arrays with save(..., '-v7').") from None
+        raise InputError(
+            f"{source} is not a readable MAT file ({error}). Save plain arrays with save(..., '-v7')."
+        ) from None
     return {name: value for name, value in found.items() if not name.startswith("__")}
 
 
@@ -84,11 +88,15 @@ def _numeric(value: Any) -> Any:
     return array.T if array.ndim == 2 and array.shape[0] < array.shape[1] else array
 
 
-def read_arrays(variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, options: DataOptions) -> Table:
+def read_arrays(
+    variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, options: DataOptions
+) -> Table:
     """A vector is a column under its name. A matrix `x` gives `x1`, `x2`, ...; alone, it is a log with no header."""
     if options.variable is not None:
         if options.variable not in variables:
-            raise InputError(f"{source} has no variable {quoted(options.variable)}. It has {', '.join(map(quoted, variables))}.")
+            raise InputError(
+                f"{source} has no variable {quoted(options.variable)}. It has {', '.join(map(quoted, variables))}."
+            )
         variables = {options.variable: variables[options.variable]}
     arrays = {name: array for name, value in _flattened(variables).items() if (array := _numeric(value)) is not None}
     rows = max(map(len, arrays.values()), default=0)
@@ -97,9 +105,13 @@ def read_arrays(variables: Mapping[str, Any], source: str, columns: Sequence[Col
     named = []
     for name, array in arrays.items():
         if len(array) == rows:
-            named += [(name, array)] if array.ndim == 1 else [(f"{name}{k + 1}", column) for k, column in enumerate(array.T)]
+            named += (
+                [(name, array)] if array.ndim == 1 else [(f"{name}{k + 1}", column) for k, column in enumerate(array.T)]
+            )
         elif any(isinstance(column, str) and matches([name], column) for column in columns or ()):
-            raise InputError(f"{source}: {quoted(name)} has {len(array)} values, but the longest array has {rows}. Make them equal.")
+            raise InputError(
+                f"{source}: {quoted(name)} has {len(array)} values, but the longest array has {rows}. Make them equal."
+            )
     bare = len(arrays) == 1 and len(named) > 1
     header = None if bare else [name for name, _ in named]
     chosen = choose(header, len(named), columns, source)

@@ -44,9 +44,13 @@ def design_plant(
     moved, found, problem, family = _best_attempt(plant, read, progress)
     notes = [*moved.notes, *(note for log in read for note in log.notes)]
     if not moved.widen:
-        notes.append("These logs allow a useful design only if the best fit is taken as the plant. Longer logs would confirm it.")
+        notes.append(
+            "These logs allow a useful design only if the best fit is taken as the plant. Longer logs would confirm it."
+        )
     if not plant.limits_checked:
-        notes.append("LIMITS NOT CHECKED: min and max are the ranges seen in the logs, not safety limits. See limits_checked.")
+        notes.append(
+            "LIMITS NOT CHECKED: min and max are the ranges seen in the logs, not safety limits. See limits_checked."
+        )
     origin = {
         "model_set": plant.model_set,
         "logs": [_describe(log) for log in read],

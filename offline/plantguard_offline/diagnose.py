@@ -23,7 +23,9 @@ _QUIET = 0.1  # an input whose logged spread is below this, in half-ranges, is p
 
 def _works(problem: Problem, uncertainty: float = 1.0, disturbance: Array | float = 1.0) -> bool:
     model = problem.model
-    model = dataclasses.replace(model, generators=model.generators * uncertainty, disturbance=model.disturbance * disturbance)
+    model = dataclasses.replace(
+        model, generators=model.generators * uncertainty, disturbance=model.disturbance * disturbance
+    )
     return find_terminal(dataclasses.replace(problem, model=model)) is not None
 
 

@@ -42,11 +42,15 @@ def check_rank(plant: Plant, steps: Steps) -> None:
                 f"Input {quoted(plant.inputs.names[worst])} changes inside {steps.unsteady[worst]} other periods. Hold each "
                 "input for a whole period (plantguard collect), shorten sample_time, or set input_tolerance under [data]."
             )
-        raise DesignError(f"Too little excitation: the logs hold {len(z)} usable steps, and at least {needed} are needed. {cure}")
+        raise DesignError(
+            f"Too little excitation: the logs hold {len(z)} usable steps, and at least {needed} are needed. {cure}"
+        )
     _, values, axes = np.linalg.svd(np.linalg.qr(z, mode="r"))
     if values[-1] / np.sqrt(len(z)) < max(_WEAKEST, 1e-12 * values[0]):
         weights = np.abs(axes[-1])
-        tied = [name for name, weight in zip(channel_names(plant), weights, strict=False) if weight > 0.02 * weights.max()]
+        tied = [
+            name for name, weight in zip(channel_names(plant), weights, strict=False) if weight > 0.02 * weights.max()
+        ]
         cause = f"{' and '.join(tied)} always move together. Log a run in which they move independently (plantguard collect)."
         if len(tied) < 2:
             cause = f"{''.join(tied) or 'a channel'} barely moves in the usable steps. {_COLLECT}"

@@ -50,16 +50,22 @@ def locate(header: Sequence[str] | None, width: int, column: Column, source: str
     found = matches(header, column)
     if len(found) > 1:
         numbers = " and ".join(str(i + 1) for i in found)
-        raise InputError(f"{source}: columns {numbers} are all headed {quoted(column)}. Pick one with column = {found[0] + 1}.")
+        raise InputError(
+            f"{source}: columns {numbers} are all headed {quoted(column)}. Pick one with column = {found[0] + 1}."
+        )
     if not found:
         listing = ", ".join(map(quoted, header[:30]))
         hint = "" if (column + listing).isascii() else " If letters look wrong, set encoding under [data]."
-        raise InputError(f"{source} has no column {quoted(column)}. It has {listing}. Set `column` to one of them.{hint}")
+        raise InputError(
+            f"{source} has no column {quoted(column)}. It has {listing}. Set `column` to one of them.{hint}"
+        )
     return found[0]
 
 
 def same_unit(one: str, other: str) -> bool:
     def plain(unit: str) -> str:
-        return re.sub(r"degrees?|deg|[\s\xb0\xba^]", "", unicodedata.normalize("NFKC", unit.replace("\xba", "")).lower())
+        return re.sub(
+            r"degrees?|deg|[\s\xb0\xba^]", "", unicodedata.normalize("NFKC", unit.replace("\xba", "")).lower()
+        )
 
     return plain(one) == plain(other)

@@ -52,7 +52,9 @@ class HullBuilder:
         if not len(problem.input_cuts.h):
             return _Inputs(lower, upper, corners(lower, upper))
         if len(lower) == 1:
-            return _Inputs(lower, upper, np.array([[(h / H[:, 0])[H[:, 0] < 0].max()], [(h / H[:, 0])[H[:, 0] > 0].min()]]))
+            return _Inputs(
+                lower, upper, np.array([[(h / H[:, 0])[H[:, 0] < 0].max()], [(h / H[:, 0])[H[:, 0] > 0].min()]])
+            )
         # Qhull needs a point strictly inside, and the operating input may sit on its min or max.
         inside = (lower + upper) / 2 * min(1.0, float(h[2 * len(lower) :].min()) / 4)
         return _Inputs(lower, upper, HalfspaceIntersection(np.column_stack([H, -h]), inside).intersections)

@@ -61,7 +61,9 @@ def _stated_set(plant: Plant) -> tuple[Array, Array]:
     return (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
 
 
-def _contradiction(plant: Plant, steps: Steps, state: int, stated: float, fit: Minimax, residuals: Array) -> DesignError:
+def _contradiction(
+    plant: Plant, steps: Steps, state: int, stated: float, fit: Minimax, residuals: Array
+) -> DesignError:
     scale = plant.states.scale[state]
     return DesignError(
         f"The data contradict the disturbance bound of {quoted(plant.states.names[state])}: it is {stated * scale:.4g}, "
@@ -86,7 +88,9 @@ def identify(plant: Plant, steps: Steps) -> Identified:
     sensed = np.where(estimated, 0.0, error + (np.abs(fitted[:, :n]) + _GAIN_ALLOWANCE) @ error)
     given = np.maximum(stated + sensed, _SMALLEST_BOUND)
     for i in np.flatnonzero(worst > given * (1 + 1e-6)):
-        raise _contradiction(plant, steps, int(i), given[i], fits[i], targets[:, i] - z @ regression.least_squares(targets[:, i]))
+        raise _contradiction(
+            plant, steps, int(i), given[i], fits[i], targets[:, i] - z @ regression.least_squares(targets[:, i])
+        )
     widening = min(1 + _SHORTFALLS * (z.shape[1] + 1) / len(z), ESTIMATE_MARGIN) if plant.widen else 1.0001
     # A log that touches the stated bound exactly leaves a set too thin for an LP, hence the last factor.
     bound = np.maximum(np.where(estimated, widening * worst, np.maximum(given, worst * (1 + 1e-5))), _SMALLEST_BOUND)
@@ -103,7 +107,9 @@ def identify(plant: Plant, steps: Steps) -> Identified:
         centre, fitted = (np.pad(part, ((0, 0), (0, 1))) for part in (centre, fitted))
         generators = np.pad(generators, ((0, 0), (0, 0), (0, 1)))
     model = ModelSet(centre, generators, *_disturbance(plant, half, np.maximum(sensed, _SMALLEST_BOUND)))
-    return Identified(model, Evidence(steps.z[support], targets[support], bound, fitted), steps, estimated.tolist(), dropped)
+    return Identified(
+        model, Evidence(steps.z[support], targets[support], bound, fitted), steps, estimated.tolist(), dropped
+    )
 
 
 def _disturbance(plant: Plant, half: Array, sensed: Array) -> tuple[Array, Array]:
@@ -134,7 +140,9 @@ def fit_report(plant: Plant, found: Identified) -> list[dict[str, Any]]:
             "estimated": found.estimated[i],
             "worst_residual": float(residuals.max() * scale),
             "typical_residual": float(np.median(residuals) * scale),
-            "trace": [float(f"{part.max() * scale:.4g}") for part in np.array_split(residuals, min(len(steps), _TRACE_POINTS))],
+            "trace": [
+                float(f"{part.max() * scale:.4g}") for part in np.array_split(residuals, min(len(steps), _TRACE_POINTS))
+            ],
         }
         if found.estimated[i]:
             # The steps that touch the bound all tie. Their least-squares residuals tell the culprits from the rest.

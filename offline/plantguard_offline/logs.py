@@ -18,10 +18,10 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, PathLike, read_bytes
 
 from .array_logs import mat_variables, npz_variables, read_arrays
-from .headers import same_unit, split_unit
+from .headers import same_unit
 from .plant import Column, DataOptions, Plant
 from .sheets import text_sheet, workbook_sheet
-from .stamps import SECONDS, time_unit
+from .stamps import SECONDS, header_time_unit
 from .tables import Table, read_sheet
 from .text import quoted
 
@@ -64,13 +64,12 @@ def read_table(path: PathLike, columns: Sequence[Column] | None, options: DataOp
 
 
 def seconds_per_unit(table: Table, position: int, options: DataOptions) -> float:
-    """From `[data] time_unit`, or else the header: `t (ms)`, `time_ms` or `millis`."""
+    """From `[data] time_unit`, or else from the header."""
     if position in table.stamped:
         return 1.0
     if options.time_unit or table.header is None:
         return SECONDS[options.time_unit or "s"]
-    name, unit = split_unit(table.header[table.chosen[position]])
-    return SECONDS[time_unit(unit) or time_unit(re.split(r"[_ /]", name)[-1]) or "s"]
+    return SECONDS[header_time_unit(table.header[table.chosen[position]])]
 
 
 def _table(log: LogSource, label: str, columns: Sequence[Column], options: DataOptions) -> Table:
@@ -83,7 +82,9 @@ def _table(log: LogSource, label: str, columns: Sequence[Column], options: DataO
     table = read_arrays({"log": log}, label, None, options)
     if len(table.chosen) != len(columns):
         order = ", ".join(map(str, columns))
-        raise InputError(f"{label} has {len(table.chosen)} columns. A plain array needs exactly these {len(columns)}: {order}.")
+        raise InputError(
+            f"{label} has {len(table.chosen)} columns. A plain array needs exactly these {len(columns)}: {order}."
+        )
     return table
 
 
@@ -91,7 +92,9 @@ def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None) -> list[
     """The plant file's logs, or `sources` in their place."""
     sources = plant.logs if sources is None else sources
     if not len(sources):
-        raise InputError('There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.')
+        raise InputError(
+            'There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.'
+        )
     timed = plant.time_column is not None
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
     tables = [_table(log, f"array {i + 1}", columns, plant.data) for i, log in enumerate(sources)]
@@ -119,14 +122,22 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
     names = [*["time"] * timed, *plant.states.names, *plant.inputs.names]
     for k, name in enumerate(names):
         if k >= timed and k in table.stamped:
-            raise InputError(f"{table.source}: the column for {quoted(name)} holds dates or times. Correct its `column`.")
+            raise InputError(
+                f"{table.source}: the column for {quoted(name)} holds dates or times. Correct its `column`."
+            )
         if np.isnan(values[:, k]).all():
-            raise InputError(f"{table.source}: the column for {quoted(name)} holds no numbers. Correct the log, or `column`.")
+            raise InputError(
+                f"{table.source}: the column for {quoted(name)} holds no numbers. Correct the log, or `column`."
+            )
         if len(huge := np.flatnonzero(np.abs(values[:, k]) > _LARGEST)):
-            raise InputError(f"{table.source}, line {lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, which is no measurement. Empty the cell.")
+            raise InputError(
+                f"{table.source}, line {lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, which is no measurement. Empty the cell."
+            )
     empty = np.isnan(values)
     if len(holes := np.flatnonzero(empty.any(axis=1) & ~empty.all(axis=1))):
-        notes.append(f"{table.source}: {len(holes)} rows have empty cells, first line {lines[holes[0]]}. Steps that need them are not used.")
+        notes.append(
+            f"{table.source}: {len(holes)} rows have empty cells, first line {lines[holes[0]]}. Steps that need them are not used."
+        )
     times = None
     if timed:
         # The clock shows where samples are missing, so lines that hold none can go.

@@ -92,7 +92,10 @@ class Regression:
         size = float(np.abs(residual).max())
         if size > 0:
             direction = -np.eye(len(start) + 1)[-1]
-            start = start + size * _LazyLp(self._whitened, residual / size, True).maximise(direction).point[:-1] @ self._axes
+            start = (
+                start
+                + size * _LazyLp(self._whitened, residual / size, True).maximise(direction).point[:-1] @ self._axes
+            )
         return Minimax(start, float(np.abs(y - self._z @ start).max()))
 
     def membership(self, y: Array, fit: Array, bound: float) -> RowSet:

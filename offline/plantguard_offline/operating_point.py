@@ -53,7 +53,10 @@ def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
         found,
         model=dataclasses.replace(model, centre=model.centre @ change - constant, generators=model.generators @ change),
         evidence=dataclasses.replace(
-            evidence, z=evidence.z - shift, successors=evidence.successors - shift[:n], fit=evidence.fit @ change - constant
+            evidence,
+            z=evidence.z - shift,
+            successors=evidence.successors - shift[:n],
+            fit=evidence.fit @ change - constant,
         ),
         steps=dataclasses.replace(steps, z=steps.z - shift, successors=steps.successors - shift[:n]),
     )

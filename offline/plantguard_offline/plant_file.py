@@ -52,7 +52,9 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         sample_time=top.number("sample_time", least=1e-6, most=1e7),
         states=states,
         inputs=inputs,
-        failsafe=np.array([s.number("failsafe", s.number("operating"), s.number("min"), s.number("max")) for s in input_sections]),
+        failsafe=np.array(
+            [s.number("failsafe", s.number("operating"), s.number("min"), s.number("max")) for s in input_sections]
+        ),
         disturbance=np.array([section.number("disturbance", np.nan, least=0) for section in state_sections]),
         disturbance_vertices=set_vertices(top.section("disturbance", SET_KEYS), states.scale),
         sensor_error=np.array([section.number("sensor_error", 0.0, least=0) for section in state_sections]),
@@ -61,7 +63,7 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         logs=_logs(top, folder),
         time_column=_column(top, "time_column") if "time_column" in top else None,
         columns=tuple(_column(section, "column" if "column" in section else "name") for section in channels),
-        data=_data(top),
+        data=data_options(top.raw("data", {}), f"{where}, [data]"),
         limits_checked=top.flag("limits_checked", True),
         levels=design.whole("levels", 0, MOST_LEVELS) if "levels" in design else None,
         model_set=design.text("model_set", "membership", ("membership", "zonotope")),
@@ -86,7 +88,9 @@ def _channels(top: Section, sections: list[Section], kind: str, most: int) -> Ch
         if not lower <= operating <= upper:
             raise section.error(f"operating ({operating:g}) must lie between min ({lower:g}) and max ({upper:g}).")
         if abs(operating) > _FARTHEST * (upper - lower):
-            raise section.error("the limits are too close together for their distance from zero. Log the deviation from a fixed value.")
+            raise section.error(
+                "the limits are too close together for their distance from zero. Log the deviation from a fixed value."
+            )
 
     def numbers(key: str) -> Array:
         return np.array([section.number(key) for section in sections])
@@ -107,8 +111,8 @@ def _logs(top: Section, folder: Path) -> tuple[Path, ...]:
     return tuple(folder / str(log).replace("\\", "/") for log in logs)
 
 
-def _data(top: Section) -> DataOptions:
-    section = top.section("data", [field.name for field in dataclasses.fields(DataOptions)])
+def data_options(table: object, where: str) -> DataOptions:
+    section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
     choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS)}
     words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable")
     return DataOptions(

@@ -28,12 +28,16 @@ def _region(plant: Plant, key: str, points: Array | None) -> Polytope | None:
         return None
     hull = facets(plant.states.scaled(points))
     if hull is None:
-        raise InputError(f"[design] {key} has no interior. Give at least {len(plant.states) + 1} vertices that are not in one plane.")
+        raise InputError(
+            f"[design] {key} has no interior. Give at least {len(plant.states) + 1} vertices that are not in one plane."
+        )
     if len(hull.h) > MOST_ROWS:
         raise InputError(f"[design] {key} has {len(hull.h)} faces, and {MOST_ROWS} is the most. Give fewer vertices.")
     if hull.h.min() <= SLACK:
         point = ", ".join(f"{value:.6g}" for value in plant.states.operating)
-        raise InputError(f"[design] {key} must surround the operating point ({point}). Give its vertices in the states' own units.")
+        raise InputError(
+            f"[design] {key} must surround the operating point ({point}). Give its vertices in the states' own units."
+        )
     return hull
 
 
@@ -49,7 +53,9 @@ def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
     if plant.domain is not None:
         H, h = intersect(box(lower, upper), cuts)
         if (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():
-            raise InputError("[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside.")
+            raise InputError(
+                "[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside."
+            )
     problem = Problem(
         found.model, lower, upper, cuts,
         inputs.scaled(inputs.lower), inputs.scaled(inputs.upper), scaled_cuts(plant.input_cuts, inputs),

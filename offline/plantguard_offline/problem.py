@@ -55,7 +55,13 @@ class Problem:
         return Polytope(H, h - H @ self.model.c - self.loss(H, charge) - MARGIN - SLACK)
 
     def level(
-        self, states: Polytope, target: Polytope, charge: Array, inputs: tuple[Array, Array], gains: Array, offset: Array
+        self,
+        states: Polytope,
+        target: Polytope,
+        charge: Array,
+        inputs: tuple[Array, Array],
+        gains: Array,
+        offset: Array,
     ) -> Level:
         F = target.H @ self.model.centre[:, :-1]
         # A tenth of the slack is kept back for the verifier, which bounds the charge in its own way.

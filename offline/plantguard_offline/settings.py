@@ -58,13 +58,19 @@ class Section:
 
     def check_version(self, newest: int) -> None:
         if self.whole("format", 1, 10**9, 1) > newest:
-            raise self.error(f"this file is newer than format {newest}, which this plantguard reads. Upgrade plantguard.")
+            raise self.error(
+                f"this file is newer than format {newest}, which this plantguard reads. Upgrade plantguard."
+            )
 
     def number(self, key: str, default: float | None = None, least: float = -_LARGEST, most: float = _LARGEST) -> float:
         value = self.raw(key, default)
         if key not in self:
             return float(value)
-        if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -_LARGEST <= value <= _LARGEST:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float | np.number)
+            or not -_LARGEST <= value <= _LARGEST
+        ):
             raise self.wrong(key, "a finite number, without quotes")
         if not least <= value <= most:
             raise self.wrong(key, f"at least {least:g}" if value < least else f"at most {most:g}")
@@ -110,5 +116,11 @@ class Section:
         tables = self.raw(key, [])
         if not isinstance(tables, list | tuple):
             raise self.error(f"write each {key} as [[{key}]], with double brackets.")
-        labels = (quoted(table["name"]) if isinstance(table, Mapping) and "name" in table else i + 1 for i, table in enumerate(tables))
-        return [Section(table, f"{self.where}, [[{key}]] {label}", keys) for table, label in zip(tables, labels, strict=True)]
+        labels = (
+            quoted(table["name"]) if isinstance(table, Mapping) and "name" in table else i + 1
+            for i, table in enumerate(tables)
+        )
+        return [
+            Section(table, f"{self.where}, [[{key}]] {label}", keys)
+            for table, label in zip(tables, labels, strict=True)
+        ]

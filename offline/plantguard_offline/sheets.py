@@ -44,7 +44,9 @@ def _splitter(delimiter: str) -> Callable[[str], Row]:
         if len(line) > _LONGEST_LINE:
             return [line[:100]]
         if delimiter == " ":
-            return [inner or word for inner, word in _WORD.findall(line)] if re.search(r'["(\[:]', line) else line.split()
+            return (
+                [inner or word for inner, word in _WORD.findall(line)] if re.search(r'["(\[:]', line) else line.split()
+            )
         if '"' not in line:
             return line.split(delimiter)
         # Line by line, so that a stray quote in boot text cannot swallow the rows after it.
@@ -80,7 +82,9 @@ def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
     if '"' in content:
         _join_quoted(lines)
     picked = lines[:: max(1, len(lines) // _SAMPLE) | 1]  # an odd stride, in case every other line is empty
-    split = max(map(_splitter, _DELIMITERS), key=lambda split: round(_fitness([split(line) for line in picked[::3]]), 6))
+    split = max(
+        map(_splitter, _DELIMITERS), key=lambda split: round(_fitness([split(line) for line in picked[::3]]), 6)
+    )
     spaced = split("a b") == ["a", "b"]
     return Sheet(enumerate(map(split, lines), 1), [split(line) for line in picked], spaced, guessed)
 
@@ -103,7 +107,9 @@ def workbook_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
     tables = {title: rows for title, rows in pages.items() if _fitness(rows[:HEAD]) > 3}
     if len(tables) != 1:
         found = "no table of numbers" if not tables else "several tables"
-        raise InputError(f"{source} has {found}. Set sheet under [data] to one of {', '.join(map(quoted, book.sheetnames))}.")
+        raise InputError(
+            f"{source} has {found}. Set sheet under [data] to one of {', '.join(map(quoted, book.sheetnames))}."
+        )
     (rows,) = tables.values()
     return Sheet(enumerate(rows, 1), rows[:: max(1, len(rows) // _SAMPLE) | 1])
 

@@ -11,6 +11,7 @@ from plantguard_runtime.design import Array
 from plantguard_runtime.errors import InputError
 
 from .cells import tidy
+from .headers import split_unit
 from .text import quoted
 
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -27,13 +28,21 @@ _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}")
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 
 
-def time_unit(word: str) -> str | None:
-    return next((unit for unit, words in _UNIT_WORDS.items() if word.strip().lower() in words), None)
+def header_time_unit(label: str) -> str:
+    """The unit in a header such as `t (ms)`, `time_ms` or `millis`. Seconds if it names none."""
+    name, unit = split_unit(label.lower())
+    word = unit or re.split(r"[_ /]", name)[-1]
+    return next((unit for unit, words in _UNIT_WORDS.items() if word in words), "s")
 
 
 def is_stamp(cell: str) -> bool:
     text = tidy(cell)
-    return len(text) < 60 and bool(_CLOCK.search(text) or _DATE.fullmatch(text)) and text.count(",") < 3 and ";" not in text
+    return (
+        len(text) < 60
+        and bool(_CLOCK.search(text) or _DATE.fullmatch(text))
+        and text.count(",") < 3
+        and ";" not in text
+    )
 
 
 def _since_epoch(moment: datetime) -> float:
@@ -54,11 +63,18 @@ def _seconds(text: str, day_first: bool, midnights: dict[str, float]) -> float:
         part = float((fraction or "0").replace(",", "."))
         hours = int(first) % 12 + 12 * (half.lower() == "p") if half else int(first)
         stopwatch = third is None and fraction is not None  # 01:02.5 is minutes and seconds
-        seconds = part + (int(first) * 60 + int(second) if stopwatch else hours * 3600 + int(second) * 60 + int(third or 0))
+        seconds = part + (
+            int(first) * 60 + int(second) if stopwatch else hours * 3600 + int(second) * 60 + int(third or 0)
+        )
         date = f"{text[: clock.start()].rstrip('T_ ,')} 00:00{text[clock.end() :]}" if clock[0] != text else ""
     if date and date not in midnights:  # dateutil is slow, so it sees each date once
         year_first = date[:4].isdigit()
-        moment = parser.parse(date, default=datetime(2000, 1, 1), dayfirst=day_first and not year_first, tzinfos=lambda _, offset: offset or 0)
+        moment = parser.parse(
+            date,
+            default=datetime(2000, 1, 1),
+            dayfirst=day_first and not year_first,
+            tzinfos=lambda _, offset: offset or 0,
+        )
         midnights[date] = _since_epoch(moment)
     return seconds + midnights.get(date, 0.0)
 

@@ -60,7 +60,11 @@ def _columns(tables: list[Table]) -> list[_Found]:
             parts += [table.values[:, k] for k in at[:1]]
         values = np.concatenate(parts)
         if len(parts) == len(tables) and np.isfinite(values).any():
-            found.append(_Found(name if unique else f"column{i + 1}", unit, name if unique else i + 1, values[np.isfinite(values)]))
+            found.append(
+                _Found(
+                    name if unique else f"column{i + 1}", unit, name if unique else i + 1, values[np.isfinite(values)]
+                )
+            )
     return found
 
 
@@ -69,7 +73,9 @@ def _time_position(table: Table) -> int | None:
         values = table.values[np.isfinite(table.values[:, k]), k]
         return len(values) > 2 and bool(np.mean(np.diff(values) > 0) > 0.95)
 
-    named = [k for k, label in enumerate((table.header or [])[: len(table.chosen)]) if _TIME.fullmatch(split_unit(label)[0])]
+    named = [
+        k for k, label in enumerate((table.header or [])[: len(table.chosen)]) if _TIME.fullmatch(split_unit(label)[0])
+    ]
     return next((k for k in (*table.stamped, *named, *([] if table.header else [0])) if rises(k)), None)
 
 
@@ -91,7 +97,9 @@ def _role(found: _Found, choices: Choices) -> str:
 def _section(found: _Found, role: str, choices: Choices) -> list[str]:
     guessed = found.name not in (*choices.states, *choices.inputs)
     lines = ["", f"[[{role}]]" + ("  # a guess: change it if this column is the other kind" if guessed else "")]
-    lines += toml_lines({"name": found.name, "unit": found.unit or None, "column": None if found.column == found.name else found.column})
+    lines += toml_lines(
+        {"name": found.name, "unit": found.unit or None, "column": None if found.column == found.name else found.column}
+    )
     given = choices.limits.get(found.name)
     lower, upper = given or (float(found.values.min()), float(found.values.max()))
     warning = "" if given else "  # OBSERVED in the logs, NOT a safety limit: replace it"
@@ -107,7 +115,11 @@ def _section(found: _Found, role: str, choices: Choices) -> list[str]:
         ]
     stated = found.name in choices.failsafe
     failsafe = f"{'' if stated else '# '}failsafe = {choices.failsafe.get(found.name, lower)!r}"
-    return [*lines, f"operating = {operating!r}", f"{failsafe}  # applied when nothing can be trusted; operating if left out"]
+    return [
+        *lines,
+        f"operating = {operating!r}",
+        f"{failsafe}  # applied when nothing can be trusted; operating if left out",
+    ]
 
 
 def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choices) -> str:
@@ -115,7 +127,9 @@ def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choic
     first, columns = tables[0], _columns(tables)
     for name in (*choices.states, *choices.inputs, *choices.limits, *choices.operating, *choices.failsafe):
         if name not in [found.name for found in columns]:
-            raise InputError(f"The logs have no column {quoted(name)}. They share {', '.join(quoted(found.name) for found in columns)}.")
+            raise InputError(
+                f"The logs have no column {quoted(name)}. They share {', '.join(quoted(found.name) for found in columns)}."
+            )
     time_column, period = None, choices.sample_time
     if (at := _time_position(first)) is not None:
         name = split_unit(first.header[at])[0] if first.header else ""
@@ -126,7 +140,9 @@ def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choic
     for kind, most in ("state", MOST_STATES), ("input", MOST_INPUTS):
         if not 1 <= (count := sum(role == kind for _, role in used)) <= most:
             listing = ", ".join(quoted(found.name) for found, _ in roles)
-            raise InputError(f"{count} columns look like {kind}s, and there must be 1 to {most}. Name them with --{kind}s, from {listing}.")
+            raise InputError(
+                f"{count} columns look like {kind}s, and there must be 1 to {most}. Name them with --{kind}s, from {listing}."
+            )
     folder = Path(destination).resolve().parent
     lines = [
         "# A plantguard plant file. Check every line before you design from it.",
@@ -138,7 +154,11 @@ def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choic
     ]
     if any(found.name not in choices.limits for found, _ in used):
         lines.append("limits_checked = false  # delete this line once every min and max is a true safety limit")
-    lines += [f"# Column {toml_value(found.name)} is left out: {role}." for found, role in roles if role not in ("state", "input")]
+    lines += [
+        f"# Column {toml_value(found.name)} is left out: {role}."
+        for found, role in roles
+        if role not in ("state", "input")
+    ]
     for found, role in used:
         lines += _section(found, role, choices)
     if options := toml_lines({key: value or None for key, value in vars(choices.data).items()}):

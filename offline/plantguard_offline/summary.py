@@ -68,7 +68,9 @@ def summarise(design: Design) -> dict[str, Any]:
         if origin.get("unsteady_steps"):
             notes.append(f"{origin['unsteady_steps']} periods were not used because an input changed inside them.")
     except (KeyError, TypeError, ValueError):
-        raise DesignFileError("The design's record of its data is malformed. Make it again with plantguard design.") from None
+        raise DesignFileError(
+            "The design's record of its data is malformed. Make it again with plantguard design."
+        ) from None
     return {
         "name": design.name,
         "checksum": checksum(design),
@@ -91,7 +93,9 @@ def summarise(design: Design) -> dict[str, Any]:
 
 
 def describe(summary: dict[str, Any]) -> str:
-    jumps = ", ".join(f"{label}: {jump:.3g}" for label, jump in zip(summary["states"], summary["detectable_jumps"], strict=True))
+    jumps = ", ".join(
+        f"{label}: {jump:.3g}" for label, jump in zip(summary["states"], summary["detectable_jumps"], strict=True)
+    )
     lines = [
         f"{summary['name']}: designed from {summary['steps']} steps of {summary['sample_time']:g} s",
         f"  domain          covers {summary['coverage']:.1%} of the limits (terminal set {summary['terminal_share']:.2%})",

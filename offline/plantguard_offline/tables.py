@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from plantguard_runtime.design import Array
 from plantguard_runtime.errors import InputError
 
-from .cells import AmbiguousNumberError, decimal_mark, parse_number
+from .cells import AmbiguousNumberError, decimal_mark, is_number, parse_number
 from .headers import locate, matches, split_unit
 from .plant import Column, DataOptions
 from .sheets import HEAD, Row, Sheet, is_value
@@ -99,7 +99,9 @@ class _Reader:
         head = list(itertools.islice(sheet.rows, HEAD))
         data = [row for row in sheet.sample if _is_data(row)]
         if not data:
-            raise InputError(f"{source} holds no rows of numbers. Give a log with one row for each sample, and a column for each state and input.")
+            raise InputError(
+                f"{source} holds no rows of numbers. Give a log with one row for each sample, and a column for each state and input."
+            )
         self._width = Counter(map(len, data)).most_common(1)[0][0]
         filled = Counter(map(_filled, data)).most_common(1)[0][0]
         self.header, start = _find_header([row for _, row in head], filled, columns)
@@ -114,10 +116,15 @@ class _Reader:
         picked = [[row[i] for row in data if i < len(row)] for i in self.chosen]
         self._mark = options.decimal or decimal_mark(itertools.chain(*picked))
         self.stamped = [k for k, cells in enumerate(picked) if 2 * sum(map(is_stamp, cells)) > len(cells)]
-        if options.time_format and self._strict and 0 not in self.stamped:
+        if options.time_format and self._strict and 0 not in self.stamped and not self._plain(picked[0]):
             self.stamped.insert(0, 0)
         self._damage: list[tuple[int, str]] = []
         self._skipped: list[int] = []
+
+    @staticmethod
+    def _plain(cells: list[str]) -> bool:
+        """Whether a time column holds ordinary seconds, as in the logs of `plantguard collect`."""
+        return all(is_number(cell) and len(cell.split(".")[0]) < 8 and "." in cell for cell in cells)
 
     def read(self) -> Table:
         values, lines = array("d"), array("q")
@@ -145,16 +152,25 @@ class _Reader:
             seconds = parse_stamps(column, lines, self._source, self._options.time_format) + table[:, k]
             for i in np.flatnonzero(np.isnan(seconds) & ~np.isnan(table[:, k])):
                 if column[i].strip():
-                    self._damage.append((lines[i], f"{quoted(column[i])} is not a date or time (see time_format under [data])"))
+                    self._damage.append(
+                        (lines[i], f"{quoted(column[i])} is not a date or time (see time_format under [data])")
+                    )
             table[:, k] = seconds
         table[~np.isfinite(table)] = np.nan
-        return Table(self._source, self.header, self.chosen, table, np.array(lines), self.stamped, self._notes(len(lines)))
+        return Table(
+            self._source, self.header, self.chosen, table, np.array(lines), self.stamped, self._notes(len(lines))
+        )
 
     def _slowly(self, line: int, row: Row) -> list[float]:
         nothing = [math.nan] * len(self.chosen)
         if not _filled(row):
             return nothing
-        if not any(map(is_value, row[:200])) or row[0].lstrip().startswith("#") and not _is_data(row[1:]) or len(row) == 1:
+        if (
+            not any(map(is_value, row[:200]))
+            or row[0].lstrip().startswith("#")
+            and not _is_data(row[1:])
+            or len(row) == 1
+        ):
             self._check_repeated_header(line, row)
             self._skipped.append(line)
             return nothing
@@ -173,7 +189,9 @@ class _Reader:
                 ) from None
             except ValueError:
                 numbers.append(math.nan)
-                words.append(f"{quoted(cell)} in column {quoted(self.header[i]) if self.header else i + 1} is not a number")
+                words.append(
+                    f"{quoted(cell)} in column {quoted(self.header[i]) if self.header else i + 1} is not a number"
+                )
         if words and self._strict:
             self._damage.append((line, words[0]))
         return numbers
@@ -192,13 +210,21 @@ class _Reader:
                 raise InputError(f"{self._source}, line {line}: {what}. Correct the cell, or leave it empty.")
             notes.append(f"{self._source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
         if self._skipped:
-            notes.append(f"{self._source}: {len(self._skipped)} lines are not whole samples and were skipped, first line {self._skipped[0]}.")
+            notes.append(
+                f"{self._source}: {len(self._skipped)} lines are not whole samples and were skipped, first line {self._skipped[0]}."
+            )
         return notes
 
 
 def read_sheet(sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions) -> Table:
     """`columns=None` reads every column, and forgives those that hold text."""
     table = _Reader(sheet, source, columns, options).read()
-    if sheet.guessed and table.header and not "".join(table.header[i] for i in table.chosen if i < len(table.header)).isascii():
-        table.notes.append(f"{source} is not UTF-8, and was read as Windows-1252. Set encoding under [data] if that is wrong.")
+    if (
+        sheet.guessed
+        and table.header
+        and not "".join(table.header[i] for i in table.chosen if i < len(table.header)).isascii()
+    ):
+        table.notes.append(
+            f"{source} is not UTF-8, and was read as Windows-1252. Set encoding under [data] if that is wrong."
+        )
     return table

@@ -42,7 +42,11 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> Text:
     except (LookupError, ValueError):
         raise InputError(f'{source}: "{encoding}" is not a text encoding. Use a name such as "cp1250".') from None
     if "\r" in content:
-        content = re.sub(r"\r\r?\n?", "\n", content) if "\r\r\n" in content else content.replace("\r\n", "\n").replace("\r", "\n")
+        content = (
+            re.sub(r"\r\r?\n?", "\n", content)
+            if "\r\r\n" in content
+            else content.replace("\r\n", "\n").replace("\r", "\n")
+        )
     return Text(content.replace("\ufeff", "").rstrip("\x1a\x00"), guessed)
 
 

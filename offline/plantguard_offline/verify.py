@@ -46,7 +46,10 @@ def verify(design: Design | PathLike) -> list[str]:
 
 def _model_set(design: Design) -> str:
     model, evidence = design.model, design.evidence
-    _require(np.ptp(model.disturbance, axis=0) / 2 >= evidence.bound / (1 + 1e-4) - 10 * ROUNDING, "the disturbance set is smaller than the bound used for the fit")
+    _require(
+        np.ptp(model.disturbance, axis=0) / 2 >= evidence.bound / (1 + 1e-4) - 10 * ROUNDING,
+        "the disturbance set is smaller than the bound used for the fit",
+    )
     if design.origin.get("model_set") == "zonotope":
         return "Lemma 1 model set: taken as stored, since proving it again needs the whole logs"
     _require(len(evidence.z) and (evidence.bound > 0).all(), "the steps behind the model set are missing")
@@ -55,7 +58,10 @@ def _model_set(design: Design) -> str:
         generators, bound = model.generators[i], evidence.bound[i]
         # The generators must span every free parameter: all of them, or all but a constant of zero.
         free = len(generators)
-        _require(free >= generators.shape[1] - 1 and not generators[:, free:].any() and not model.centre[i, free:].any(), claim)
+        _require(
+            free >= generators.shape[1] - 1 and not generators[:, free:].any() and not model.centre[i, free:].any(),
+            claim,
+        )
         # In the generators' coordinates, the models that fit are |residual - effect @ beta| <= 1.
         effect = evidence.z @ generators.T / bound
         residual = (evidence.successors[:, i] - evidence.z @ model.centre[i]) / bound
@@ -68,7 +74,9 @@ def _model_set(design: Design) -> str:
 
 def _vertex_matrices(design: Design) -> str:
     claim = "the vertex matrices do not enclose the model set"
-    for centre, generators, vertices in zip(design.model.centre, design.model.generators, design.vertex_rows, strict=True):
+    for centre, generators, vertices in zip(
+        design.model.centre, design.model.generators, design.vertex_rows, strict=True
+    ):
         count = len(vertices).bit_length() - 1
         _require(0 < count <= len(centre) and len(vertices) == 2**count, claim)
         signs = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
@@ -97,13 +105,21 @@ def _levels(design: Design) -> list[str]:
     limits, inputs = _state_limits(design), design.inputs
     for j, level in enumerate(design.levels):
         name = f"level {j}" if j else "the terminal set"
-        _require(np.abs(np.linalg.norm(level.H, axis=1) - 1).max() <= ROUNDING and level.h.min() > 0, f"{name} has a malformed row")
+        _require(
+            np.abs(np.linalg.norm(level.H, axis=1) - 1).max() <= ROUNDING and level.h.min() > 0,
+            f"{name} has a malformed row",
+        )
         _require(_inside(level.H, level.h, *limits), f"{name} reaches outside the state limits")
         within = (level.input_lower >= inputs.scaled(inputs.lower)) & (level.input_upper <= inputs.scaled(inputs.upper))
         _require(within, f"{name} allows an input outside the input limits")
         outcome = f"{name} does not lead into level {j - 1}" if j else f"{name} is not invariant"
-        _require(_admissible_inputs_land(design, level, design.levels[max(j - 1, 0)]), f"{outcome}: an input that it allows can miss")
-        _require(_witness_is_admissible(design, level), f"{outcome}: its witness gives no admissible input for some state")
+        _require(
+            _admissible_inputs_land(design, level, design.levels[max(j - 1, 0)]),
+            f"{outcome}: an input that it allows can miss",
+        )
+        _require(
+            _witness_is_admissible(design, level), f"{outcome}: its witness gives no admissible input for some state"
+        )
     return [
         "every level lies within the state limits, and allows only inputs within the input limits",
         "the terminal set is invariant, for every model and disturbance",
@@ -144,7 +160,9 @@ def _witness_is_admissible(design: Design, level: Level) -> bool:
     on_u = np.vstack([level.F[:, n:], cuts.H, np.eye(m), -np.eye(m)])
     on_x = np.vstack([level.F[:, :n], np.zeros((len(on_u) - len(level.f), n))])
     # The runtime clips to the input bounds, so rounding is allowed there. The other rows need slack.
-    allowed = np.concatenate([level.f - SLACK / 2, cuts.h - SLACK / 2, level.input_upper + ROUNDING, ROUNDING - level.input_lower])
+    allowed = np.concatenate(
+        [level.f - SLACK / 2, cuts.h - SLACK / 2, level.input_upper + ROUNDING, ROUNDING - level.input_lower]
+    )
     allowed = allowed - on_u @ level.offset
     scaled_rows = level.H / level.h[:, None]
     for piece, gain in enumerate(level.gains):
@@ -155,7 +173,9 @@ def _witness_is_admissible(design: Design, level: Level) -> bool:
             highest = np.maximum((rows @ facet_ends(level.H, level.h, piece, _RADIUS).T).max(axis=1), 0.0)
         else:
             cone = scaled_rows - scaled_rows[piece]
-            highest = Prover(np.vstack([level.H, cone]), np.append(level.h, np.zeros(len(cone))), _RADIUS).upper(rows, allowed)
+            highest = Prover(np.vstack([level.H, cone]), np.append(level.h, np.zeros(len(cone))), _RADIUS).upper(
+                rows, allowed
+            )
         if not (highest <= allowed).all():
             return False
     return True
@@ -174,5 +194,8 @@ def _domain(design: Design) -> str:
 def _failsafe(design: Design) -> str:
     inputs, (H, h) = design.inputs, design.input_cuts
     within = (inputs.lower <= design.failsafe).all() and (design.failsafe <= inputs.upper).all()
-    _require(within and (H @ inputs.scaled(design.failsafe) <= h + ROUNDING).all(), "the fail-safe input breaks the input limits")
+    _require(
+        within and (H @ inputs.scaled(design.failsafe) <= h + ROUNDING).all(),
+        "the fail-safe input breaks the input limits",
+    )
     return "the fail-safe input lies within the input limits"

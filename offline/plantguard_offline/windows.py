@@ -50,8 +50,13 @@ def _pairs(log: Log, period: float) -> tuple[Indices, Indices]:
     if log.times is None:
         return np.arange(len(log.lines) - 1), np.arange(1, len(log.lines))
     usual, intervals = row_interval(log.times), np.diff(log.times)
-    if not usual > 0 or (intervals == 0).sum() > 0.3 * len(intervals) > (np.diff(log.states, axis=0) == 0).all(axis=1).sum():
-        raise InputError(f"{log.source}: the time stamps repeat, or there are too few rows. Log more rows, with a finer clock.")
+    if (
+        not usual > 0
+        or (intervals == 0).sum() > 0.3 * len(intervals) > (np.diff(log.states, axis=0) == 0).all(axis=1).sum()
+    ):
+        raise InputError(
+            f"{log.source}: the time stamps repeat, or there are too few rows. Log more rows, with a finer clock."
+        )
     # A gap, a clock that restarts and a missing stamp each become a jump that no period can span.
     broken = ~((intervals > 0) & (intervals < _GAP * usual))
     clock = np.concatenate([[0.0], np.cumsum(np.where(broken, 3 * max(period, usual), intervals))])
@@ -61,7 +66,10 @@ def _pairs(log: Log, period: float) -> tuple[Indices, Indices]:
     first = np.flatnonzero(np.abs(error) <= min(_JITTER * period, usual / 2) * (1 + 1e-9))
     steady = float(np.mean(intervals[~broken]))
     rows = max(1, round(period / steady))
-    if abs(rows * steady - period) > _MISMATCH * period and abs(max(1, round(period / usual)) * usual - period) > _MISMATCH * period:
+    if (
+        abs(rows * steady - period) > _MISMATCH * period
+        and abs(max(1, round(period / usual)) * usual - period) > _MISMATCH * period
+    ):
         raise InputError(
             f"{log.source}: rows are {usual:.4g} s apart, and sample_time = {period:g} is not a multiple of that. Use "
             f"sample_time = {rows * usual:.4g}, or set time_unit under [data] if the times are not in seconds."

@@ -19,11 +19,17 @@ def compile_library(output: Path, *arguments: str | Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or "cc")
     cure = 'Install one (apt install gcc), name one in CC, or use the "osqp" engine.'
     try:
-        done = subprocess.run([*compiler, *FLAGS, "-o", output, *arguments], capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            [*compiler, *FLAGS, "-o", output, *arguments], capture_output=True, text=True, check=False
+        )
     except OSError as error:
-        raise ToolchainError(f"The C engine needs a C compiler, and {shlex.join(compiler)} cannot be run ({error.strerror}). {cure}") from None
+        raise ToolchainError(
+            f"The C engine needs a C compiler, and {shlex.join(compiler)} cannot be run ({error.strerror}). {cure}"
+        ) from None
     if done.returncode or not output.exists():
-        raise ToolchainError(f"The C compiler {shlex.join(compiler)} failed: {done.stderr.strip()[-800:]}\nIt needs a working one. {cure}")
+        raise ToolchainError(
+            f"The C compiler {shlex.join(compiler)} failed: {done.stderr.strip()[-800:]}\nIt needs a working one. {cure}"
+        )
 
 
 def _private_cache() -> Path | None:
@@ -65,4 +71,6 @@ def load_library(sources: dict[str, str], main: str) -> ctypes.PyDLL:
         try:
             return ctypes.PyDLL(str(built))
         except OSError as error:
-            raise ToolchainError(f'The compiled kernel cannot be loaded ({error}). Check CC, or use the "osqp" engine.') from None
+            raise ToolchainError(
+                f'The compiled kernel cannot be loaded ({error}). Check CC, or use the "osqp" engine.'
+            ) from None

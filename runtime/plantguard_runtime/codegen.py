@@ -47,10 +47,14 @@ def _vectors(design: Design) -> Iterator[str]:
 def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
     """Source files by name. Every public name and file name starts with `prefix`."""
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", prefix):
-        raise InputError(f"The prefix {prefix!r} cannot start a C name. Use up to 24 of a-z, 0-9 and _, a letter first.")
+        raise InputError(
+            f"The prefix {prefix!r} cannot start a C name. Use up to 24 of a-z, 0-9 and _, a letter first."
+        )
     sources = kernel_sources(design) | {
         "pg_example.c": template(
-            "example.c", OPERATING_STATE=literal(design.states.operating), OPERATING_INPUT=literal(design.inputs.operating)
+            "example.c",
+            OPERATING_STATE=literal(design.states.operating),
+            OPERATING_INPUT=literal(design.inputs.operating),
         ),
         "pg_selftest.c": template(
             "selftest.c", TOLERANCE=literal(_AGREEMENT * design.inputs.scale), VECTORS="\n".join(_vectors(design))
@@ -58,6 +62,10 @@ def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
     }
 
     def renamed(text: str) -> str:
-        return re.sub(r"\b(pg|PG|DPG)(?=[_.])", lambda found: {"pg": prefix, "PG": prefix.upper(), "DPG": f"D{prefix.upper()}"}[found[0]], text)
+        return re.sub(
+            r"\b(pg|PG|DPG)(?=[_.])",
+            lambda found: {"pg": prefix, "PG": prefix.upper(), "DPG": f"D{prefix.upper()}"}[found[0]],
+            text,
+        )
 
     return {renamed(name): renamed(text) for name, text in sources.items()}

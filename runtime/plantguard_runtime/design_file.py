@@ -146,11 +146,15 @@ def _levels(arrays: Arrays, n: int, m: int) -> tuple[Level, ...]:
     def split(name: str, counts: NDArray[np.int64], *shape: int) -> list[Array]:
         return np.split(_take(arrays, f"level_{name}", int(counts.sum()), *shape), np.cumsum(counts)[:-1])
 
-    lower, upper, offset = (_take(arrays, f"level_{part}", len(sizes), m) for part in ("input_lower", "input_upper", "offset"))
+    lower, upper, offset = (
+        _take(arrays, f"level_{part}", len(sizes), m) for part in ("input_lower", "input_upper", "offset")
+    )
     parts = split("H", rows, n), split("h", rows), split("F", steps, n + m), split("f", steps)
     _require((arrays["level_h"] > 1 / _LARGEST).all(), "a level leaves out the operating point")
     _require((lower <= upper).all(), "a level's input bounds are out of order")
-    return tuple(Level(*level) for level in zip(*parts, lower, upper, split("gains", pieces, m, n), offset, strict=True))
+    return tuple(
+        Level(*level) for level in zip(*parts, lower, upper, split("gains", pieces, m, n), offset, strict=True)
+    )
 
 
 def _assemble(arrays: Arrays) -> Design:

@@ -5,6 +5,7 @@ import os
 import secrets
 import stat
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         raise InputError(f"Cannot read {path}: {cause}. Check the path and its permissions.") from None
 
 
-def write_atomically(path: PathLike, content: bytes | str) -> None:
+def write_atomically(path: PathLike, content: bytes | str | Iterable[str]) -> None:
     """Replace `path` in one step, so that a failure leaves what was there."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -44,7 +45,8 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(scratch, "xb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                for part in [content] if isinstance(content, bytes | str) else content:
+                    file.write(part.encode() if isinstance(part, str) else part)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(scratch, target)

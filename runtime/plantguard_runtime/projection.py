@@ -39,7 +39,9 @@ class Projector:
         self._rows, self._polisher, self._room = rows, polisher, np.ones(count)
         self._zeros = np.zeros(width), np.zeros(count)
         problem = osqp.OSQP(algebra="builtin")
-        problem.setup(sparse(np.eye(width)), np.zeros(width), sparse(rows), np.full(count, -np.inf), self._room, **_SETTINGS)
+        problem.setup(
+            sparse(np.eye(width)), np.zeros(width), sparse(rows), np.full(count, -np.inf), self._room, **_SETTINGS
+        )
         # The wrapper's own update and solve cost more than the iterations do.
         self._solver = problem._solver
 

@@ -1,0 +1,153 @@
+#include "rig_core.h"
+
+#include <string.h>
+
+enum { VERSION = 1, HEAD = 4, CRC = 4 };
+enum { GREET = 1, HELLO, SAMPLE, STATE, COMMAND, STOP, BOOTED };
+enum { WENT_FAILSAFE = 1 };
+enum { LONGEST_PAYLOAD = 11 + 4 * RIG_MOST_INPUTS + RIG_LONGEST_NAMES };
+
+static uint32_t crc32(const uint8_t *bytes, uint8_t count)
+{
+    uint32_t crc = 0xFFFFFFFFUL;
+    while (count--) {
+        crc ^= *bytes++;
+        for (uint8_t bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ (crc & 1 ? 0xEDB88320UL : 0);
+    }
+    return ~crc;
+}
+
+static uint32_t get_word(const uint8_t *at)
+{
+    return at[0] | (uint32_t)at[1] << 8 | (uint32_t)at[2] << 16 | (uint32_t)at[3] << 24;
+}
+
+static uint8_t *put_word(uint8_t *at, uint32_t word)
+{
+    for (uint8_t i = 0; i < 4; i++) *at++ = (uint8_t)(word >> 8 * i);
+    return at;
+}
+
+static uint8_t *put_float(uint8_t *at, float value)
+{
+    uint32_t word;
+    memcpy(&word, &value, 4);
+    return put_word(at, word);
+}
+
+/* Build a frame between two zeros, and stuff it in place: each zero becomes the distance to the next. */
+static void reply(const rig *self, uint8_t kind, uint16_t sequence)
+{
+    const rig_config *config = self->config;
+    uint8_t frame[2 + HEAD + LONGEST_PAYLOAD + CRC + 1] = {0, 0, VERSION};
+    uint8_t *body = frame + 2, *at = body + HEAD, *zero = frame + 1;
+    body[1] = kind;
+    body[2] = (uint8_t)sequence;
+    body[3] = (uint8_t)(sequence >> 8);
+    if (kind == HELLO) {
+        const size_t names = config->names ? strlen(config->names) : 0;
+        *at++ = config->states;
+        *at++ = config->inputs;
+        *at++ = 0; /* real hardware is never in lock step */
+        at = put_float(put_float(at, config->period), (float)config->timeout_ms / 1000.0f);
+        for (uint8_t i = 0; i < config->inputs; i++) at = put_float(at, config->failsafe[i]);
+        if (names && names <= RIG_LONGEST_NAMES) at = (uint8_t *)memcpy(at, config->names, names) + names;
+    } else if (kind == STATE) {
+        float x[RIG_MOST_STATES];
+        config->measure(x);
+        *at++ = self->status;
+        for (uint8_t i = 0; i < config->states; i++) at = put_float(at, x[i]);
+    }
+    at = put_word(at, crc32(body, (uint8_t)(at - body)));
+    for (uint8_t *next = body; next <= at; next++) {
+        if (*next) continue;
+        *zero = (uint8_t)(next - zero);
+        zero = next;
+    }
+    config->send(frame, (uint8_t)(at + 1 - frame));
+}
+
+static void fall_back(rig *self)
+{
+    self->config->apply(self->config->failsafe);
+    self->armed = self->awaiting = 0;
+    self->status |= WENT_FAILSAFE;
+}
+
+static void obey(rig *self, const uint8_t *payload, uint8_t size, uint32_t now_ms)
+{
+    const rig_config *config = self->config;
+    float u[RIG_MOST_INPUTS];
+    uint8_t usable = size == 4 * config->inputs;
+    for (uint8_t i = 0; usable && i < config->inputs; i++) {
+        const uint32_t word = get_word(payload + 4 * i);
+        memcpy(&u[i], &word, 4);
+        usable = u[i] >= config->lower[i] && u[i] <= config->upper[i]; /* false for NaN */
+    }
+    if (!usable) {
+        fall_back(self);
+        return;
+    }
+    config->apply(u);
+    self->commanded_ms = now_ms;
+    self->armed = 1;
+    self->awaiting = 0;
+}
+
+/* Undo the stuffing in place. Returns the size of head and payload, or 0 if the frame is not sound. */
+static uint8_t unstuff(uint8_t *frame, uint8_t count)
+{
+    uint16_t at = 0;
+    while (at < count) {
+        const uint8_t distance = frame[at];
+        frame[at] = 0;
+        at = (uint16_t)(at + distance);
+    }
+    if (at != count || count < 1 + HEAD + CRC) return 0;
+    count = (uint8_t)(count - 1 - CRC);
+    return crc32(frame + 1, count) == get_word(frame + 1 + count) ? count : 0;
+}
+
+static void handle(rig *self, uint8_t size, uint32_t now_ms)
+{
+    const uint8_t *body = self->received + 1, kind = body[1];
+    const uint16_t sequence = (uint16_t)(body[2] | (uint16_t)body[3] << 8);
+    if (body[0] != VERSION || (kind != GREET && !self->greeted)) {
+        reply(self, BOOTED, sequence);
+    } else if (kind == GREET) {
+        self->greeted = 1;
+        reply(self, HELLO, sequence);
+    } else if (kind == SAMPLE) {
+        self->sequence = sequence;
+        self->awaiting = 1;
+        reply(self, STATE, sequence);
+        self->status = 0;
+    } else if (kind == STOP || (kind == COMMAND && self->awaiting && sequence == self->sequence)) {
+        obey(self, body + HEAD, (uint8_t)(size - HEAD), now_ms);
+    }
+}
+
+void rig_start(rig *self, const rig_config *config)
+{
+    memset(self, 0, sizeof *self);
+    self->config = config;
+    config->apply(config->failsafe);
+    reply(self, BOOTED, 0);
+}
+
+void rig_receive(rig *self, uint8_t byte, uint32_t now_ms)
+{
+    if (byte) {
+        if (self->count < sizeof self->received) self->received[self->count++] = byte;
+    } else if (self->count) {
+        const uint8_t size = self->count < sizeof self->received ? unstuff(self->received, self->count) : 0;
+        self->count = 0;
+        if (size) handle(self, size, now_ms);
+        else if (self->awaiting) fall_back(self); /* that may have been the command */
+    }
+}
+
+void rig_tick(rig *self, uint32_t now_ms)
+{
+    if (self->armed && (uint32_t)(now_ms - self->commanded_ms) > self->config->timeout_ms) fall_back(self);
+}

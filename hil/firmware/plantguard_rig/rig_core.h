@@ -1,0 +1,49 @@
+/* The rig's side of plantguard's serial protocol (docs/protocols.md), in portable C99 with no heap.
+ * Its own timeout applies the fail-safe outputs: nothing on the far side of a cable can do that in time. */
+#ifndef RIG_CORE_H
+#define RIG_CORE_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define RIG_MOST_STATES 6
+#define RIG_MOST_INPUTS 4
+#define RIG_LONGEST_NAMES 80 /* longer names are not sent, and so are not checked by the guard */
+
+typedef struct {
+    uint8_t states, inputs;
+    float period;               /* seconds; must equal the design's sample_time */
+    uint32_t timeout_ms;        /* with no command for this long, the fail-safe outputs apply */
+    const float *failsafe;      /* one for each input, as are lower and upper */
+    const float *lower, *upper; /* what the hardware can do; a command outside is refused */
+    const char *names;          /* the states', then the inputs', separated by '\n' */
+    void (*measure)(float *x);
+    void (*apply)(const float *u);
+    void (*send)(const uint8_t *bytes, uint8_t count);
+} rig_config;
+
+typedef struct {
+    const rig_config *config;
+    uint8_t received[32], count; /* the longest frame from the guard takes 25 bytes */
+    uint8_t greeted, armed, awaiting, status;
+    uint16_t sequence;
+    uint32_t commanded_ms;
+} rig;
+
+/* Apply the fail-safe outputs, and announce the boot. */
+void rig_start(rig *self, const rig_config *config);
+
+/* Call with each byte that arrives. */
+void rig_receive(rig *self, uint8_t byte, uint32_t now_ms);
+
+/* Call often, whether or not bytes arrive. The clock may wrap. */
+void rig_tick(rig *self, uint32_t now_ms);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,1 @@
+"""Time the guard on this machine, beside other solvers on the same problems."""

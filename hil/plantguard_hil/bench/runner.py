@@ -1,0 +1,137 @@
+"""Run every contestant on the same samples, and compare."""
+
+import importlib.util
+import os
+import platform
+from typing import Any
+
+import numpy as np
+
+from plantguard_offline.growth import Progress
+from plantguard_runtime.design import Array, Design
+from plantguard_runtime.errors import ToolchainError
+from plantguard_runtime.pacer import SHORTEST_PERIOD, Pacer, timing_for
+from plantguard_runtime.system import frozen_garbage
+
+from .contestants import Contestant, bare_check, c_guard, python_guard
+from .footprint import cortex_m4
+from .workloads import PATTERNS, Sample, admissible, cost, qp_at, workloads
+
+BARE, OSQP_ENGINE, C_ENGINE, IN_C = "bare check", "OSQP engine", "C engine from Python", "in C"
+QUANTILES = {"median": 50, "p99": 99, "p99.9": 99.9, "max": 100}
+_BLOCK = 250  # contestants take turns, so that a change in the machine's speed touches all alike
+_PERIODS = (SHORTEST_PERIOD, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
+_HEADROOM = 2.0
+# mode, ours, against, statistic, and the least that their time over ours should be
+_TARGETS = (
+    ("normal", OSQP_ENGINE, BARE, "median", 1 / 5),
+    ("normal", C_ENGINE, BARE, "median", 1 / 2),
+    ("emergency", OSQP_ENGINE, "CVXPY", "median", 10),
+    ("emergency", OSQP_ENGINE, "CVXPY", "p99", 10),
+    ("emergency", C_ENGINE, "CVXPY", "median", 150),
+    ("emergency", IN_C, "OSQP's generated C (solve alone)", "median", 10),
+    ("emergency", IN_C, "DAQP (its own solve time)", "median", 1),
+)
+
+
+def percentiles(values: Array) -> dict[str, float]:
+    return {name: float(np.percentile(values, share)) for name, share in QUANTILES.items()}
+
+
+def wake_up_lateness(period: float, count: int) -> Array:
+    """How late an empty loop wakes, in microseconds."""
+    pacer = Pacer(timing_for(period))
+    return 1e6 * np.array([pacer.next_slot().lateness for _ in range(count + 1)][1:])
+
+
+def _contestants(
+    design: Design, with_peers: bool, notes: list[str]
+) -> tuple[dict[str, Contestant], dict[str, Contestant]]:
+    ours, others = {OSQP_ENGINE: python_guard(design, "osqp")}, {}
+    try:
+        ours |= {C_ENGINE: python_guard(design, "c"), IN_C: c_guard(design)}
+    except ToolchainError as error:
+        notes.append(str(error))
+    if with_peers and not all(map(importlib.util.find_spec, ("cvxpy", "daqp"))):
+        notes.append("The peers were not run. They need the `peers` extra: pip install cvxpy daqp.")
+    elif with_peers:
+        from . import peers
+
+        others = peers.python_peers(design) | (peers.compiled_peers(design) if IN_C in ours else {})
+    return ours, others
+
+
+def _quality(design: Design, samples: list[Sample], answers: Array, exact: Array | None) -> dict[str, Any]:
+    qps = [qp_at(design, x, level) for x, level, _ in samples]
+    quality: dict[str, Any] = {"inadmissible": sum(not admissible(qp, u) for qp, u in zip(qps, answers, strict=True))}
+    if exact is not None:
+        got, best = (
+            np.array([cost(design, qp, u) for qp, u in zip(qps, inputs, strict=True)]) for inputs in (answers, exact)
+        )
+        quality["worst_cost_gap"] = float(np.nanmax(np.abs(got - best) / (1 + np.abs(best))))
+    return quality
+
+
+def _race(
+    design: Design, field: dict[str, Contestant], samples: list[Sample], judged: bool, exact: Array | None
+) -> dict[str, dict[str, Any]]:
+    for run in field.values():
+        run(samples[-_BLOCK:])
+    blocks = [
+        {name: run(samples[i : i + _BLOCK]) for name, run in field.items()} for i in range(0, len(samples), _BLOCK)
+    ]
+    rows = {}
+    for name in field:
+        times, answers = zip(*(block[name] for block in blocks), strict=True)
+        rows[name] = percentiles(np.concatenate(times)) | (
+            _quality(design, samples, np.vstack(answers), exact) if judged else {}
+        )
+    return rows
+
+
+def _comparisons(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    found = {(row["mode"], row["pattern"], row["contestant"]): row for row in rows}
+    comparisons = []
+    for mode, ours, against, statistic, least in _TARGETS:
+        if (mode, PATTERNS[0], ours) in found and (mode, PATTERNS[0], against) in found:
+            ratios = {p: found[mode, p, against][statistic] / found[mode, p, ours][statistic] for p in PATTERNS}
+            entry = {"mode": mode, "contestant": ours, "against": against, "statistic": statistic, "target": least}
+            comparisons.append(entry | {"speed_up": ratios, "met": min(ratios.values()) >= least})
+    return comparisons
+
+
+def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) -> dict[str, Any]:
+    notes: list[str] = []
+    progress("Building the contestants")
+    ours, others = _contestants(design, with_peers, notes)
+    rows = []
+    loads = workloads(design, count)
+    with frozen_garbage():
+        for (mode, pattern), samples in loads.items():
+            progress(f"Timing {mode} steps on {pattern}")
+            exact = None
+            if mode == "emergency" and others:
+                from .peers import exact_answers
+
+                exact = exact_answers(design, samples)
+            field = ours | (others if mode == "emergency" else {BARE: bare_check(design)})
+            raced = _race(design, field, samples, mode == "emergency", exact)
+            rows += [{"mode": mode, "pattern": pattern, "contestant": name} | row for name, row in raced.items()]
+        lateness = percentiles(wake_up_lateness(0.001, min(count, 2000)))
+    periods = {}
+    for name in (OSQP_ENGINE, C_ENGINE):
+        if worst := max((row["max"] for row in rows if row["contestant"] == name), default=0.0):
+            needed = _HEADROOM * (worst + lateness["max"]) / 1e6
+            periods[name] = next((period for period in _PERIODS if period >= needed), needed)
+    return {
+        "design": design.name,
+        "machine": f"{platform.machine()}, {os.cpu_count()} CPUs, Python {platform.python_version()}",
+        "samples": count,
+        "rows": rows,
+        "comparisons": _comparisons(rows),
+        "wake_up_lateness": lateness,
+        "shortest_period": periods,
+        "sample_time": design.sample_time,
+        "cortex_m4": cortex_m4(design),
+        "notes": notes,
+    }

@@ -1,0 +1,1 @@
+"""The commands: their options, and the few lines that join each to the packages."""

@@ -1,0 +1,199 @@
+"""Seeing a design at work: demo, simulate, campaign, report, bench."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from plantguard_runtime.errors import InputError
+
+from .options import Commands, add_engine, add_function, add_seed, between, command
+from .output import check_output, emit, table
+
+
+def register(commands: Commands) -> None:
+    parser = command(commands, demo)
+    parser.add_argument("--hil", action="store_true", help="use three processes, over a pty and loopback")
+    parser.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: out/demo")
+    parser.add_argument(
+        "--scenario", nargs="+", type=Path, metavar="FILE", help="play these in place of the paper's two attacks"
+    )
+    parser.add_argument(
+        "--design", type=Path, metavar="FILE.npz", help="with --scenario: use this in place of the two-tank design"
+    )
+    parser.add_argument("--lock-step", action="store_true", help="with --hil: no clock, so that each run is the same")
+    add_engine(parser)
+
+    parser = command(commands, simulate, takes_design=True)
+    parser.add_argument(
+        "scenario", type=Path, metavar="SCENARIO.toml", help="the plant, the references and the attacks"
+    )
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the state plane and the timeline")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write the report page")
+    add_function(parser)
+    add_engine(parser)
+
+    parser = command(commands, campaign, takes_design=True)
+    parser.add_argument(
+        "--samples",
+        type=between(1, 100_000_000, int),
+        default=100_000,
+        metavar="N",
+        help="guarded samples, at least (default: 100000)",
+    )
+    parser.add_argument("--out", type=Path, default=Path("out/campaign"), metavar="DIR", help="default: out/campaign")
+    parser.add_argument("--workers", type=between(1, 256, int), default=-1, help="default: one for each CPU")
+    add_seed(parser)
+    add_engine(parser)
+
+    parser = command(commands, report)
+    parser.add_argument("source", type=Path, help="a design file, a recording, or a campaign's folder")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE.html", help="default: report.html"
+    )
+
+    parser = command(commands, bench, takes_design=True)
+    parser.add_argument(
+        "--samples",
+        type=between(10, 1_000_000, int),
+        default=3000,
+        metavar="N",
+        help="steps for each figure (default: 3000)",
+    )
+    parser.add_argument("--no-peers", action="store_true", help="leave out CVXPY, OSQP and DAQP")
+
+
+def demo(arguments: argparse.Namespace) -> int:
+    """Run the paper's example: design from logs, verify, then play its two attacks."""
+    from plantguard_hil import demo as example
+    from plantguard_hil.live import play_live
+    from plantguard_hil.scenario import read_scenario
+    from plantguard_offline.summary import describe, summarise
+    from plantguard_runtime.design_file import load
+
+    if (arguments.design and not arguments.scenario) or (arguments.lock_step and not arguments.hil):
+        raise InputError("--design needs --scenario, and --lock-step needs --hil.")
+    folder, path = arguments.out, arguments.design or arguments.out / "two-tank.npz"
+    check_output(folder / "report.html")
+    design = load(path) if arguments.design else example.export_example(path, arguments.progress)
+    plays = []
+    for source, scenario in [(source, read_scenario(source, design)) for source in arguments.scenario or example.CASES]:
+        arguments.progress(f"Playing {scenario.name}")
+        if arguments.hil:
+            plays.append(play_live(path, source, folder, arguments.lock_step, arguments.engine))
+        else:
+            plays.append(example.play(design, scenario, folder / f"{source.stem}.png", arguments.engine))
+    example.write_report(folder, design, plays)
+    summary = summarise(design)
+    text = "\n\n".join(
+        [describe(summary), *(played.story for played in plays), f"The plots and report.html are in {folder}"]
+    )
+    emit(arguments, {"design": summary, "scenarios": [played.result for played in plays]}, text)
+    return int(any(played.result["guarded"]["broken"] for played in plays))
+
+
+def simulate(arguments: argparse.Namespace) -> int:
+    """Play a scenario file, with the guard and without. Fails if the promise is broken."""
+    from plantguard_hil.controller import load_function
+    from plantguard_hil.demo import play
+    from plantguard_hil.report import render
+    from plantguard_hil.scenario import read_scenario
+    from plantguard_runtime.design_file import load
+    from plantguard_runtime.files import write_atomically
+
+    for output in filter(None, (arguments.plot, arguments.report)):
+        check_output(output, arguments.design, arguments.scenario)
+    design = load(arguments.design)
+    controller = load_function(arguments.function) if arguments.function else None
+    played = play(design, read_scenario(arguments.scenario, design), arguments.plot, arguments.engine, controller)
+    if arguments.report:
+        write_atomically(arguments.report, render(design, [played.timeline]))
+    emit(arguments, played.result, played.story)
+    return int(bool(played.result["guarded"]["broken"]))
+
+
+def campaign(arguments: argparse.Namespace) -> int:
+    """Attack a design on plants from its model set. Fails if the promise is broken inside the bound."""
+    from plantguard_hil import campaign as campaigns
+    from plantguard_hil.report.page import CAMPAIGN_FILE, DESIGN_FILE, render
+    from plantguard_runtime.design_file import checksum, load, save
+    from plantguard_runtime.files import write_atomically
+
+    design, folder = load(arguments.design), arguments.out
+    check_output(folder / CAMPAIGN_FILE)
+    copy = folder / DESIGN_FILE
+    if copy.exists() and checksum(load(copy)) != checksum(design):
+        raise InputError(f"{copy} is another design, and would be lost. Choose another --out, or delete it.")
+    result = campaigns.run_campaign(
+        design, arguments.samples, folder, arguments.seed, arguments.workers, arguments.engine, arguments.progress
+    )
+    save(design, copy)
+    write_atomically(folder / CAMPAIGN_FILE, json.dumps(result))
+    write_atomically(folder / "report.html", render(design, result["timelines"], result))
+    parts = (
+        table(campaigns.attack_table(result)),
+        table(campaigns.margin_table(result)),
+        "\n".join(campaigns.verdict(result)),
+    )
+    del result["timelines"]
+    emit(arguments, result, "\n\n".join(parts) + f"\nThe report is {folder / 'report.html'}")
+    return int(not result["passed"])
+
+
+def report(arguments: argparse.Namespace) -> int:
+    """Write one self-contained HTML page about a design, a recording or a campaign."""
+    from plantguard_hil.report import render_path
+    from plantguard_runtime.files import write_atomically
+
+    check_output(arguments.output, arguments.source)
+    write_atomically(arguments.output, render_path(arguments.source))
+    emit(arguments, {"report": str(arguments.output)}, f"Wrote {arguments.output}")
+    return 0
+
+
+def bench(arguments: argparse.Namespace) -> int:
+    """Time the guard's step on this machine, and say which periods it can hold."""
+    from plantguard_hil.bench.runner import benchmark
+    from plantguard_runtime.design_file import load
+
+    result = benchmark(load(arguments.design), arguments.samples, not arguments.no_peers, arguments.progress)
+    emit(arguments, result, _bench_text(result))
+    return 0
+
+
+def _bench_text(result: dict[str, Any]) -> str:
+    statistics = list(result["wake_up_lateness"])
+    times = [["mode", "pattern", "microseconds", *statistics, "inadmissible", "worst cost gap"]]
+    for row in result["rows"]:
+        quality = str(row.get("inadmissible", "")), f"{row['worst_cost_gap']:.0e}" if "worst_cost_gap" in row else ""
+        times.append(
+            [row["mode"], row["pattern"], row["contestant"], *(f"{row[name]:.2f}" for name in statistics), *quality]
+        )
+    ratios = [["mode", "ours", "against", "", "trajectories", "jumps", "two-tank target", ""]]
+    for entry in result["comparisons"]:
+        slower = entry["target"] < 1
+        cells = [
+            f"{1 / ratio:.1f}x its time" if slower else f"{ratio:.1f}x faster"
+            for ratio in (*entry["speed_up"].values(), entry["target"])
+        ]
+        ratios.append(
+            [
+                entry["mode"],
+                entry["contestant"],
+                entry["against"],
+                entry["statistic"],
+                *cells,
+                "met" if entry["met"] else "MISSED",
+            ]
+        )
+    lateness, size = result["wake_up_lateness"], result["cortex_m4"]
+    lines = [f"An empty loop wakes {lateness['p99']:.0f} us late at p99, and {lateness['max']:.0f} us at worst."]
+    for engine, period in result["shortest_period"].items():
+        fits = "fits" if result["sample_time"] >= period else "DOES NOT fit"
+        lines.append(
+            f"{engine}: periods of {period * 1e3:g} ms and longer hold, before wire time. This design's {result['sample_time']:g} s {fits}."
+        )
+    if size:
+        lines.append(f"Cortex-M4 image: {size['flash'] / 1e3:.1f} kB of flash, {size['ram'] / 1e3:.1f} kB of RAM.")
+    title = f"{result['design']} on {result['machine']}; {result['samples']} steps for each figure"
+    return "\n\n".join([title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"])])

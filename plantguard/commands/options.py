@@ -1,0 +1,92 @@
+"""Options that several commands share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Handler = Callable[[argparse.Namespace], int]
+Commands = Any  # argparse's type for sub-commands is private
+
+
+def command(commands: Commands, handler: Handler, takes_design: bool = False) -> argparse.ArgumentParser:
+    """The handler's name and docstring become the command's name and help."""
+    about = handler.__doc__ or ""
+    parser: argparse.ArgumentParser = commands.add_parser(
+        handler.__name__, help=about.split("\n")[0], description=about
+    )
+    parser.set_defaults(handler=handler)
+    if takes_design:
+        parser.add_argument("design", type=Path, metavar="FILE.npz", help="the design")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def between(least: float, most: float, kind: Callable[[str], float] = float) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if least <= kind(text) <= most:
+                return kind(text)
+        except ValueError:
+            pass
+        wanted = (
+            f"a whole number from {least:,.0f} to {most:,.0f}"
+            if kind is int
+            else f"a number from {least:g} to {most:g}"
+        )
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return convert
+
+
+def add_engine(parser: argparse.ArgumentParser, default: str | None = "osqp") -> None:
+    parser.add_argument(
+        "--engine",
+        choices=("osqp", "c"),
+        default=default,
+        help=f"the guard's engine (default: {default or 'as recorded'})",
+    )
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=between(0, 2**32, int), default=0, help="for the random numbers (default: 0)")
+
+
+def add_function(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--function",
+        metavar="FILE.py:NAME",
+        help="your own controller(x, reference, k), in place of the built-in tracker",
+    )
+
+
+def add_pace(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--speed",
+        type=between(1e-3, 1e6),
+        default=1.0,
+        help="with the emulator: run this many times faster, at both ends",
+    )
+    parser.add_argument(
+        "--lock-step",
+        action="store_true",
+        help="with the emulator: no clock, one plant step for each sample, at both ends",
+    )
+
+
+def add_serial(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--port", required=True, help="a device such as /dev/serial/by-id/..., or a pyserial URL")
+    parser.add_argument("--baud", type=between(50, 12_000_000, int), default=115200, help="default: 115200")
+    parser.add_argument(
+        "--wait", type=between(0.1, 3600), default=10.0, metavar="SECONDS", help="for the rig's hello (default: 10)"
+    )
+    parser.add_argument(
+        "--window", type=between(1e-5, 3600), metavar="SECONDS",
+        help="from each sample to its input; keep it the same for collect and run (default: 40%% of the period, at most 0.05)",
+    )  # fmt: skip
+    add_pace(parser)
+
+
+def add_security(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--key-file", type=Path, metavar="FILE", help="a shared key, to authenticate datagrams")
+    parser.add_argument("--insecure", action="store_true", help="allow listening beyond loopback with no key")

@@ -1,0 +1,19 @@
+"""Things that can go wrong around the guard in one sample. The values are stored in recordings: only append."""
+
+from enum import IntFlag
+
+
+class Event(IntFlag):
+    NO_READING = 1
+    DAMAGED_FRAME = 2
+    RIG_REBOOTED = 4
+    PORT_LOST = 8
+    RECONNECTED = 16
+    RIG_WENT_FAILSAFE = 32
+    OVERRUN = 64
+    BAD_DATAGRAM = 128
+    RECORDS_DROPPED = 256
+
+
+def event_names(events: int) -> list[str]:
+    return [str(event.name).lower().replace("_", " ") for event in Event if events & event]

@@ -1,0 +1,86 @@
+"""What the loop asks of the operating system: signals, scheduling, memory and systemd's watchdog."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import signal
+import socket
+from collections.abc import Iterator
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_MCL_CURRENT_AND_FUTURE = 3
+
+
+class _Stop(BaseException):
+    """Not an Exception, so that nothing in the step can swallow it."""
+
+
+def ignore_stop_signals() -> None:
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+@contextlib.contextmanager
+def until_stopped() -> Iterator[None]:
+    """End the block quietly at the first stop signal. Later ones cannot cut its clean-up short."""
+
+    def stop(*_: object) -> None:
+        ignore_stop_signals()
+        raise _Stop
+
+    # A signal that was ignored at the start, as under nohup, stays ignored.
+    before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
+    try:
+        for number, handler in before.items():
+            if number != signal.SIGHUP or handler != signal.SIG_IGN:
+                signal.signal(number, stop)
+        yield
+    except _Stop:
+        pass
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def frozen_garbage() -> Iterator[None]:
+    """A full collection takes tens of milliseconds, unless what exists already is set aside."""
+    gc.collect()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
+def tune(cpu: int | None, priority: int | None, lock_memory: bool) -> list[str]:
+    """Ask for each setting. Returns a warning for each that was refused."""
+    warnings = []
+    if cpu is not None:
+        try:
+            os.sched_setaffinity(0, {cpu})
+        except (OSError, AttributeError, OverflowError) as error:
+            warnings.append(f"Pinning to CPU {cpu} was refused ({error}). Choose a CPU that exists.")
+    if priority is not None:
+        try:
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+        except (OSError, AttributeError) as error:
+            warnings.append(f"Real-time priority {priority} was refused ({error}). Raise LimitRTPRIO.")
+    if lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT_AND_FUTURE):
+        warnings.append(f"Locking memory was refused ({os.strerror(ctypes.get_errno())}). Raise LimitMEMLOCK.")
+    return warnings
+
+
+class Watchdog:
+    """Speaks systemd's notify protocol. Does nothing outside systemd."""
+
+    def __init__(self) -> None:
+        path = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + path[1:] if path.startswith("@") else path
+        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) if path else None
+
+    def tell(self, message: bytes) -> None:
+        if self._socket is not None:
+            with contextlib.suppress(OSError):
+                self._socket.sendto(message, socket.MSG_DONTWAIT, self._address)
