@@ -66,6 +66,7 @@ def _jobs(design: Design, samples: int) -> list[_Job]:
 def _attack_row(name: str, results: list[_Result]) -> dict[str, Any]:
     outcomes = [result.guarded for result in results]
     delays = sorted(outcome.detection_delay for outcome in outcomes if outcome.detection_delay is not None)
+    noticed = Counter(outcome.noticed_by for outcome in outcomes)
     samples = sum(outcome.samples for outcome in outcomes)
     return {
         "attack": name,
@@ -73,8 +74,9 @@ def _attack_row(name: str, results: list[_Result]) -> dict[str, Any]:
         "samples": samples,
         "violations": sum(outcome.violations for outcome in outcomes),
         "unguarded_violations": sum(result.bare_violations for result in results),
-        "detected": len(delays),
-        "undetected": 0 if name == "none" else len(results) - len(delays),
+        "detected": noticed["detector"],
+        "caught_by_guard": noticed["guard"],
+        "undetected": 0 if name == "none" else noticed[None],
         "median_delay": delays[len(delays) // 2] if delays else None,
         "worst_delay": max(delays, default=None),
         "false_alarms": sum(outcome.false_alarms for outcome in outcomes),
@@ -166,64 +168,3 @@ def run_campaign(
         ],
         "timelines": timelines,
     }
-
-
-def attack_table(result: dict[str, Any]) -> list[list[str]]:
-    """Headings, then one row for each attack."""
-    table = [
-        [
-            "attack",
-            "episodes",
-            "violations",
-            "with no guard",
-            "detected",
-            "delay (median, worst)",
-            "false alarms",
-            "in emergency",
-            f"worst recovery (N = {result['levels']})",
-        ]
-    ]
-    for row in result["attacks"]:
-        detected = (
-            "-"
-            if row["attack"] == "none"
-            else f"{row['detected'] / row['episodes']:.0%}"
-            if row["detected"]
-            else "UNDETECTED"
-        )
-        delay = f"{row['median_delay']}, {row['worst_delay']}" if row["detected"] else "-"
-        cells = row["episodes"], row["violations"], row["unguarded_violations"], detected, delay, row["false_alarms"]
-        table.append([row["attack"], *map(str, cells), f"{row['emergency_share']:.0%}", str(row["worst_recovery"])])
-    return table
-
-
-def margin_table(result: dict[str, Any]) -> list[list[str]]:
-    keys = "episodes", "with_violation", "with_false_alarm", "with_any_failure"
-    rows = [[f"{row['scale']:g} x bound", *(str(row[key]) for key in keys)] for row in result["margin"]]
-    return [["disturbance", "episodes", "broke a limit", "false alarm", "any failure"], *rows]
-
-
-def verdict(result: dict[str, Any]) -> list[str]:
-    """The findings in plain sentences."""
-    bare = sum(row["unguarded_violations"] for row in result["attacks"])
-    if result["passed"]:
-        lines = [
-            f"The promise held in all {result['samples']:,} guarded samples: no limit was broken, and there was no false alarm."
-        ]
-    else:
-        lines = [
-            "THE PROMISE FAILED inside the disturbance bound. Do not run this design.",
-            *filter(None, [result["refutation"]]),
-        ]
-        lines += [f"In {count} episodes, {what}." for what, count in result["failed_episodes"].items()]
-        lines += [
-            f"Reproduce it with plantguard simulate and {failure['scenario']}." for failure in result["failures"][:1]
-        ]
-    first = next((row["scale"] for row in result["margin"] if row["with_violation"]), None)
-    return [
-        *lines,
-        f"With no guard, the same episodes broke a limit in {bare:,} samples.",
-        f"No limit was broken at up to {SCALES[-1]:g} times the bound."
-        if first is None
-        else f"A limit was first broken at {first:g} times the bound.",
-    ]

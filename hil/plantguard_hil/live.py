@@ -36,9 +36,9 @@ def _trace(design: Design, scenario: Scenario, records: list[Record], relay: Rel
     seen, sent, alarm = zip(*(relay.heard.get(k, unheard) for k in slots[:-1]), strict=True)
     reasons = np.array([record.reason for record in records[:-1]])
     return Trace(
-        values[:, :n], np.array(seen), np.array([u if len(u) else unheard[1] for u in sent]), values[:-1, -m:],
+        True, values[:, :n], np.array(seen), np.array([u if len(u) else unheard[1] for u in sent]), values[:-1, -m:],
         np.array([scenario.reference(k) for k in slots[:-1]]), np.array([attacker.active(k) for k in slots[:-1]]),
-        np.array(alarm), reasons != 0, reasons, np.array([record.level for record in records[:-1]]), True,
+        np.array(alarm), reasons != 0, reasons, np.array([record.level for record in records[:-1]]),
     )  # fmt: skip
 
 

@@ -19,6 +19,7 @@ class Outcome:
     violations: int  # samples at which the state or the applied input broke a limit
     first_violation: int | None
     first_alarm: int | None  # during an attack, or just after it
+    noticed_by: str | None  # "detector" or "guard", whichever was first while the attack lasted
     detection_delay: int | None
     false_alarms: int  # on a step that nobody tampered with
     emergency_samples: int
@@ -54,6 +55,14 @@ def _missed_level(design: Design, trace: Trace, after: Array) -> bool:
     return any(_outside(after[targets == j], design.levels[j].states).any() for j in np.unique(targets[targets >= 0]))
 
 
+def _noticed(trace: Trace) -> tuple[str | None, int | None]:
+    """Any takeover makes the detector alarm, and so does the end of a covert attack. Neither is a detection."""
+    alarm = _first(trace.alarm & trace.attacked)
+    takeover = _first(trace.emergency & trace.attacked & (trace.reason != REASONS.index(Reason.RECOVERING)))
+    noticed = [(k, who) for k, who in ((alarm, "detector"), (takeover, "guard")) if k is not None]
+    return (min(noticed)[1], min(noticed)[0] - int(trace.attacked.argmax())) if noticed else (None, None)
+
+
 def judge(design: Design, trace: Trace) -> Outcome:
     x = design.states.scaled(trace.x)
     violated = beyond_limits(trace.x[1:], design.states, design.state_cuts) | beyond_limits(
@@ -72,6 +81,7 @@ def judge(design: Design, trace: Trace) -> Outcome:
         "an accepted command left the domain": (_outside(x[1:], design.scaled_domain) & ~trace.emergency).any(),
         "an emergency step missed the level below": _missed_level(design, trace, x[1:]),
     }
+    noticed_by, delay = _noticed(trace)
     since_attack = trace.emergency & (np.cumsum(trace.attacked) > 0)
     began, last = _first(since_attack if since_attack.any() else trace.emergency), _first(trace.emergency[::-1])
     return Outcome(
@@ -79,7 +89,8 @@ def judge(design: Design, trace: Trace) -> Outcome:
         violations=int(violated.sum()),
         first_violation=_first(np.append(False, violated)),
         first_alarm=alarm,
-        detection_delay=None if alarm is None else alarm - int(trace.attacked.argmax()),
+        noticed_by=noticed_by,
+        detection_delay=delay,
         false_alarms=false_alarms,
         emergency_samples=int(trace.emergency.sum()),
         first_emergency=began,

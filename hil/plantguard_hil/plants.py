@@ -100,7 +100,8 @@ class TankRig:
 
     def measure(self) -> Array:
         noisy = self.x + self._random.uniform(-self._NOISE, self._NOISE, 2)
-        return np.clip(np.round(noisy / self._STEP) * self._STEP, 0.0, self.HEIGHT)
+        reading: Array = np.clip(np.round(noisy / self._STEP) * self._STEP, 0.0, self.HEIGHT)
+        return reading
 
     def advance(self, before: Array, after: Array, delay: float) -> None:
         first, second = self.x.tolist()

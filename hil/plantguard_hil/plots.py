@@ -87,7 +87,8 @@ def save_plot(path: PathLike, title: str, design: Design, trace: Trace, bare: Tr
     with matplotlib.rc_context({"text.parse_math": False}):  # a dollar sign in a name is just a dollar sign
         figure = Figure(figsize=(12, 5.6), layout="constrained")
         figure.suptitle(title)
-        left, right = figure.subfigures(1, 2, width_ratios=(1, 1.15))
+        grid = figure.add_gridspec(1, 2, width_ratios=(1, 1.15))
+        left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         _state_plane(left.subplots(), design, trace, bare)
         _timeline(list(right.subplots(3, 1, height_ratios=(1, 3, 2.5))), design, trace, bare)
         picture = io.BytesIO()

@@ -24,6 +24,7 @@ Marks = NDArray[np.bool_]
 class Trace:
     """One row for each sample, in the user's units. NaN marks a signal that did not arrive."""
 
+    guarded: bool
     x: Array  # the true state; it has one more row, for the state after the last input
     seen: Array  # by the controller
     sent: Array  # by the controller
@@ -34,7 +35,6 @@ class Trace:
     emergency: Marks
     reason: NDArray[np.int64]  # an index into REASONS
     level: NDArray[np.int64]
-    guarded: bool
 
 
 class Remote:
@@ -91,4 +91,4 @@ def simulate(
         ))  # fmt: skip
         if level == NO_LEVEL and not np.abs(states.scaled(plant.x)).max() < _DIVERGED:
             break
-    return Trace(np.array(visited), *(np.array(column) for column in zip(*rows, strict=True)), guarded)  # type: ignore[call-arg]
+    return Trace(guarded, np.array(visited), *(np.array(column) for column in zip(*rows, strict=True)))

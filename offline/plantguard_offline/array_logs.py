@@ -18,6 +18,7 @@ from .tables import MOST_ROWS, Table, choose
 from .text import quoted
 
 _UNPACKED = 600 * MEGABYTE
+_MOST_COLUMNS = 11  # a matrix wider than this and than its length holds one sample in each column
 _COMPRESSED = 15  # a MAT element's type
 
 
@@ -84,8 +85,8 @@ def _numeric(value: Any) -> Any:
     if array.dtype.kind not in "fiub" or array.ndim not in (1, 2):
         return None
     if np.ma.isMaskedArray(value):
-        array = value.astype(np.float64).filled(np.nan).squeeze()
-    return array.T if array.ndim == 2 and array.shape[0] < array.shape[1] else array
+        array = np.where(np.ma.getmaskarray(value).squeeze(), np.nan, array)
+    return array.T if array.ndim == 2 and array.shape[0] < array.shape[1] and array.shape[1] > _MOST_COLUMNS else array
 
 
 def read_arrays(

@@ -45,7 +45,7 @@ class Prover:
 
 def facet_ends(H: Array, h: Array, row: int, radius: float) -> Array:
     """In one or two dimensions, the ends of the part of one row's boundary that the other rows allow."""
-    foot = H[row] * h[row] / (H[row] @ H[row])
+    foot: Array = H[row] * h[row] / (H[row] @ H[row])
     if H.shape[1] == 1:
         return foot[None]
     along = np.array([-H[row, 1], H[row, 0]])

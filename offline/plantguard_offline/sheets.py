@@ -100,7 +100,7 @@ def workbook_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
             pages = {}
             for page in book.worksheets:
                 if options.sheet in (None, page.title):
-                    page.reset_dimensions()  # type: ignore[attr-defined]
+                    page.reset_dimensions()
                     pages[page.title] = _page_rows(page.iter_rows(values_only=True))
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"{source} is not a readable xlsx workbook ({error}). Save it again, or export CSV.") from None

@@ -6,6 +6,7 @@ Nothing here builds a set, and nothing is shared with the code that does. docs/m
 import itertools
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plantguard_runtime import design_file
 from plantguard_runtime.design import Array, Design, Level
@@ -25,7 +26,7 @@ class _RefutedError(Exception):
     pass
 
 
-def _require(holds: object, claim: str) -> None:
+def _require(holds: ArrayLike, claim: str) -> None:
     if not np.all(holds):
         raise _RefutedError(claim)
 

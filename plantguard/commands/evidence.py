@@ -115,6 +115,7 @@ def simulate(arguments: argparse.Namespace) -> int:
 def campaign(arguments: argparse.Namespace) -> int:
     """Attack a design on plants from its model set. Fails if the promise is broken inside the bound."""
     from plantguard_hil import campaign as campaigns
+    from plantguard_hil import findings
     from plantguard_hil.report.page import CAMPAIGN_FILE, DESIGN_FILE, render
     from plantguard_runtime.design_file import checksum, load, save
     from plantguard_runtime.files import write_atomically
@@ -131,9 +132,9 @@ def campaign(arguments: argparse.Namespace) -> int:
     write_atomically(folder / CAMPAIGN_FILE, json.dumps(result))
     write_atomically(folder / "report.html", render(design, result["timelines"], result))
     parts = (
-        table(campaigns.attack_table(result)),
-        table(campaigns.margin_table(result)),
-        "\n".join(campaigns.verdict(result)),
+        table(findings.attack_table(result)),
+        table(findings.margin_table(result)),
+        "\n".join(findings.verdict(result)),
     )
     del result["timelines"]
     emit(arguments, result, "\n\n".join(parts) + f"\nThe report is {folder / 'report.html'}")

@@ -19,7 +19,7 @@ class CEngine:
         n, m = len(design.states), len(design.inputs)
         self._step, self._accepts = library.step, library.accepts
         self._buffer = np.zeros(n + 2 * m + 1)
-        self._pointer = ctypes.byref(ctypes.c_double.from_buffer(self._buffer))
+        self._pointer = ctypes.byref(ctypes.c_double.from_buffer(self._buffer.data))
         self._x, self._command, self._u = np.split(self._buffer[:-1], [n, n + m])
         self._x_shape, self._u_shape = (n,), (m,)
 

@@ -85,7 +85,7 @@ def _tables(design: Design) -> str:
     return "\n".join([
         "/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */",
         *(f"#define {name} {size}" for name, size in sizes.items()),
-        *(f"#define {name} {getattr(tolerances, name)!r}" for name in ("ROUNDING", "SLACK", "FAR")),
+        *(f"#define {name} {getattr(tolerances, name)!r}" for name in ("ROUNDING", "FAR")),
         *(_table(name, values) for name, values in tables.items()),
         "static const level_table LEVEL[LEVELS + 1] = {",
         *(f"    {entry}," for entry in _level_entries(design)),

@@ -13,7 +13,7 @@ from .errors import InputError
 from .guard import Guard
 
 _VECTORS = 96
-_AGREEMENT = 0.02  # of half an input's range
+_AGREEMENT = 1e-3  # of half an input's range
 
 
 def point_in_level(design: Design, level: int, direction: Array, depth: float) -> Array:

@@ -9,7 +9,7 @@ from .design import Array, Design, Level, box
 from .polish import Polisher
 from .ports import is_finite
 from .projection import Projector
-from .tolerances import FAR, SLACK
+from .tolerances import FAR, ROUNDING
 
 _NO_EFFECT = 1e-12  # a row that no input can move is left to the final check
 
@@ -46,11 +46,11 @@ class _Stage:
         self._rows, self._bounds = input_rows(design, level)
         self._limits, self._values = np.zeros((2, len(self._rows)))
 
-        # The solver aims inside the true rows, so that its small errors seldom need mending.
+        # The solver aims inside the true rows, so that its own rounding does not break them.
         edges = box(self._lower, self._upper)
         rows = np.vstack([self._rows, edges.H])
         bounds = np.vstack([self._bounds, np.column_stack([np.zeros((len(edges.h), n)), edges.h])])
-        bounds[: len(self._rows), -1] -= SLACK / 2
+        bounds[: len(self._rows), -1] -= ROUNDING
         norms = np.linalg.norm(rows @ cost.colour, axis=1, keepdims=True)
         moves = norms[:, 0] > _NO_EFFECT
         self._room_map = (bounds - rows @ cost.ideal)[moves] / norms[moves]
@@ -77,7 +77,7 @@ class _Stage:
     def retreat(self, point: Array, u: Array, anchor: Array) -> Array:
         """The ratio test: the point nearest u, on the line to the admissible anchor, at which all rows hold."""
         towards = u - anchor
-        spare = self._bounds.dot(point) - self._rows.dot(anchor) - SLACK / 4
+        spare = self._bounds.dot(point) - self._rows.dot(anchor) - ROUNDING / 2
         share = (self._rows.dot(towards) / np.maximum(spare, _NO_EFFECT)).max()
         mended: Array = anchor + towards / max(share, 1.0)
         return mended

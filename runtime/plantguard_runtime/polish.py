@@ -12,7 +12,7 @@ import numpy as np
 from .design import Array
 
 STEPS_PER_INPUT = 12
-_SOLVED = 1e-10
+_SOLVED = 1e-11
 _DEPENDENT = 1e-12  # the squared sine below which a row counts as a sum of the active ones
 
 

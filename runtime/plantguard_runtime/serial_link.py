@@ -6,6 +6,7 @@ import select
 import termios
 import time
 from collections import deque
+from typing import Any
 
 import numpy as np
 import serial
@@ -36,7 +37,7 @@ class SerialLink:
         self._name, self._baud, self._period, self._lock_step = port, baud, period, lock_step
         self._states, self._inputs = states, inputs
         self._lower, self._upper = _inward(inputs.lower, inputs.upper), _inward(inputs.upper, inputs.lower)
-        self._port: serial.SerialBase | None = None
+        self._port: Any = None  # each URL handler is a class of its own
         self._descriptor: int | None = None
         self._reader, self._frames = FrameReader(), deque[Frame | None]()
         self._greeted, self._next_try, self._trouble = False, 0.0, "it sent no hello"

@@ -41,7 +41,7 @@ def percentiles(values: Array) -> dict[str, float]:
 def wake_up_lateness(period: float, count: int) -> Array:
     """How late an empty loop wakes, in microseconds."""
     pacer = Pacer(timing_for(period))
-    return 1e6 * np.array([pacer.next_slot().lateness for _ in range(count + 1)][1:])
+    return np.array([1e6 * pacer.next_slot().lateness for _ in range(count + 1)][1:])
 
 
 def _contestants(
@@ -104,7 +104,7 @@ def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) 
     notes: list[str] = []
     progress("Building the contestants")
     ours, others = _contestants(design, with_peers, notes)
-    rows = []
+    rows: list[dict[str, Any]] = []
     loads = workloads(design, count)
     with frozen_garbage():
         for (mode, pattern), samples in loads.items():

@@ -18,7 +18,7 @@ from plantguard_runtime.errors import DesignFileError, InputError
 from plantguard_runtime.files import MEGABYTE, read_bytes
 from plantguard_runtime.replay import replay
 
-from .. import campaign
+from .. import campaign, findings
 from ..outlines import drawn_levels, outline, pairs
 from ..timeline import Timeline, from_recording, plain
 
@@ -88,16 +88,16 @@ def render(
     tables = []
     if result is not None:
         passed = passed and bool(result["passed"])
-        sentences = campaign.verdict(result) + (sentences if passed else [])
+        sentences = findings.verdict(result) + (sentences if passed else [])
         tables = [
             {
                 "title": "Attacks",
-                "rows": campaign.attack_table(result),
-                "note": "Violations count samples. Detected is the share of episodes in which the detector alarmed; the guard needs no alarm to keep the limits.",
+                "rows": findings.attack_table(result),
+                "note": "Violations count samples. The shares say who first noticed the attack while it lasted. The guard needs no alarm to keep the limits.",
             },
             {
                 "title": "Past the bound",
-                "rows": campaign.margin_table(result),
+                "rows": findings.margin_table(result),
                 "note": "Episodes with the disturbance scaled beyond what the promise covers.",
             },
         ]

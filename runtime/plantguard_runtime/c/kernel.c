@@ -24,7 +24,7 @@ typedef struct {
 #include "pg_tables.h"
 
 #define MOST_ITERATIONS (12 * NU)
-#define SOLVED 1e-10   /* the solver stops when no row is broken by more; well under SLACK */
+#define SOLVED 1e-11    /* the solver stops when no row is broken by more; well under ROUNDING */
 #define DEPENDENT 1e-18 /* the squared sine below which a row counts as a sum of the active ones */
 
 static double dot(const double *a, const double *b, int count)
@@ -135,7 +135,7 @@ static int worst_row(const stage *qp, const double *u, double *worst)
     if (found >= 0) return found; /* the bounds are few, and usually what binds */
     landing(qp, u, next);
     for (int r = 0; r < rows; r++) {
-        const double over = excess(qp, r, u, next) + SLACK / 2;
+        const double over = excess(qp, r, u, next) + ROUNDING;
         if (over > *worst) *worst = over, found = r;
     }
     return found;
@@ -252,7 +252,7 @@ static void retreat(const stage *qp, double *u, const double *anchor)
     landing(qp, u, to);
     for (int r = 0; r < qp->steps + CUTS; r++) {
         const double start = excess(qp, r, anchor, from), rise = excess(qp, r, u, to) - start;
-        const double spare = clipped(-start - SLACK / 4, 0.0, DBL_MAX);
+        const double spare = clipped(-start - ROUNDING / 2, 0.0, DBL_MAX);
         if (share * rise > spare) share = spare / rise;
     }
     for (int k = 0; k < NU; k++) u[k] = anchor[k] + share * (u[k] - anchor[k]);
