@@ -11,7 +11,6 @@ import numpy as np
 from plantguard_runtime import design_file
 from plantguard_runtime.datagrams import parse_address, read_key
 from plantguard_runtime.design import Design
-from plantguard_runtime.guard import Guard
 from plantguard_runtime.recording import Record, read_segments
 
 from .attacks import Attacker
@@ -58,7 +57,7 @@ def run_live(
         controller = stack.enter_context(
             Child("controller", design_path, "--scenario", scenario_path, "--listen", "127.0.0.1:0", "--key-file", key)
         )
-        attacker = Attacker(scenario.attacks, design, scenario.dynamics, Guard(design).accepts, scenario.seed)
+        attacker = scenario.attacker(design)
         port, address = rig.read()["port"], parse_address(controller.read()["address"])
         relay = stack.enter_context(contextlib.closing(Relay(address, attacker, read_key(key))))
         guard = stack.enter_context(Child(

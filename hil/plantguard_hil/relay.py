@@ -14,8 +14,9 @@ from plantguard_runtime.design import Array
 from plantguard_runtime.errors import LinkError
 
 from .attacks import Attacker
+from .scenario import MOST_SAMPLES
 
-_LOOPBACK = ("127.0.0.1", 0)
+LOOPBACK = ("127.0.0.1", 0)
 
 
 @dataclass
@@ -31,13 +32,15 @@ class Weather:
 class Relay:
     """Point the guard at `address`. With `key`, the attacker holds the shared key."""
 
-    def __init__(self, controller: Address, attacker: Attacker | None = None, key: bytes | None = None) -> None:
-        if not is_loopback(controller):
+    def __init__(
+        self, controller: Address, attacker: Attacker | None = None, key: bytes | None = None, at: Address = LOOPBACK
+    ) -> None:
+        if not (is_loopback(controller) and is_loopback(at)):
             raise LinkError("The attack relay works on loopback only. Start the controller on 127.0.0.1.")
         self.weather = Weather()
         self.heard: dict[int, tuple[Array, Array, bool]] = {}  # what the controller saw, sent and flagged
         self._controller, self._attacker, self._key = controller, attacker, key
-        self._front, self._back = listen(_LOOPBACK, None), listen(_LOOPBACK, None)
+        self._front, self._back = listen(at, None), listen(LOOPBACK, None)
         self.address: Address = self._front.getsockname()
         self._guard = self.address
         self._latest: tuple[int, Array, Array | None] | None = None
@@ -62,7 +65,8 @@ class Relay:
             return None if seen is None else heard._replace(values=seen)
         if heard.kind != Message.COMMAND or self._latest is None or self._latest[0] != k or self._latest[2] is None:
             return heard
-        self.heard[k] = self._latest[2], heard.values, heard.flag
+        if k <= MOST_SAMPLES:
+            self.heard[k] = self._latest[2], heard.values, heard.flag
         u, flag = attacker.command(k, self._latest[1], heard.values if len(heard.values) else None, heard.flag)
         return None if u is None else heard._replace(values=u, flag=flag)
 

@@ -8,8 +8,9 @@ from plantguard_offline.settings import Section, read_toml
 from plantguard_offline.toml_text import toml_lines
 from plantguard_runtime.design import Array, Design
 from plantguard_runtime.files import PathLike
+from plantguard_runtime.guard import Guard
 
-from .attacks import CHANNELS, KINDS, Attack
+from .attacks import CHANNELS, KINDS, Attack, Attacker
 from .plants import DISTURBANCES, Dynamics, LinearPlant, dynamics_of
 
 FORMAT_VERSION = 1
@@ -53,6 +54,10 @@ class Scenario:
 
     def reference(self, k: int) -> Array:
         return next(value for start, value in reversed(self.references) if start <= k)
+
+    def attacker(self, design: Design, guard: Guard | None = None) -> Attacker:
+        """The attacker probes `guard`, or a guard of its own, for its verdicts."""
+        return Attacker(self.attacks, design, self.dynamics, (guard or Guard(design)).accepts, self.seed)
 
     def plant(self, design: Design) -> LinearPlant:
         vertices = design.model.disturbance * design.states.scale * self.disturbance_scale

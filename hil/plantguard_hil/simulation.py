@@ -11,7 +11,6 @@ from plantguard_runtime.detector import Detector
 from plantguard_runtime.guard import Guard
 from plantguard_runtime.ports import as_vector, is_finite
 
-from .attacks import Attacker
 from .scenario import Scenario
 from .tracker import Controller, Tracker
 
@@ -68,7 +67,7 @@ def simulate(
     guard = guard or Guard(design)
     guard.reset()
     plant, remote = scenario.plant(design), Remote(design, controller or Tracker(design))
-    attacker = Attacker(scenario.attacks, design, scenario.dynamics, guard.accepts, scenario.seed)
+    attacker = scenario.attacker(design, guard)
     states, inputs = design.states, design.inputs
     no_state, no_input = np.full(len(states), np.nan), np.full(len(inputs), np.nan)
     decision = Decision(inputs.operating, False, Reason.ACCEPTED, NO_LEVEL)

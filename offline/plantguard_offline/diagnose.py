@@ -26,7 +26,7 @@ def _works(problem: Problem, uncertainty: float = 1.0, disturbance: Array | floa
     model = dataclasses.replace(
         model, generators=model.generators * uncertainty, disturbance=model.disturbance * disturbance
     )
-    return find_terminal(dataclasses.replace(problem, model=model)) is not None
+    return find_terminal(dataclasses.replace(problem, model=model, quick=True)) is not None
 
 
 def _designs(plant: Plant, logs: list[Log]) -> bool:

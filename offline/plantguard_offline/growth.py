@@ -36,7 +36,9 @@ def find_terminal(problem: Problem, smallest: float = 0.0) -> Level | None:
     """An invariant subset of the user's candidate, or of the smallest box that has one."""
     builder, ones = _builder(problem), np.ones(len(problem.state_lower))
     within = problem.limits if problem.domain is None else intersect(problem.limits, problem.domain)
-    boxes = [box(-size * ones, size * ones) for size in _TERMINAL_SIZES if size >= smallest]
+    boxes = [
+        box(-size * ones, size * ones) for size in _TERMINAL_SIZES[:: -2 if problem.quick else 1] if size >= smallest
+    ]
     for candidate in boxes if problem.terminal is None else [problem.terminal]:
         if level := builder.invariant(intersect(candidate, within)):
             return level

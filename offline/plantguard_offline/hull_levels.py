@@ -43,7 +43,7 @@ def _surrounds_origin(points: Array) -> bool:
 class HullBuilder:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._choices = [self._inputs(share) for share in _INPUT_SHARES]
+        self._choices = [self._inputs(share) for share in _INPUT_SHARES[: 1 if problem.quick else None]]
 
     def _inputs(self, share: float) -> _Inputs:
         problem = self._problem
@@ -91,7 +91,7 @@ class HullBuilder:
 
     def invariant(self, candidate: Polytope) -> Level | None:
         """An invariant subset: intersect with the slightly tightened pre-set until nothing is left to cut."""
-        for tightening in _TIGHTENINGS:
+        for tightening in _TIGHTENINGS[: 1 if self._problem.quick else None]:
             for inputs in self._choices:
                 if level := self._shrink(candidate, inputs, tightening):
                     return level

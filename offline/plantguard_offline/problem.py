@@ -24,6 +24,7 @@ class Problem:
     terminal: Polytope | None = None
     domain: Polytope | None = None
     levels: int | None = None
+    quick: bool = False  # try only some of the candidates, as a diagnosis must many times over
 
     @cached_property
     def limits(self) -> Polytope:

@@ -167,8 +167,7 @@ class _Reader:
             return nothing
         if (
             not any(map(is_value, row[:200]))
-            or row[0].lstrip().startswith("#")
-            and not _is_data(row[1:])
+            or (row[0].lstrip().startswith("#") and not _is_data(row[1:]))
             or len(row) == 1
         ):
             self._check_repeated_header(line, row)

@@ -21,14 +21,23 @@ class Text(NamedTuple):
 
 
 def _marked(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
     head = raw[:4000]
     even, odd = head[0::2].count(0), head[1::2].count(0)
+    for mark, encoding in _MARKS:
+        # Boot noise can look like a UTF-16 mark, but has few zeros after it.
+        if raw.startswith(mark) and (mark == codecs.BOM_UTF8 or even + odd > len(head) / 10):
+            return encoding
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _either(line: bytes) -> str:
+    """Line by line, because boot noise can sit above a header that is sound UTF-8."""
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.decode("cp1252", "replace")
 
 
 def decode(raw: bytes, source: str, encoding: str | None = None) -> Text:
@@ -38,7 +47,7 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> Text:
     try:
         content = raw.decode(known, "replace") if known else raw.decode()
     except UnicodeError:
-        content, guessed = raw.decode("cp1252", "replace"), True
+        content, guessed = "".join(map(_either, raw.splitlines(keepends=True))), True
     except (LookupError, ValueError):
         raise InputError(f'{source}: "{encoding}" is not a text encoding. Use a name such as "cp1250".') from None
     if "\r" in content:

@@ -46,6 +46,9 @@ def register(commands: Commands) -> None:
     )
     source.add_argument("--scenario", type=Path, metavar="FILE", help="follow this scenario's references")
     add_function(parser)
+    parser.add_argument(
+        "--attack", type=Path, metavar="FILE", help="rehearse: play this scenario's attacks on the link (loopback only)"
+    )
 
     parser = command(commands, rig)
     source = parser.add_mutually_exclusive_group()
@@ -118,6 +121,7 @@ def controller(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from plantguard_hil.controller import Responder, load_function, serve
+    from plantguard_hil.relay import LOOPBACK, Relay
     from plantguard_hil.scenario import read_scenario, steady_scenario
     from plantguard_hil.tracker import Tracker
     from plantguard_runtime.datagrams import listen, parse_address, read_key
@@ -132,8 +136,13 @@ def controller(arguments: argparse.Namespace) -> int:
     responder = Responder(
         design, load_function(arguments.function) if arguments.function else Tracker(design), scenario.reference, key
     )
-    with listen(parse_address(arguments.listen), key, arguments.insecure) as endpoint, until_stopped():
+    public = parse_address(arguments.listen)
+    with contextlib.ExitStack() as stack, until_stopped():
+        endpoint = stack.enter_context(listen(LOOPBACK if arguments.attack else public, key, arguments.insecure))
         host, port = endpoint.getsockname()[:2]
+        if arguments.attack:
+            relay = Relay((host, port), read_scenario(arguments.attack, design).attacker(design), key, public)
+            host, port = stack.enter_context(contextlib.closing(relay)).address[:2]
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         emit(arguments, {"address": address}, f"Listening on {address}")
         serve(endpoint, responder, arguments.progress)

@@ -199,5 +199,7 @@ def _assemble(arrays: Arrays) -> Design:
     parts = model.generators, model.disturbance, model.normals, design.vertex_rows, design.scaled_domain.h
     _require(all(part.size for part in parts), "the model set or the domain is empty")
     _require(np.array_equal(design.hessian, design.hessian.T), "the emergency cost is not symmetric")
-    _require(np.linalg.eigvalsh(design.hessian)[0] > 1e-12, "the emergency cost is not convex")
+    curvatures = np.linalg.eigvalsh(design.hessian)
+    _require(curvatures[0] > 1e-12, "the emergency cost is not convex")
+    _require(max(curvatures[-1], np.abs(design.gradient).max()) < 1e12, "the emergency cost is out of scale")
     return design

@@ -20,7 +20,7 @@ _SETTINGS = {
     "polishing": False,
     "verbose": False,
 }
-_ROOMY = 1e4  # a bound past this is idle, and a huge one would spoil later solves
+_ROOMY = 1e4  # a bound past this could spoil later solves
 _ANSWERED = (1, 2, 7)  # solved, nearly solved, out of iterations
 _INTERRUPTED = 10
 
@@ -50,7 +50,7 @@ class Projector:
 
     def _binding_rows(self, room: Array) -> list[int]:
         """OSQP's guess, strongest first. After a failure it has none, and its next solve starts clean."""
-        np.minimum(room, _ROOMY, out=self._room)
+        np.maximum(np.minimum(room, _ROOMY, out=self._room), -_ROOMY, out=self._room)
         self._solver.update_data_vec(None, None, self._room)
         self._solver.solve()
         status = self._solver.info.status_val

@@ -9,10 +9,11 @@ from plantguard import PlantguardError, design_plant, verify
 from plantguard_offline import certify
 from plantguard_offline.certify import Prover, facet_ends
 from plantguard_offline.designer import vertex_rows
-from plantguard_offline.geometry import supports
+from plantguard_offline.geometry import corners, supports
 from plantguard_offline.lp import Optimum
+from plantguard_offline.polygons import vertices
 from plantguard_runtime.design import Polytope
-from plantguard_runtime.tolerances import SLACK
+from plantguard_runtime.tolerances import MARGIN, SLACK
 from support import LOGS, example_table, with_level, with_model
 from support import case as get_case
 
@@ -34,7 +35,7 @@ def bumped(values, index, by):
 def design(case):
     """The first few levels, which keeps each test quick."""
     levels = case.design.levels[:4]
-    return replace(case.design, levels=levels, scaled_domain=levels[-1].states)
+    return replace(case.design, levels=levels, scaled_domain=levels[0].states)
 
 
 def test_a_sound_design_passes(design):
@@ -48,15 +49,23 @@ def test_a_slightly_inflated_level(design, j):
 
 def test_a_slightly_shrunken_target(design):
     for row in 0, -1:
-        refuses(with_level(design, 2, h=bumped(design.levels[2].h, row, -SLACK / 4)), "level [23] ")
+        refuses(with_level(design, 2, h=bumped(design.levels[2].h, row, -1e-4)), "level [23] ")
 
 
 @pytest.mark.parametrize("j", [0, 2])
-def test_each_admissible_row_is_tight(design, j):
-    for row in range(0, len(design.levels[j].f), 3):
-        refuses(
-            with_level(design, j, f=bumped(design.levels[j].f, row, 0.12 * SLACK)), "an input that it allows can miss"
-        )
+def test_admissible_rows_pass_up_to_the_exact_worst_case_and_no_further(design, j):
+    level, (H, h), model, n = design.levels[j], design.levels[max(j - 1, 0)].states, design.model, len(design.states)
+    x = (
+        vertices(level.states)
+        if n <= 2
+        else corners(-supports(level.states, -np.eye(n)), supports(level.states, np.eye(n)))
+    )
+    z = np.array([[*state, *u, 1] for state in x for u in corners(level.input_lower, level.input_upper)])
+    error = (np.einsum("ivd,kd->ivk", design.vertex_rows - model.centre[:, None], z)).max(axis=(1, 2))
+    tight = h - MARGIN - H @ model.c - model.push(H) - np.abs(H) @ error
+    assert verify(with_level(design, j, f=tight - 1e-10))
+    for row in range(0, len(tight), 3):
+        refuses(with_level(design, j, f=bumped(tight - 1e-10, row, 2e-10)), "an input that it allows can miss")
 
 
 def test_rows_that_are_not_the_models(design):
@@ -221,7 +230,7 @@ def test_an_unbounded_or_malformed_level(design):
 
 def test_a_domain_that_is_too_large_too_small_or_malformed(design):
     H, h = design.scaled_domain
-    refuses(replace(design, scaled_domain=Polytope(H, h + 1e-7)), "do not cover the domain")
+    refuses(replace(design, levels=design.levels[:1], scaled_domain=Polytope(H, h + 1e-7)), "do not cover the domain")
     refuses(
         replace(design, scaled_domain=Polytope(design.levels[0].H, design.levels[0].h - 1e-7)),
         "does not hold the terminal set",

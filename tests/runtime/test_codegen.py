@@ -10,7 +10,8 @@ from plantguard import Guard, PlantguardError
 from plantguard_hil.bench.footprint import cortex_m4
 from plantguard_runtime.c_tables import kernel_sources
 from plantguard_runtime.codegen import generate
-from support import GENERATED, case as get_case, need
+from support import GENERATED, need
+from support import case as get_case
 
 STRICT = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wconversion", "-Wvla", "-Werror"]
 SANITISERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

@@ -27,7 +27,7 @@ SAMPLE = (FIXTURES / "recording-v1.pgr").read_bytes()
 def records(count):
     guard, emergency = Guard(DESIGN), False
     for k in range(count):
-        x, command = np.array([0.0, 0.0] if k % 50 == 0 else [0.035, 0.035]), None if k % 50 == 1 else np.zeros(3)
+        x, command = np.array([0.0, 0.0] if k % 50 == 0 else [0.033, 0.033]), None if k % 50 == 1 else np.zeros(3)
         u, now, reason, level = guard.step(x, command, False)
         values = *x, *(np.full(3, np.nan) if command is None else command), *u
         yield Record(k, k, k, 0, 0, 0, level, REASONS.index(reason), command is not None, False, emergency, values)
@@ -78,7 +78,7 @@ def test_a_full_disk_is_reported_and_recording_resumes(tmp_path, monkeypatch):
 def test_a_changed_decision_is_noticed(tmp_path):
     rows = list(records(10))
     rows[4] = rows[4]._replace(values=(*rows[4].values[:-1], 0.5))
-    rows[7] = rows[7]._replace(reason=0)
+    rows[7] = rows[7]._replace(reason=REASONS.index("detector alarm"))
     (tmp_path / "r.pgr").write_bytes(HEADER + b"".join(map(CODEC.pack, rows)))
     assert (replay(tmp_path / "r.pgr").mismatches, replay(tmp_path / "r.pgr").first_mismatch) == (2, 4)
 
@@ -110,4 +110,4 @@ def test_names_stay_text_in_the_csv(tmp_path):
     (tmp_path / "r.pgr").write_bytes(segment_header(RUN, to_bytes(named)) + b"".join(map(CODEC.pack, records(2))))
     header, _, missing = csv.reader(csv_lines(tmp_path / "r.pgr"))
     assert header[3:5] == ["'=cmd()", 'a,"b']
-    assert (missing[3:6], missing[header.index("reason")]) == (["0.035", "0.035", ""], "no command")
+    assert (missing[3:6], missing[header.index("reason")]) == (["0.033", "0.033", ""], "no command")

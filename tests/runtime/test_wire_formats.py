@@ -12,7 +12,7 @@ from plantguard_runtime.frames import Frame, FrameReader, Hello, Kind, encode
 
 KEY = b"0123456789abcdef"
 COMMAND = Datagram(Message.COMMAND, True, 7, 8, 9, np.array([1.0, -2.0]))
-any_frame = st.builds(Frame, st.integers(0, 255), st.integers(0, 65535), st.binary(max_size=200))
+any_frame = st.builds(Frame, st.integers(0, 255), st.integers(0, 65535), st.binary(max_size=200), st.just(1))
 
 
 def test_version_1_samples():
