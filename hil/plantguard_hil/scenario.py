@@ -71,7 +71,10 @@ def steady_scenario(design: Design, reference: Array, seed: int = 0) -> Scenario
 
 
 def read_scenario(path: PathLike, design: Design) -> Scenario:
-    top = Section(read_toml(path)[0], str(path), _TOP)
+    table, guessed = read_toml(path)
+    top = Section(table, str(path), _TOP)
+    if guessed and not top.text("name", "").isascii():
+        raise top.error("the name is in an unknown code page. Save the file as UTF-8.")
     top.check_version(FORMAT_VERSION)
     n, m = len(design.states), len(design.inputs)
     dynamics = dynamics_of(design, design.model.centre)

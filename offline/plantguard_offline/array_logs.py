@@ -1,9 +1,5 @@
 """Logs that are already numbers: MAT and npz files, and arrays from Python."""
 
-import io
-import struct
-import warnings
-import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,13 +9,12 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, unpack_arrays
 
 from .headers import matches
-from .plant import Column, DataOptions
+from .plant import Column
 from .tables import MOST_ROWS, Table, choose
 from .text import quoted
 
 _UNPACKED = 600 * MEGABYTE
 _MOST_COLUMNS = 11  # a matrix wider than this and than its length holds one sample in each column
-_COMPRESSED = 15  # a MAT element's type
 
 
 def npz_variables(raw: bytes, source: str) -> dict[str, Any]:
@@ -29,35 +24,6 @@ def npz_variables(raw: bytes, source: str) -> dict[str, Any]:
         raise InputError(
             f"{source} is not a readable npz file ({error}). Save plain numeric arrays with numpy.savez."
         ) from None
-
-
-def _check_unpacked_size(raw: bytes) -> None:
-    order, at, total = "<" if raw[126:128] == b"IM" else ">", 128, 0
-    while at + 8 <= len(raw):
-        kind, size = struct.unpack_from(f"{order}II", raw, at)
-        packed, inflater = raw[at + 8 : at + 8 + size], zlib.decompressobj()
-        while kind == _COMPRESSED and packed and not inflater.eof:
-            total += len(inflater.decompress(packed, 16 * MEGABYTE))
-            packed = inflater.unconsumed_tail
-            if total > _UNPACKED:
-                raise ValueError(f"it unpacks to more than {_UNPACKED // MEGABYTE} MB")
-        at += 8 + size
-
-
-def mat_variables(raw: bytes, source: str) -> dict[str, Any]:
-    from scipy.io import loadmat
-
-    try:
-        if raw.startswith(b"MATLAB"):
-            _check_unpacked_size(raw)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = loadmat(io.BytesIO(raw), simplify_cells=True)
-    except Exception as error:  # SciPy's reader has no error type of its own
-        raise InputError(
-            f"{source} is not a readable MAT file ({error}). Save plain arrays with save(..., '-v7')."
-        ) from None
-    return {name: value for name, value in found.items() if not name.startswith("__")}
 
 
 def _flattened(variables: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,17 +55,21 @@ def _numeric(value: Any) -> Any:
     return array.T if array.ndim == 2 and array.shape[0] < array.shape[1] and array.shape[1] > _MOST_COLUMNS else array
 
 
+def numeric_variables(variables: Mapping[str, Any], source: str, variable: str | None) -> dict[str, Any]:
+    if variable is not None:
+        if variable not in variables:
+            raise InputError(
+                f"{source} has no variable {quoted(variable)}. It has {', '.join(map(quoted, variables))}."
+            )
+        variables = {variable: variables[variable]}
+    return {name: array for name, value in _flattened(variables).items() if (array := _numeric(value)) is not None}
+
+
 def read_arrays(
-    variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, options: DataOptions
+    variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, variable: str | None = None
 ) -> Table:
     """A vector is a column under its name. A matrix `x` gives `x1`, `x2`, ...; alone, it is a log with no header."""
-    if options.variable is not None:
-        if options.variable not in variables:
-            raise InputError(
-                f"{source} has no variable {quoted(options.variable)}. It has {', '.join(map(quoted, variables))}."
-            )
-        variables = {options.variable: variables[options.variable]}
-    arrays = {name: array for name, value in _flattened(variables).items() if (array := _numeric(value)) is not None}
+    arrays = numeric_variables(variables, source, variable)
     rows = max(map(len, arrays.values()), default=0)
     if not 1 < rows <= MOST_ROWS:
         raise InputError(f"{source} must hold arrays of 2 to {MOST_ROWS:,} real numbers, one for each sample.")

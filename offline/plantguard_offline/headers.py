@@ -9,12 +9,13 @@ from plantguard_runtime.errors import InputError
 from .plant import Column
 from .text import quoted
 
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _UNIT = re.compile(r"(.{1,200}?)\s?(?:[(\[{](.{0,40})[)\]}]|\s/\s?(\S{1,20}))")
 
 
 def split_unit(label: str) -> tuple[str, str]:
     """`Level (cm)` is the name `Level` and the unit `cm`."""
-    label = " ".join(label.split()).strip("\"'")
+    label = " ".join(label.translate(_WIDE_BRACKETS).split()).strip("\"'")
     match = _UNIT.fullmatch(label)
     return (match[1].strip(), (match[2] or match[3] or "").strip()) if match else (label, "")
 

@@ -17,8 +17,9 @@ from plantguard_runtime.design import Array
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, PathLike, read_bytes
 
-from .array_logs import mat_variables, npz_variables, read_arrays
+from .array_logs import npz_variables, read_arrays
 from .headers import same_unit
+from .mat_files import mat_variables
 from .plant import Column, DataOptions, Plant
 from .sheets import text_sheet, workbook_sheet
 from .stamps import SECONDS, header_time_unit
@@ -55,9 +56,9 @@ def read_table(path: PathLike, columns: Sequence[Column] | None, options: DataOp
     if raw.startswith(b"PK\x03\x04"):
         if b"xl/workbook" in raw:
             return read_sheet(workbook_sheet(raw, source, options), source, columns, options)
-        return read_arrays(npz_variables(raw, source), source, columns, options)
+        return read_arrays(npz_variables(raw, source), source, columns, options.variable)
     if re.match(rb"MATLAB \d\.\d MAT-file", raw) or source.lower().endswith(".mat"):
-        return read_arrays(mat_variables(raw, source), source, columns, options)
+        return read_arrays(mat_variables(raw, source, options.variable), source, columns)
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1")):
         raise InputError(f"{source} is a kind of file that plantguard does not read. Save it as CSV, xlsx, MAT or npz.")
     return read_sheet(text_sheet(raw, source, options), source, columns, options)
@@ -76,10 +77,10 @@ def _table(log: LogSource, label: str, columns: Sequence[Column], options: DataO
     if isinstance(log, str | os.PathLike):
         return read_table(log, columns, options)
     if hasattr(log, "keys"):  # a mapping, an open npz file or a data frame
-        return read_arrays({str(key): log[key] for key in log.keys()}, label, columns, options)  # noqa: SIM118
+        return read_arrays({str(key): log[key] for key in log.keys()}, label, columns)  # noqa: SIM118
     if getattr(getattr(log, "dtype", None), "names", None) or all(isinstance(column, int) for column in columns):
-        return read_arrays({"log": log}, label, columns, options)
-    table = read_arrays({"log": log}, label, None, options)
+        return read_arrays({"log": log}, label, columns)
+    table = read_arrays({"log": log}, label, None)
     if len(table.chosen) != len(columns):
         order = ", ".join(map(str, columns))
         raise InputError(
@@ -107,7 +108,7 @@ def _check_units(plant: Plant, tables: list[Table], timed: bool) -> None:
     for k, (name, unit) in enumerate(zip(names, stated, strict=True)):
         where = "the plant file"
         for table in tables:
-            found = table.unit(k + timed)
+            found = table.unit(k + timed).strip("-")
             if found and unit and not same_unit(found, unit):
                 raise InputError(
                     f"{table.source} gives {quoted(name)} in {quoted(found)}, but {where} in {quoted(unit)}. "

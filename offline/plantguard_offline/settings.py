@@ -20,11 +20,11 @@ def read_toml(path: PathLike) -> tuple[dict[str, Any], bool]:
     """The file's tables, and whether its encoding had to be guessed."""
     text = decode(read_bytes(path, MEGABYTE), str(path))
     try:
-        return tomllib.loads(text.content), text.guessed
+        return tomllib.loads(text.content.replace("\xa0", " ")), text.guessed
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path} is not valid TOML: {error}. Text needs straight "quotes", numbers a decimal point, '
-            "and paths forward slashes."
+            "and paths forward slashes." + " Save the file as UTF-8." * text.guessed
         ) from None
 
 
@@ -92,9 +92,9 @@ class Section:
         value = self.raw(key, default)
         if choices and not (isinstance(value, str) and value in choices):
             raise self.wrong(key, "one of " + ", ".join(f'"{choice}"' for choice in choices))
-        if not isinstance(value, str) or not value.replace("\xa0", " ").isprintable() or len(value) > 500:
+        if not isinstance(value, str) or len(value) > 500 or any(letter < " " for letter in value):
             raise self.wrong(key, "one short line of text in quotes")
-        return value.replace("\xa0", " ")
+        return "".join(filter(str.isprintable, value))  # invisible marks come in with pasted text
 
     def array(self, key: str, *shape: int | None, most: int = 200) -> Array:
         """Nested lists of numbers. None in the shape stands for any length from 1 to `most`."""

@@ -57,6 +57,11 @@ def _pairs(log: Log, period: float) -> tuple[Indices, Indices]:
         raise InputError(
             f"{log.source}: the time stamps repeat, or there are too few rows. Log more rows, with a finer clock."
         )
+    if (span := np.nanmax(log.times)) < (1 - _JITTER) * period:
+        raise InputError(
+            f"{log.source} spans {span:.3g} s, less than one period. If its times are not in seconds, set time_unit "
+            'under [data] (a spreadsheet\'s serial dates are "d").'
+        )
     # A gap, a clock that restarts and a missing stamp each become a jump that no period can span.
     broken = ~((intervals > 0) & (intervals < _GAP * usual))
     clock = np.concatenate([[0.0], np.cumsum(np.where(broken, 3 * max(period, usual), intervals))])

@@ -85,6 +85,7 @@ FORMS = {
     "thousands": text(number=lambda value: f'"{value:,.2f}"'),
     "German thousands": text(sep=";", number=lambda value: f"{value:_.2f}".replace(".", ",").replace("_", ".")),
     "Unicode minus": text().replace("-", "\u2212"),
+    "full width": text("t,Füll \uff08cm\uff09,pump").replace("0.5", "\uff10\uff0e\uff15"),
     "title rows": 'Run 7, "rig A\n2024,1,2\n\n' + text(),
     "units and case": text("T (s),FÜLL [cm],Pump (%)"),
     "units row": text("t,Füll,pump\ns,cm,%"),
@@ -139,9 +140,10 @@ def test_each_form_gives_the_clean_steps(tmp_path, form):
             {"time_format": "%d/%m/%Y %H:%M:%S"},
         ),
         (text(time=lambda t: repr(1000 * t)), "1000 s apart.*time_unit", {"time_unit": "ms"}),
+        (text(time=lambda t: repr(45000 + t / 86400)), "less than one period.*time_unit", {"time_unit": "d"}),
         (text().encode("cp850"), "no column.*set encoding", {"encoding": "cp850"}),
     ],
-    ids=["decimal", "date", "unit", "code page"],
+    ids=["decimal", "date", "unit", "serial date", "code page"],
 )
 def test_what_is_ambiguous_is_refused_and_its_cure_works(tmp_path, content, message, cure):
     with pytest.raises(PlantguardError, match=message):
@@ -244,3 +246,19 @@ def test_any_damage_reads_or_is_refused_cleanly(tmp_path, content, at, cut, patc
     except PlantguardError:
         return
     assert np.isfinite(found).all()
+
+
+@settings(max_examples=12)
+@given(st.integers(128, 400), st.binary(min_size=1, max_size=4))
+def test_a_damaged_mat_file_reads_or_is_refused_cleanly(tmp_path, at, patch):
+    content = NUMBERED["MAT struct"]
+    try:
+        found = steps(tmp_path, content[:at] + patch + content[at + len(patch) :], plant(numbered=True))
+    except PlantguardError:
+        return
+    assert np.isfinite(found).all()
+
+
+def test_one_variable_of_several_can_be_picked(tmp_path):
+    content = saved(lambda file: savemat(file, {"other": np.ones((50, 2)), "file": MATRIX}))
+    assert steps(tmp_path, content, plant(numbered=True, data={"variable": "file"})) == pytest.approx(STEPS)
