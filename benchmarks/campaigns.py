@@ -8,7 +8,8 @@ from subjects import four_tank, oscillator, two_tank, unstable
 if __name__ == "__main__":
     total, passed = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000, True
     print(
-        "| plant | guarded samples | violations | false alarms | violations with no guard | worst recovery / N | limit first broken at |"
+        "| plant | guarded samples | violations | false alarms | violations with no guard | worst recovery / "
+        "N | limit first broken at |"
     )
     for make in two_tank, oscillator, four_tank, unstable:
         design = make()

@@ -74,12 +74,16 @@ def resident(status: str) -> float:
 
 
 def memory() -> None:
-    code = "import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; import numpy, osqp; print(open('/proc/self/status').read())"
+    code = (
+        "import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; import numpy, osqp; "
+        "print(open('/proc/self/status').read())"
+    )
     bare, sizes = resident(subprocess.check_output([sys.executable, "-c", code], text=True)), []
     with tempfile.TemporaryDirectory() as folder:
         attack = Path(folder, "attack.toml")  # keeps the guard going in and out of emergencies
         attack.write_text(
-            f'samples = 1\n[[attack]]\nkind = "bias"\nchannel = "command"\nvalue = [1, 1, 2]\nclip = true\nflag = false\nstart = 0\nstop = {STEPS}'
+            'samples = 1\n[[attack]]\nkind = "bias"\nchannel = "command"\nvalue = [1, 1, '
+            f"2]\nclip = true\nflag = false\nstart = 0\nstop = {STEPS}"
         )
         with guarded(["--lock-step"], "--samples", STEPS, "--record", folder, attack=attack) as guard:
             time.sleep(5)
@@ -90,7 +94,8 @@ def memory() -> None:
             tally = guard.read()
     steady = sizes[:-1]  # the last reading may catch it shutting down
     print(
-        f"Memory over {tally['samples']:,} steps ({tally['emergency_samples']:,} in emergency): {steady[0]:.1f} MB at first, {steady[-1]:.1f} MB at last"
+        f"Memory over {tally['samples']:,} steps ({tally['emergency_samples']:,} in emergency): "
+        f"{steady[0]:.1f} MB at first, {steady[-1]:.1f} MB at last"
     )
     print(f"  the peak is {max(steady) / bare:.2f} times the {bare:.1f} MB of importing NumPy and OSQP (target: 1.3)")
 

@@ -14,7 +14,10 @@ from plantguard_offline.toml_text import toml_lines
 from subjects import four_tank_subject
 
 # VmHWM starts afresh at exec. The usage that wait4 reports would include this parent's own memory.
-MEASURED = "import sys, plantguard.cli as c; c.main(sys.argv[1:]); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+MEASURED = (
+    "import sys, plantguard.cli as c; c.main(sys.argv[1:]); "
+    "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+)
 
 
 def design(label: str, plant: Subject) -> tuple[float, float]:
@@ -36,7 +39,8 @@ def design(label: str, plant: Subject) -> tuple[float, float]:
         ).stdout.splitlines()
     seconds, megabytes, result = time.perf_counter() - start, int(peak) / 1e3, json.loads(summary)
     print(
-        f"| {label} | {len(log):,} | {seconds:.1f} s | {megabytes:.0f} MB | {result['levels']} | {result['coverage']:.1%} |",
+        f"| {label} | {len(log):,} | {seconds:.1f} s | {megabytes:.0f} MB | {result['levels']} | "
+        f"{result['coverage']:.1%} |",
         flush=True,
     )
     return seconds, megabytes
@@ -50,5 +54,6 @@ if __name__ == "__main__":
     small, large = (design("2 states, 2 inputs", random_subject(2, 2, 0.9, 3, steps)) for steps in (100_000, 1_000_000))
     time_ratio, memory_ratio = np.divide(large, small)
     print(
-        f"Ten times the rows: {time_ratio:.1f} times the time, {memory_ratio:.1f} times the memory (target: at most 12)."
+        f"Ten times the rows: {time_ratio:.1f} times the time, {memory_ratio:.1f} times the memory (target: "
+        "at most 12)."
     )

@@ -177,7 +177,8 @@ def main() -> int:
         reap()
     unexplained = [description for description in survivors if description not in known]
     print(
-        f"{count} mutants: {count - len(survivors)} killed, {len(survivors) - len(unexplained)} harmless, {len(unexplained)} unexplained"
+        f"{count} mutants: {count - len(survivors)} killed, {len(survivors) - len(unexplained)} harmless, "
+        f"{len(unexplained)} unexplained"
     )
     return bool(unexplained)
 

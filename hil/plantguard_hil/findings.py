@@ -27,7 +27,8 @@ def verdict(result: dict[str, Any]) -> list[str]:
     bare = sum(row["unguarded_violations"] for row in result["attacks"])
     if result["passed"]:
         lines = [
-            f"The promise held in all {result['samples']:,} guarded samples: no limit was broken, and there was no false alarm."
+            f"The promise held in all {result['samples']:,} guarded samples: no limit was broken, "
+            "and there was no false alarm."
         ]
     else:
         lines = [

@@ -32,7 +32,7 @@ def _trace(design: Design, scenario: Scenario, records: list[Record], relay: Rel
     records = [record for record in records if not np.isnan(record.values[0])]
     values, slots = np.array([record.values for record in records]), [record.slot for record in records]
     unheard = np.full(n, np.nan), np.full(m, np.nan), False
-    seen, sent, alarm = zip(*(relay.heard.get(k, unheard) for k in slots[:-1]), strict=True)
+    seen, sent, alarm = zip(*((relay.heard or {}).get(k, unheard) for k in slots[:-1]), strict=True)
     reasons = np.array([record.reason for record in records[:-1]])
     return Trace(
         True, values[:, :n], np.array(seen), np.array([u if len(u) else unheard[1] for u in sent]), values[:-1, -m:],
@@ -60,6 +60,7 @@ def run_live(
         attacker = scenario.attacker(design)
         port, address = rig.read()["port"], parse_address(controller.read()["address"])
         relay = stack.enter_context(contextlib.closing(Relay(address, attacker, read_key(key))))
+        relay.heard = {}
         guard = stack.enter_context(Child(
             "run", design_path, "--port", port, "--controller", f"127.0.0.1:{relay.address[1]}", "--key-file", key,
             "--samples", scenario.samples + 1, "--record", recording, "--engine", engine,
@@ -89,6 +90,9 @@ def play_live(design_path: Path, scenario_path: Path, folder: Path, lock_step: b
         # A missed sample holds an input for too long, which the promise does not cover. The limits still count.
         outcome = dataclasses.replace(outcome, broken=["a limit was broken"] * bool(violations))
     save_plot(folder / f"{scenario_path.stem}.png", name, design, trace)
-    loop = f"\n  loop       {tally['overruns']} overruns, {tally['missing_commands']} missing commands, {tally['missing_readings']} missing readings"
+    loop = (
+        f"\n  loop       {tally['overruns']} overruns, {tally['missing_commands']} missing commands, "
+        f"{tally['missing_readings']} missing readings"
+    )
     result = {"name": name, "guarded": dataclasses.asdict(outcome), "loop": tally}
     return Played(result, narrate(name, outcome, None) + loop, from_trace(name, trace, outcome))

@@ -14,6 +14,12 @@ from plantguard_runtime.errors import LinkError
 
 _PATIENCE = 60.0
 _PR_SET_PDEATHSIG = 1
+_LIBC = ctypes.CDLL(None)
+
+
+def _end_with_parent() -> None:
+    """If the parent is killed outright, the kernel stops the child."""
+    _LIBC.prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))
 
 
 class Child:
@@ -22,12 +28,10 @@ class Child:
     def __init__(self, *arguments: object, stderr: int | None = None) -> None:
         self._name = f"plantguard {arguments[0]}"
         self._log: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        libc = ctypes.CDLL(None)
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "plantguard", *map(str, arguments), "--json"],
             stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=self._log if stderr is None else stderr, bufsize=0,
-            # If this process is killed outright, the kernel stops the child.
-            preexec_fn=(lambda: libc.prctl(_PR_SET_PDEATHSIG, int(signal.SIGTERM))) if sys.platform == "linux" else None,
+            preexec_fn=_end_with_parent if sys.platform == "linux" else None,
         )  # fmt: skip
 
     def __enter__(self) -> "Child":

@@ -14,7 +14,6 @@ from plantguard_runtime.design import Array
 from plantguard_runtime.errors import LinkError
 
 from .attacks import Attacker
-from .scenario import MOST_SAMPLES
 
 LOOPBACK = ("127.0.0.1", 0)
 
@@ -38,7 +37,8 @@ class Relay:
         if not (is_loopback(controller) and is_loopback(at)):
             raise LinkError("The attack relay works on loopback only. Start the controller on 127.0.0.1.")
         self.weather = Weather()
-        self.heard: dict[int, tuple[Array, Array, bool]] = {}  # what the controller saw, sent and flagged
+        # Set this to a dict to keep what the controller saw, sent and flagged.
+        self.heard: dict[int, tuple[Array, Array, bool]] | None = None
         self._controller, self._attacker, self._key = controller, attacker, key
         self._front, self._back = listen(at, None), listen(LOOPBACK, None)
         self.address: Address = self._front.getsockname()
@@ -65,7 +65,7 @@ class Relay:
             return None if seen is None else heard._replace(values=seen)
         if heard.kind != Message.COMMAND or self._latest is None or self._latest[0] != k or self._latest[2] is None:
             return heard
-        if k <= MOST_SAMPLES:
+        if self.heard is not None:
             self.heard[k] = self._latest[2], heard.values, heard.flag
         u, flag = attacker.command(k, self._latest[1], heard.values if len(heard.values) else None, heard.flag)
         return None if u is None else heard._replace(values=u, flag=flag)

@@ -53,4 +53,4 @@ def facet_ends(H: Array, h: Array, row: int, radius: float) -> Array:
     ahead, behind = rates > 1e-12, rates < -1e-12
     last = (room[ahead] / rates[ahead]).min(initial=2 * radius)
     first = (room[behind] / rates[behind]).max(initial=-2 * radius)
-    return foot + np.outer([first, last], along)
+    return np.array([foot + first * along, foot + last * along])

@@ -49,7 +49,10 @@ def _data(plant: Plant, logs: list[Log], found: Identified) -> Iterator[str]:
     if any(found.estimated) and not plant.data.drop_outliers:
         for count in sorted({2, max(2, len(found.steps) // 200), max(2, len(found.steps) // 40)}):
             if _designs(dataclasses.replace(plant, data=dataclasses.replace(plant.data, drop_outliers=count)), logs):
-                yield f"A few steps drive the bound. If they are sensor faults, drop_outliers = {count} under [data] works."
+                yield (
+                    "A few steps drive the bound. If they are sensor faults, "
+                    f"drop_outliers = {count} under [data] works."
+                )
                 break
     if logs[0].times is not None:
         # A stated bound belongs to the stated period, so at another it has to be estimated.
@@ -58,7 +61,9 @@ def _data(plant: Plant, logs: list[Log], found: Identified) -> Iterator[str]:
             period = factor * plant.sample_time
             if _designs(dataclasses.replace(unknown, sample_time=period), logs):
                 how = "" if all(found.estimated) else " with `disturbance` removed, so that it is estimated"
-                yield f"A longer period gives the inputs time to outweigh the noise: sample_time = {period:g} works{how}."
+                yield (
+                    f"A longer period gives the inputs time to outweigh the noise: sample_time = {period:g} works{how}."
+                )
                 break
 
 
@@ -80,7 +85,9 @@ def _physics(plant: Plant, found: Identified, problem: Problem) -> Iterator[str]
         )
         return
     if regulator(problem.model.A, problem.model.B, np.eye(n), np.eye(m)) is None:
-        yield "The plant has an unstable or drifting motion that no input acts on. Add an actuator, or check the columns."
+        yield (
+            "The plant has an unstable or drifting motion that no input acts on. Add an actuator, or check the columns."
+        )
         return
     for factor in 0.5, 0.2, 0.05, 0.01:
         if _works(problem, factor, factor):

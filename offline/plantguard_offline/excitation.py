@@ -39,8 +39,10 @@ def check_rank(plant: Plant, steps: Steps) -> None:
         if steps.unsteady.max() > len(z):
             worst = steps.unsteady.argmax()
             cure = (
-                f"Input {quoted(plant.inputs.names[worst])} changes inside {steps.unsteady[worst]} other periods. Hold each "
-                "input for a whole period (plantguard collect), shorten sample_time, or set input_tolerance under [data]."
+                f"Input {quoted(plant.inputs.names[worst])} changes inside {steps.unsteady[worst]} other "
+                "periods. Hold each "
+                "input for a whole period (plantguard collect), shorten sample_time, "
+                "or set input_tolerance under [data]."
             )
         raise DesignError(
             f"Too little excitation: the logs hold {len(z)} usable steps, and at least {needed} are needed. {cure}"
@@ -51,7 +53,10 @@ def check_rank(plant: Plant, steps: Steps) -> None:
         tied = [
             name for name, weight in zip(channel_names(plant), weights, strict=False) if weight > 0.02 * weights.max()
         ]
-        cause = f"{' and '.join(tied)} always move together. Log a run in which they move independently (plantguard collect)."
+        cause = (
+            f"{' and '.join(tied)} always move together. "
+            "Log a run in which they move independently (plantguard collect)."
+        )
         if len(tied) < 2:
             cause = f"{''.join(tied) or 'a channel'} barely moves in the usable steps. {_COLLECT}"
         raise DesignError(f"Too little excitation, so the rank condition fails: {cause}")

@@ -10,18 +10,23 @@ from .problem import Problem, regulator
 
 MOST_ROWS = 400
 _INPUT_WEIGHTS = np.logspace(-2.5, 3.5, 13)
+_ONE_SIDED = 0.01
 _TIGHTENING = 0.1
 _MOST_PASSES = 300
+_LONGEST_DETOUR, _WORTH_A_LEVEL, _WORTH_A_DETOUR = 100, 1.003, 1.02
 _TRIES = 3  # gains taken from the quick ranking to the full construction
 _HEADROOM = 2.0  # the emergency controller may use this much more input than the witness does
 
 
 def _gains(problem: Problem) -> list[Array]:
-    """Gentle to brisk, with states and inputs weighed by the distance to their nearer limit."""
+    """Gentle to brisk. States and inputs are weighed by the distance to their nearer limit."""
     A, B = problem.model.A, problem.model.B
     Q = np.diag(np.minimum(-problem.state_lower, problem.state_upper) ** -2.0)
-    R = np.diag(np.maximum(np.minimum(-problem.input_lower, problem.input_upper), 1e-3) ** -2.0)
-    gains = [found[0] for weight in _INPUT_WEIGHTS if (found := regulator(A, B, Q, weight * R))]
+    room = np.minimum(-problem.input_lower, problem.input_upper)
+    # A linear law moves an input both ways, so one that rests on a limit is left out.
+    usable, R = room > _ONE_SIDED, np.diag(np.maximum(room, _ONE_SIDED) ** -2.0)
+    laws = (regulator(A, B * usable, Q, weight * R) for weight in _INPUT_WEIGHTS)
+    gains = [law[0] * usable[:, None] for law in laws if law]
     if np.abs(np.linalg.eigvals(A)).max() < 1:
         gains.append(np.zeros(B.T.shape))
     return gains
@@ -56,8 +61,10 @@ class GainBuilder:
         return problem.charge(corners(lower[:n], upper[:n]), *inputs), inputs
 
     def _score(self, states: Polytope) -> float:
+        return self._weigh(self._problem.gauge.radii(states))
+
+    def _weigh(self, radii: Array) -> float:
         gauge = self._problem.gauge
-        radii = gauge.radii(states)
         if self._wanted is None:
             return gauge.volume(radii)
         # Growth toward the user's domain counts far more than growth elsewhere.
@@ -115,10 +122,44 @@ class GainBuilder:
     def _pre(self, target: Polytope, K: Array, charge: Array) -> Polytope | None:
         return _around_origin(intersect(self._unsaturated(K, self._problem.limits), self._step_back(target, K, charge)))
 
+    def _look_ahead(self, target: Polytope, K: Array) -> tuple[float, int]:
+        """With no LP: the best score of any level that K alone could grow from `target`, and after how many."""
+        gauge, best = self._problem.gauge, (0.0, 0)
+        walls, radii = _around_origin(self._unsaturated(K, self._problem.limits)), np.full(len(gauge.rays), np.inf)
+        for steps in range(1, _LONGEST_DETOUR + 1):
+            rows = _around_origin(self._step_back(target, K, self._charge))
+            if walls is None or rows is None:
+                break
+            radii = np.minimum(radii, gauge.radii(walls))
+            score = self._weigh(np.minimum(radii, gauge.radii(rows)))
+            best = (score, steps) if score > _WORTH_A_LEVEL * best[0] else best
+            if self._weigh(radii) <= _WORTH_A_LEVEL * best[0]:
+                break
+            target, walls = rows, _around_origin(self._step_back(walls, K, self._charge))
+        return best
+
+    def detour(self, start: Level, most: int) -> list[Level]:
+        """Picking the best gain for each level alone can stall. One gain kept for many levels may get further."""
+        enough = _WORTH_A_DETOUR * self._score(start.states)
+        plans = [(*self._look_ahead(start.states, K), K) for K in self._gains]
+        charge = self._charge
+        for promise, steps, K in sorted(plans, key=lambda plan: -plan[0])[:_TRIES]:
+            levels = [start]
+            while promise > enough and len(levels) <= min(steps, most) and (level := self._pull_back(levels[-1], [K])):
+                levels.append(level)
+            scores = [self._score(level.states) for level in levels]
+            if max(scores) > enough:
+                return levels[1 : int(np.argmax(scores)) + 1]
+            self._charge = charge
+        return []
+
     def pull_back(self, target: Level) -> Level | None:
         """The states that one gain takes into `target`, whichever model is the true one."""
+        return self._pull_back(target, self._gains)
+
+    def _pull_back(self, target: Level, gains: list[Array]) -> Level | None:
         guess = self._charge
-        drafts = [(self._score(draft), draft, K) for K in self._gains if (draft := self._pre(target.states, K, guess))]
+        drafts = [(self._score(draft), draft, K) for K in gains if (draft := self._pre(target.states, K, guess))]
         best_score, best = 0.0, None
         for promise, draft, K in sorted(drafts, key=lambda entry: -entry[0])[: 2 * _TRIES]:
             if promise <= best_score:

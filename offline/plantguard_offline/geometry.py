@@ -89,7 +89,7 @@ class Gauge:
     def radii(self, polytope: Polytope) -> Array:
         """How far the set reaches along each ray, where the box reaches 1."""
         H, h = polytope
-        radii: Array = self._unit / np.maximum(((H / h[:, None]) @ self.rays.T).max(axis=0), self._unit / 1e6)
+        radii: Array = self._unit / ((H / h[:, None]) @ self.rays.T).max(axis=0, initial=1e-9)
         return radii
 
     def volume(self, radii: Array) -> float:

@@ -18,6 +18,7 @@ Progress = Callable[[str], None]
 MOST_LEVELS = 300
 _TERMINAL_SIZES = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 2.0)
 _COVERED = 0.9995
+_STALLED, _MOST_DETOURS = "growth stalled", 8
 _GOOD = 0.9
 _STALL_LEVELS, _STALL_GROWTH = 10, 1.002
 
@@ -82,13 +83,21 @@ def _covers(problem: Problem, family: Family) -> bool:
 def _grow(problem: Problem, terminal: Level, progress: Progress) -> Family:
     builder = _builder(problem)
     levels, shares = [terminal], [_share(problem, terminal.states)]
-    while not (ended := _reason_to_stop(problem, levels, shares)):
-        level = builder.pull_back(levels[-1])
-        if level is None:
-            ended = "no further level could be built"
+    detours = _MOST_DETOURS if problem.levels is None else 0
+    while True:
+        ended = _reason_to_stop(problem, levels, shares)
+        level = None if ended else builder.pull_back(levels[-1])
+        added = [level] if level else []
+        if not added and ended in ("", _STALLED) and detours and isinstance(builder, GainBuilder):
+            detours -= 1
+            kept = 1 + int(np.argmax(np.array(shares) * _STALL_GROWTH >= max(shares)))
+            if added := builder.detour(levels[kept - 1], MOST_LEVELS + 1 - kept):
+                del levels[kept:], shares[kept:]
+        if not added:
+            ended = ended or "no further level could be built"
             break
-        levels.append(level)
-        shares.append(_share(problem, level.states))
+        levels += added
+        shares += [_share(problem, level.states) for level in added]
         progress(f"Level {len(levels) - 1}: {shares[-1]:.1%} of the limits")
     if problem.levels is not None and len(levels) <= problem.levels:
         raise DesignError(
@@ -111,5 +120,5 @@ def _reason_to_stop(problem: Problem, levels: list[Level], shares: list[float]) 
     if problem.domain is None and shares[-1] >= _COVERED:
         return "the limits are covered"
     if len(shares) > _STALL_LEVELS and max(shares) < _STALL_GROWTH * max(shares[:-_STALL_LEVELS]):
-        return "growth stalled"
+        return _STALLED
     return f"{MOST_LEVELS} is the most; a longer period would reach further" if len(levels) > MOST_LEVELS else ""

@@ -66,7 +66,8 @@ def _contradiction(
 ) -> DesignError:
     scale = plant.states.scale[state]
     return DesignError(
-        f"The data contradict the disturbance bound of {quoted(plant.states.names[state])}: it is {stated * scale:.4g}, "
+        f"The data contradict the disturbance bound of {quoted(plant.states.names[state])}: "
+        f"it is {stated * scale:.4g}, "
         f"but no linear model explains the logs with less than {fit.worst * scale:.4g} (worst: "
         f"{steps.place(int(np.abs(residuals).argmax()))}). Raise `disturbance`, remove it so that it is estimated, "
         "or, if a few rows are faulty, set drop_outliers under [data]."

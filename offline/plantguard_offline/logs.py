@@ -132,12 +132,14 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             )
         if len(huge := np.flatnonzero(np.abs(values[:, k]) > _LARGEST)):
             raise InputError(
-                f"{table.source}, line {lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, which is no measurement. Empty the cell."
+                f"{table.source}, line {lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, "
+                "which is no measurement. Empty the cell."
             )
     empty = np.isnan(values)
     if len(holes := np.flatnonzero(empty.any(axis=1) & ~empty.all(axis=1))):
         notes.append(
-            f"{table.source}: {len(holes)} rows have empty cells, first line {lines[holes[0]]}. Steps that need them are not used."
+            f"{table.source}: {len(holes)} rows have empty cells, first line {lines[holes[0]]}. "
+            "Steps that need them are not used."
         )
     times = None
     if timed:

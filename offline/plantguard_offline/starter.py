@@ -128,7 +128,8 @@ def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choic
     for name in (*choices.states, *choices.inputs, *choices.limits, *choices.operating, *choices.failsafe):
         if name not in [found.name for found in columns]:
             raise InputError(
-                f"The logs have no column {quoted(name)}. They share {', '.join(quoted(found.name) for found in columns)}."
+                f"The logs have no column {quoted(name)}. "
+                f"They share {', '.join(quoted(found.name) for found in columns)}."
             )
     time_column, period = None, choices.sample_time
     if (at := _time_position(first)) is not None:
@@ -141,7 +142,8 @@ def starter_file(logs: Sequence[PathLike], destination: PathLike, choices: Choic
         if not 1 <= (count := sum(role == kind for _, role in used)) <= most:
             listing = ", ".join(quoted(found.name) for found, _ in roles)
             raise InputError(
-                f"{count} columns look like {kind}s, and there must be 1 to {most}. Name them with --{kind}s, from {listing}."
+                f"{count} columns look like {kind}s, and there must be 1 to {most}. Name them with --{kind}s, "
+                f"from {listing}."
             )
     folder = Path(destination).resolve().parent
     lines = [

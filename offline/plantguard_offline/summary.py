@@ -53,7 +53,10 @@ def _grounds(design: Design) -> list[str]:
         held = fit["held_out"]
         trial = "too little excitation early in the logs for a held-out check"
         if held is not None:
-            trial = f"{held['beyond']} of {held['steps']} held-out steps broke a bound estimated without them (worst {held['worst_ratio']:.2f} times)"
+            trial = (
+                f"{held['beyond']} of {held['steps']} held-out steps broke a bound estimated without them (worst "
+                f"{held['worst_ratio']:.2f} times)"
+            )
         grounds.append(line + f"ESTIMATED from the logs; {trial}; driven by {', '.join(fit['driving_rows'])}")
     if dropped := design.origin.get("dropped"):
         grounds.append(f"{len(dropped)} steps, dropped as outliers at your request, being faults that will not recur")
@@ -98,7 +101,8 @@ def describe(summary: dict[str, Any]) -> str:
     )
     lines = [
         f"{summary['name']}: designed from {summary['steps']} steps of {summary['sample_time']:g} s",
-        f"  domain          covers {summary['coverage']:.1%} of the limits (terminal set {summary['terminal_share']:.2%})",
+        f"  domain          covers {summary['coverage']:.1%} of the limits (terminal set "
+        f"{summary['terminal_share']:.2%})",
         f"  levels          {summary['levels']} ({summary['levels_ended']})",
         f"  worst recovery  {summary['levels']} samples, {summary['recovery_seconds']:g} s",
         f"  sure to detect  a sudden false reading above {jumps}",

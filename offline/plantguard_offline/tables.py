@@ -100,7 +100,8 @@ class _Reader:
         data = [row for row in sheet.sample if _is_data(row)]
         if not data:
             raise InputError(
-                f"{source} holds no rows of numbers. Give a log with one row for each sample, and a column for each state and input."
+                f"{source} holds no rows of numbers. Give a log with one row for each sample, "
+                "and a column for each state and input."
             )
         self._width = Counter(map(len, data)).most_common(1)[0][0]
         filled = Counter(map(_filled, data)).most_common(1)[0][0]
@@ -108,7 +109,8 @@ class _Reader:
         self._rows = itertools.chain(head[start:], sheet.rows)
         if self.header is not None and (filled > len(self.header) or (sheet.spaced and filled != len(self.header))):
             raise InputError(
-                f"{source}, line {head[start - 1][0]}: the header has {len(self.header)} names, but the rows have {filled} "
+                f"{source}, line {head[start - 1][0]}: the header has {len(self.header)} names, "
+                f"but the rows have {filled} "
                 "cells. Give each column one name, and do not use commas both between cells and inside numbers."
             )
         self._widest = self._width if self.header is None else len(self.header)
@@ -210,7 +212,8 @@ class _Reader:
             notes.append(f"{self._source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
         if self._skipped:
             notes.append(
-                f"{self._source}: {len(self._skipped)} lines are not whole samples and were skipped, first line {self._skipped[0]}."
+                f"{self._source}: {len(self._skipped)} lines are not whole samples and were skipped, "
+                f"first line {self._skipped[0]}."
             )
         return notes
 

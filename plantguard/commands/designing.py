@@ -138,7 +138,8 @@ def collect(arguments: argparse.Namespace) -> int:
     plant = read_plant(arguments.plant)
     if not plant.limits_checked:
         raise InputError(
-            f"{arguments.plant} has limits_checked = false. Set true safety limits and delete that line before moving the plant."
+            f"{arguments.plant} has limits_checked = false. "
+            "Set true safety limits and delete that line before moving the plant."
         )
     check_output(arguments.output, arguments.plant, replace=arguments.force)
     timing = timing_for(plant.sample_time, arguments.speed, arguments.window, arguments.lock_step)
@@ -211,6 +212,9 @@ def codegen(arguments: argparse.Namespace) -> int:
     sources = generate(loaded, prefix)
     for name, text in sources.items():
         write_atomically(arguments.out / name, text)
-    text = f"Wrote {', '.join(sources)} to {arguments.out}\nTest them there with: cc -std=c99 {prefix}.c {prefix}_selftest.c && ./a.out"
+    text = (
+        f"Wrote {', '.join(sources)} to {arguments.out}\nTest them there with: "
+        f"cc -std=c99 {prefix}.c {prefix}_selftest.c && ./a.out"
+    )
     emit(arguments, {"files": [str(arguments.out / name) for name in sources]}, text)
     return 0

@@ -192,7 +192,8 @@ def _bench_text(result: dict[str, Any]) -> str:
     for engine, period in result["shortest_period"].items():
         fits = "fits" if result["sample_time"] >= period else "DOES NOT fit"
         lines.append(
-            f"{engine}: periods of {period * 1e3:g} ms and longer hold, before wire time. This design's {result['sample_time']:g} s {fits}."
+            f"{engine}: periods of {period * 1e3:g} ms and longer hold, before wire time. "
+            f"This design's {result['sample_time']:g} s {fits}."
         )
     if size:
         lines.append(f"Cortex-M4 image: {size['flash'] / 1e3:.1f} kB of flash, {size['ram'] / 1e3:.1f} kB of RAM.")

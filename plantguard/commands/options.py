@@ -82,7 +82,10 @@ def add_serial(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--window", type=between(1e-5, 3600), metavar="SECONDS",
-        help="from each sample to its input; keep it the same for collect and run (default: 40%% of the period, at most 0.05)",
+        help=(
+"from each sample to its input; keep it the same for collect and run (default: 40%% of the period, "
+"at most 0.05)"
+),
     )  # fmt: skip
     add_pace(parser)
 

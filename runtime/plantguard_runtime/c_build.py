@@ -28,7 +28,8 @@ def compile_library(output: Path, *arguments: str | Path) -> None:
         ) from None
     if done.returncode or not output.exists():
         raise ToolchainError(
-            f"The C compiler {shlex.join(compiler)} failed: {done.stderr.strip()[-800:]}\nIt needs a working one. {cure}"
+            f"The C compiler {shlex.join(compiler)} failed: "
+            f"{done.stderr.strip()[-800:]}\nIt needs a working one. {cure}"
         )
 
 

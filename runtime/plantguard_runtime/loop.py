@@ -111,7 +111,8 @@ def _check_wire_precision(design: Design) -> None:
     allowed = np.maximum(_COARSE * np.ptp(design.model.disturbance, axis=0) / 2, 2.0**-22) * states.scale
     for name in np.array(states.names)[rounding > allowed]:
         raise LinkError(
-            f'The serial link carries 32-bit floats, too coarse for "{name}" this far from zero. Log and send its deviation from a fixed value.'
+            f'The serial link carries 32-bit floats, too coarse for "{name}" this far from zero. '
+            "Log and send its deviation from a fixed value."
         )
 
 
@@ -119,11 +120,13 @@ def _rig_warnings(design: Design, hello: Hello, timing: Timing) -> list[str]:
     warnings = []
     if not (np.abs(np.array(hello.failsafe) - design.failsafe) <= 1e-4 * design.inputs.scale).all():
         warnings.append(
-            f"The rig's own fail-safe outputs {list(hello.failsafe)} differ from the design's {design.failsafe.tolist()}."
+            f"The rig's own fail-safe outputs {list(hello.failsafe)} differ from the design's "
+            f"{design.failsafe.tolist()}."
         )
     if not timing.lock_step and not hello.timeout > timing.period:
         warnings.append(
-            f"The rig's command timeout ({hello.timeout:g} s) is no longer than the period, so it will keep going fail-safe."
+            f"The rig's command timeout ({hello.timeout:g} s) is no longer than the period, "
+            "so it will keep going fail-safe."
         )
     return warnings
 

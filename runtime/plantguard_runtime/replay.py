@@ -104,7 +104,7 @@ def csv_lines(path: PathLike) -> Iterator[str]:
             runs.append(segment.run)
         for record in filter(None, segment.records()):
             yield csv_line([
-                len(runs), record.slot, round(record.time, 6), *record.values, int(record.flag), int(record.reason != 0),
-                REASONS[record.reason].value, record.level, f"{record.lateness:.3g}", f"{record.step_time:.3g}",
-                "; ".join(event_names(record.events)),
+                len(runs), record.slot, round(record.time, 6), *record.values,
+                int(record.flag), int(record.reason != 0), REASONS[record.reason].value, record.level,
+                f"{record.lateness:.3g}", f"{record.step_time:.3g}", "; ".join(event_names(record.events)),
             ])  # fmt: skip

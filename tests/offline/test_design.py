@@ -264,3 +264,17 @@ def test_the_diagnosis_finds_a_longer_period_that_really_works():
         design_plant(table, [np.array(rows)])
     period = int(str(refusal.value).split("sample_time = ")[1].split()[0])
     assert design_plant(table | {"sample_time": period}, [np.array(rows)]).sample_time == period
+
+
+def test_growth_gets_past_a_stall_of_the_level_by_level_choice():
+    plant = random_subject(6, 1, 0.9, 0)
+    assert summarise(design_plant(plant.table, plant.logs))["coverage"] > 0.9
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_an_input_may_rest_on_its_limit(n):
+    dynamics = Dynamics(
+        0.8 * np.eye(n) + 0.22 * np.eye(n, k=1) + np.diag([0.0] * (n - 1) + [0.22]), np.full((n, 2), 0.1), np.zeros(n)
+    )
+    plant = subject(dynamics, np.tile(UNIT, n), np.array([[-1.0, 0], [0, 0], [1, 1]]), np.full(n, 0.002), 400, 0)
+    assert summarise(design_plant(plant.table, plant.logs))["coverage"] > 0.3

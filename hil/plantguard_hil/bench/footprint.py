@@ -17,7 +17,7 @@ _FLAGS = (
 
 
 def cortex_m4(design: Design) -> dict[str, int] | None:
-    """Bytes of flash and of RAM, or None with no toolchain. Nothing recurses, so the sum of all frames bounds the stack."""
+    """Bytes of flash and RAM, or None with no toolchain. Nothing recurses, so all frames together bound the stack."""
     if not shutil.which("arm-none-eabi-gcc"):
         return None
     with tempfile.TemporaryDirectory() as scratch:

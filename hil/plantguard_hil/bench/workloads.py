@@ -21,7 +21,7 @@ class Sample(NamedTuple):
 
 
 class Qp(NamedTuple):
-    """Minimise `u @ hessian @ u / 2 + q @ u` with `lower <= rows @ u <= upper`, scaled. The first rows are the bounds."""
+    """Minimise `u @ hessian @ u / 2 + q @ u` with `lower <= rows @ u <= upper`. The first rows bound u."""
 
     level: int
     q: Array

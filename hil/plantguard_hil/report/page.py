@@ -67,7 +67,8 @@ def _verdict(design: Design, summary: dict[str, Any], timelines: list[Timeline])
     except DesignFileError as error:
         return False, [str(error)], []
     sentences = [
-        "The design is verified. Whatever the network sends or withholds, the states and inputs stay within their limits, "
+        "The design is verified. Whatever the network sends or withholds, "
+        "the states and inputs stay within their limits, "
         f"and an emergency parks the plant within {design.depth} samples ({summary['recovery_seconds']:g} s).",
         f"The remote controller may use {summary['coverage']:.1%} of the space within the limits.",
     ]
@@ -93,7 +94,10 @@ def render(
             {
                 "title": "Attacks",
                 "rows": findings.attack_table(result),
-                "note": "Violations count samples. The shares say who first noticed the attack while it lasted. The guard needs no alarm to keep the limits.",
+                "note": (
+                    "Violations count samples. The shares say who first noticed the attack while it lasted. "
+                    "The guard needs no alarm to keep the limits."
+                ),
             },
             {
                 "title": "Past the bound",
@@ -105,7 +109,8 @@ def render(
         void = sum(count for reason, count in recording["reasons"].items() if "void" in reason)
         passed = passed and not (recording["violations"] or recording["mismatches"] or void)
         sentences.insert(0, (
-            f"Of {recording['samples']:,} recorded samples, {recording['violations']} broke a limit and {void} were outside "
+            f"Of {recording['samples']:,} recorded samples, "
+            f"{recording['violations']} broke a limit and {void} were outside "
             f"the promise. A replay disagreed with {recording['mismatches']} decisions."
         ))  # fmt: skip
         tables = [{"title": "Decisions", "rows": [["reason", "samples"], *recording["reasons"].items()], "note": ""}]
