@@ -133,13 +133,19 @@ class Rig:
             data = _BOOT_TEXT + data
         self._transmit(data)
 
+    def _poll(self, wait: float) -> None:
+        if self._near >= 0 and select.select([self._near], [], [], wait)[0]:
+            data = os.read(self._near, 4096)
+            if self._byte_time:
+                time.sleep(len(data) * self._byte_time)
+            for frame in self._reader.feed(data):
+                self._answer(frame)
+        self._device.tick(time.monotonic())
+
     def serve(self) -> None:
-        """Until a signal ends it."""
-        while True:
-            if select.select([self._near], [], [], min(self._device.hello.timeout / 10, 0.05))[0]:
-                data = os.read(self._near, 4096)
-                if self._byte_time:
-                    time.sleep(len(data) * self._byte_time)
-                for frame in self._reader.feed(data):
-                    self._answer(frame)
-            self._device.tick(time.monotonic())
+        """Until a signal ends it. What is already on the wire is still heard."""
+        try:
+            while True:
+                self._poll(min(self._device.hello.timeout / 10, 0.05))
+        finally:
+            self._poll(0.0)

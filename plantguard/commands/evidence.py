@@ -117,18 +117,15 @@ def campaign(arguments: argparse.Namespace) -> int:
     from plantguard_hil import campaign as campaigns
     from plantguard_hil import findings
     from plantguard_hil.report.page import CAMPAIGN_FILE, DESIGN_FILE, render
-    from plantguard_runtime.design_file import checksum, load, save
+    from plantguard_runtime.design_file import load, save
     from plantguard_runtime.files import write_atomically
 
     design, folder = load(arguments.design), arguments.out
     check_output(folder / CAMPAIGN_FILE)
-    copy = folder / DESIGN_FILE
-    if copy.exists() and checksum(load(copy)) != checksum(design):
-        raise InputError(f"{copy} is another design, and would be lost. Choose another --out, or delete it.")
     result = campaigns.run_campaign(
         design, arguments.samples, folder, arguments.seed, arguments.workers, arguments.engine, arguments.progress
     )
-    save(design, copy)
+    save(design, folder / DESIGN_FILE)
     write_atomically(folder / CAMPAIGN_FILE, json.dumps(result))
     write_atomically(folder / "report.html", render(design, result["timelines"], result))
     parts = (

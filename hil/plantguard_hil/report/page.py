@@ -23,7 +23,7 @@ from ..outlines import drawn_levels, outline, pairs
 from ..timeline import Timeline, from_recording, plain
 
 _HERE = Path(__file__).parent
-CAMPAIGN_FILE, DESIGN_FILE = "campaign.json", "design.npz"
+CAMPAIGN_FILE, DESIGN_FILE = "campaign.json", "campaign-design.npz"
 
 
 def _channels(channels: Channels) -> list[dict[str, Any]]:
