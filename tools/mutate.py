@@ -21,7 +21,10 @@ ROOT = Path(__file__).parents[1]
 RUNTIME_TESTS = [f"tests/runtime/test_{name}.py" for name in ("guard", "detector", "emergency")]
 TARGETS = {
     **{f"plantguard_runtime.{name}": RUNTIME_TESTS for name in ("guard", "detector", "reach", "ports", "emergency")},
-    **{f"plantguard_offline.{name}": ["tests/offline/test_verify.py"] for name in ("verify", "certify")},
+    **{
+        f"plantguard_offline.{name}": ["tests/offline/test_verify_model.py", "tests/offline/test_verify.py"]
+        for name in ("verify", "certify")
+    },
 }
 SWAPS = {
     ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult, ast.BitAnd: ast.BitOr,
@@ -65,6 +68,8 @@ def alternatives(node: ast.AST) -> Iterator[ast.AST]:
                 for i, op in enumerate(ops)
                 if type(op) in SWAPS
             )
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=value) as operand):
+            yield from (operand, ast.Constant(-value - 1))
         case ast.UnaryOp(operand=operand) | ast.Call(func=ast.Attribute(attr="abs"), args=[operand]):
             yield operand
         case ast.Constant(value=bool(value)):
@@ -77,6 +82,10 @@ def alternatives(node: ast.AST) -> Iterator[ast.AST]:
             yield ast.Pass()
 
 
+def is_number(node: ast.AST) -> bool:
+    return isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant)
+
+
 def places(node: ast.AST) -> Iterator[tuple[ast.AST, str, int | None, ast.AST]]:
     """Each node that runs, with its parent and where the parent holds it."""
     for field, value in ast.iter_fields(node):
@@ -87,7 +96,8 @@ def places(node: ast.AST) -> Iterator[tuple[ast.AST, str, int | None, ast.AST]]:
                 and not isinstance(child, ast.JoinedStr)
             ):
                 yield node, field, index, child
-                yield from places(child)
+                if not is_number(child):
+                    yield from places(child)
 
 
 def mutants(module: str) -> Iterator[tuple[str, str]]:
@@ -97,7 +107,7 @@ def mutants(module: str) -> Iterator[tuple[str, str]]:
         for parent, field, index, node in list(places(scope)):
             holder, key = (vars(parent), field) if index is None else (getattr(parent, field), index)
             for alternative in alternatives(node):
-                context = parent if isinstance(node, ast.Constant | ast.Attribute) else node
+                context = parent if is_number(node) or isinstance(node, ast.Attribute) else node
                 before = ast.unparse(context).split("\n")[0]
                 holder[key] = alternative
                 after = ast.unparse(alternative if context is node else context).split("\n")[0]

@@ -102,7 +102,8 @@ def _physics(plant: Plant, found: Identified, problem: Problem) -> Iterator[str]
             )
             return
     yield (
-        "The inputs cannot hold the plant near the operating point, even with a hundredth of the disturbance. "
+        "Even a hundredth of the disturbance gives no design: the inputs barely act on some motion of the plant, or "
+        "the period is far shorter than its response. "
         f"Check `operating` and the input limits. The least excited is {_least_excited(plant, found)}."
     )
 

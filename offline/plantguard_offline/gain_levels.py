@@ -87,7 +87,8 @@ class GainBuilder:
                 charge, inputs = self._bounds(start, K)
                 if preview := self._preview(start, K, charge):
                     ranked.append((self._score(preview), start, K, charge, inputs))
-        for _, start, K, charge, inputs in sorted(ranked, key=lambda entry: -entry[0])[: 2 * _TRIES]:
+        tries = 1 if self._problem.quick else _TRIES
+        for _, start, K, charge, inputs in sorted(ranked, key=lambda entry: -entry[0])[:tries]:
             if states := self._close(start, K, charge):
                 return self._level(states, states, charge, inputs, K)
         return None
@@ -113,7 +114,7 @@ class GainBuilder:
                 states = pruned(states, self._problem.gauge.rays)
                 return states if len(states.h) <= MOST_ROWS else None
             added = _around_origin(self._step_back(Polytope(fresh.H[broken], fresh.h[broken]), K, charge, _TIGHTENING))
-            if added is None or len(states.h) > 3 * MOST_ROWS:
+            if added is None or len(states.h) > 1.5 * MOST_ROWS:
                 return None
             fresh, states = added, intersect(states, added)
             lp.add(*fresh)

@@ -19,7 +19,8 @@ MOST_LEVELS = 300
 _TERMINAL_SIZES = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 2.0)
 _COVERED = 0.9995
 _STALLED, _MOST_DETOURS = "growth stalled", 8
-_GOOD = 0.9
+_LARGER_SIZES = (0.33, 0.75, 2.0)
+_GOOD, _CRAWLING = 0.9, 0.02  # shares of the limits
 _STALL_LEVELS, _STALL_GROWTH = 10, 1.002
 
 
@@ -49,7 +50,8 @@ def find_terminal(problem: Problem, smallest: float = 0.0) -> Level | None:
 def grow(problem: Problem, terminal: Level, progress: Progress) -> Family:
     """Levels around the terminal set. If a small default one leads nowhere, try larger ones."""
     best = _grow(problem, terminal, progress)
-    for size in (0.33, 0.75, 2.0) if problem.terminal is None and problem.levels is None else ():
+    crawling = len(best.levels) > MOST_LEVELS and _share(problem, best.domain) < _CRAWLING
+    for size in _LARGER_SIZES[-1 if crawling else 0 :] if problem.terminal is None and problem.levels is None else ():
         share = _share(problem, best.domain)
         small = share < 3 * _share(problem, best.levels[0].states)
         if problem.domain is None and (share >= _GOOD or not (small or len(best.levels) > MOST_LEVELS)):

@@ -165,19 +165,13 @@ def _witness_is_admissible(design: Design, level: Level) -> bool:
         [level.f - SLACK / 2, cuts.h - SLACK / 2, level.input_upper + ROUNDING, ROUNDING - level.input_lower]
     )
     allowed = allowed - on_u @ level.offset
-    scaled_rows = level.H / level.h[:, None]
+    if len(level.gains) == 1:
+        return bool((Prover(level.H, level.h, _RADIUS).upper(on_x + on_u @ level.gains[0], allowed) <= allowed).all())
+    _require(n <= 2, "a witness in pieces can be proved only for one or two states")
     for piece, gain in enumerate(level.gains):
-        rows = on_x + on_u @ gain
-        if len(level.gains) == 1:
-            highest = Prover(level.H, level.h, _RADIUS).upper(rows, allowed)
-        elif n <= 2:  # the piece is the triangle between the operating point and one facet
-            highest = np.maximum((rows @ facet_ends(level.H, level.h, piece, _RADIUS).T).max(axis=1), 0.0)
-        else:
-            cone = scaled_rows - scaled_rows[piece]
-            highest = Prover(np.vstack([level.H, cone]), np.append(level.h, np.zeros(len(cone))), _RADIUS).upper(
-                rows, allowed
-            )
-        if not (highest <= allowed).all():
+        # Each piece is the triangle between the operating point and one facet.
+        corners = np.vstack([np.zeros(n), facet_ends(level.H, level.h, piece, _RADIUS)])
+        if not (corners @ (on_x + on_u @ gain).T <= allowed).all():
             return False
     return True
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from plantguard import PlantguardError, design_plant, verify
+from plantguard_hil.experiments import random_subject
 from plantguard_offline import certify
 from plantguard_offline.certify import Prover, facet_ends
 from plantguard_offline.designer import vertex_rows
@@ -113,13 +114,16 @@ def test_a_witness_that_fails_only_at_the_operating_point():
     refuses(with_level(design, 1, offset=offset, gains=level.gains + (level.offset - offset) / ends), "witness")
 
 
-def test_a_witness_in_pieces_is_checked_above_two_states():
-    design = get_case("four states").design
-    design = replace(design, levels=design.levels[:2], scaled_domain=design.levels[0].states)
+def test_three_states_are_not_taken_for_a_polygon():
+    plant = random_subject(3, 2, 0.97, 3)
+    design = design_plant(plant.table | {"design": {"levels": 1}}, plant.logs)
     gains = np.repeat(design.levels[1].gains, len(design.levels[1].h), axis=0)
-    assert verify(with_level(design, 1, gains=gains))
-    for piece, row in enumerate(design.levels[1].H[:3]):
-        refuses(with_level(design, 1, gains=bumped(gains, piece, 99 * row)), "witness")
+    refuses(with_level(design, 1, gains=gains), "only for one or two states")
+
+
+def test_a_design_too_large_to_verify_is_refused_at_once(two_tank):
+    states, inputs = (replace(channels, names=tuple("abcdefgh")) for channels in (two_tank.states, two_tank.inputs))
+    refuses(replace(two_tank, states=states, inputs=inputs), "too many channels")
 
 
 def test_a_terminal_set_that_is_not_invariant(design):
@@ -193,8 +197,19 @@ def test_a_level_outside_any_one_limit(case):
         ):
             moved = replace(states, lower=bumped(states.lower, i, shift), upper=bumped(states.upper, i, shift))
             refuses(replace(design, states=moved), "outside the state limits")
+    room = np.concatenate([states.scaled(states.upper), -states.scaled(states.lower)]) - reach
+    room = room.reshape(2, -1).min(axis=0)
     for sign in 1, -1:
-        refuses(replace(design, sensor_error=sign * 0.5 * states.scale), "outside the state limits")
+        refuses(replace(design, sensor_error=sign * (room + 1e-7) * states.scale), "outside the state limits")
+
+
+def test_a_sensor_error_backs_off_each_side_by_exactly_its_size(two_tank):
+    terminal = two_tank.levels[0]  # it reaches 0.09 each way
+    design = replace(two_tank, levels=(terminal,), scaled_domain=terminal.states)
+    for lower, upper in (-0.48, 0.3), (-0.3, 0.48):
+        states = replace(design.states, lower=np.full(2, lower), upper=np.full(2, upper))
+        assert verify(replace(design, states=states, sensor_error=np.full(2, 0.2099)))
+        refuses(replace(design, states=states, sensor_error=np.full(2, 0.2101)), "outside the state limits")
 
 
 def test_general_limits_that_a_level_or_its_witness_breaks():
@@ -225,6 +240,7 @@ def test_an_unbounded_or_malformed_level(design):
     refuses(with_level(design, 3, H=level.H[keep], h=level.h[keep]), "outside the state limits")
     for factor in 2.0, 0.5:
         refuses(with_level(design, 3, H=level.H * factor, h=level.h * factor), "malformed")
+    refuses(with_level(design, 3, H=bumped(level.H, 0, level.H[0])), "malformed")
     refuses(with_level(design, 3, h=bumped(level.h, 0, -level.h[0])), "malformed")
 
 
@@ -266,3 +282,8 @@ def test_design_saves_nothing_that_fails(monkeypatch):
     monkeypatch.setattr("plantguard_offline.problem.Problem.loss", lambda _, H, charge: np.abs(H) @ charge)
     with pytest.raises(PlantguardError, match="fails verification"):
         design_plant(example_table(levels=2, domain=None), LOGS)
+
+
+def test_a_long_facet_is_not_cut_short():
+    H = np.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
+    assert facet_ends(H, np.array([0.1, 0.1, 2.5, 2.5]), 0, 3.0) == pytest.approx(np.array([[0.1, -2.5], [0.1, 2.5]]))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import plantguard
 from plantguard import Guard, Reason
 from plantguard_offline.geometry import corners
-from plantguard_runtime.tolerances import MARGIN
+from plantguard_runtime.tolerances import FAR, MARGIN
 from support import case as get_case
 from support import edge_point, inside, with_level, within
 
@@ -177,3 +177,17 @@ def test_misuse_is_explained(two_tank):
         Guard(two_tank, engine="fast")
     with pytest.raises(plantguard.PlantguardError, match=r"plantguard\.load"):
         Guard("design.npz")
+
+
+def test_what_is_absurd_depends_on_the_range_and_not_on_the_unit(two_tank, engine):
+    states = dataclasses.replace(two_tank.states, lower=two_tank.states.lower * 1e9, upper=two_tank.states.upper * 1e9)
+    guard = Guard(dataclasses.replace(two_tank, states=states), engine)
+    assert (guard.design.states, guard.engine) == (states, engine)
+    assert [guard.step(sign * AWAY * 1e8, REST).reason for sign in (1, -1)] == [Reason.ACCEPTED] * 2
+
+
+def test_a_far_state_is_treated_as_a_nearer_one_in_the_same_direction(two_tank, engine):
+    guard, random = Guard(two_tank, engine), np.random.default_rng(0)
+    for direction in random.normal(size=(200, 2)):
+        edge = FAR * two_tank.states.scale * direction / np.abs(direction).max()
+        assert guard.step(1000 * edge, None).u == pytest.approx(guard.step(edge, None).u, abs=1e-7)
