@@ -19,7 +19,7 @@ def two_tank() -> Design:
 
 
 def four_tank_subject() -> Subject:
-    """Johansson's quadruple tank (IEEE Trans. Control Systems Technology, 2000), minimum phase, sampled at 3 s."""
+    """Johansson's quadruple tank at its minimum-phase operating point, sampled at 3 s."""
     rates = np.zeros((6, 6))
     rates[:4, :4] = -np.diag(1 / np.array([62.0, 90.0, 23.0, 30.0]))
     rates[0, 2], rates[1, 3] = 1 / 23, 1 / 30

@@ -10,7 +10,8 @@ from plantguard_runtime.files import MEGABYTE, unpack_arrays
 
 from .headers import matches
 from .plant import Column
-from .tables import MOST_ROWS, Table, choose
+from .sheets import MOST_ROWS
+from .tables import Table, choose
 from .text import quoted
 
 _UNPACKED = 600 * MEGABYTE

@@ -109,8 +109,11 @@ def _grow(problem: Problem, terminal: Level, progress: Progress) -> Family:
     if problem.domain is not None:
         return Family(tuple(levels), problem.domain, ended)
     # Tracking resumes from the terminal set, so the domain must hold it. Levels past the best add only delay.
-    order = range(len(levels)) if problem.levels is not None else np.argsort(shares, kind="stable").tolist()
-    last = next((j for j in reversed(order) if contains(levels[j].states, terminal.states)), 0)
+    order = list(reversed(range(len(levels))))
+    if problem.levels is None and shares[-1] < _COVERED:
+        enough = _COVERED * max(shares)
+        order.sort(key=lambda j: (-min(shares[j], enough), j))
+    last = next((j for j in order if contains(levels[j].states, terminal.states)), 0)
     return Family(tuple(levels if problem.levels is not None else levels[: last + 1]), levels[last].states, ended)
 
 

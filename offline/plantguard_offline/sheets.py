@@ -16,6 +16,7 @@ from .plant import DataOptions
 from .stamps import is_stamp
 from .text import decode, quoted
 
+MOST_ROWS = 5_000_000
 HEAD = 400  # the header must be among this many rows
 _SAMPLE = 400
 _LONGEST_LINE = 100_000
@@ -75,6 +76,8 @@ def _join_quoted(lines: list[str]) -> None:
 
 
 def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
+    if max(raw.count(b"\n"), raw.count(b"\r")) > MOST_ROWS:
+        raise InputError(f"{source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
     content, guessed = decode(raw, source, options.encoding)
     if " -> " in content:
         content = _MONITOR_STAMP.sub("", content)

@@ -21,7 +21,6 @@ from .sheets import HEAD, Row, Sheet, is_value
 from .stamps import is_stamp, parse_stamps
 from .text import quoted
 
-MOST_ROWS = 5_000_000
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
 
 
@@ -80,7 +79,9 @@ def _find_header(head: list[Row], width: int, columns: Sequence[Column] | None) 
         first = next((i for i, row in enumerate(head) if _is_data(row) and len(row) >= width), 0)
         above = [i for i in texts if i < first and len(_labels(head[i])) >= width - 1]
         if not above:
-            return None, first
+            labels = [cell.strip() for cell in head[first] if cell.strip()]
+            numbered = labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
+            return None, first + (numbered and len(labels) > 2)  # 0,1,2 is how pandas heads unnamed columns
         at = above[-2] if len(above) > 1 and _are_units(head[above[-1]]) and above[-2] == above[-1] - 1 else above[-1]
     header = _labels(head[at])
     if at + 1 in texts and _are_units(head[at + 1]):
@@ -133,8 +134,6 @@ class _Reader:
         stamps: dict[int, list[str]] = {k: [] for k in self.stamped}
         pick, quick = itemgetter(*self.chosen, 0), self._mark == "." and self._width <= self._widest + 1
         for line, row in self._rows:
-            if len(lines) >= MOST_ROWS:
-                raise InputError(f"{self._source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
             try:
                 if not quick or len(row) != self._width or (len(row) > self._widest and row[-1].strip()):
                     raise ValueError

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import sys
 from pathlib import Path
 
 from plantguard_runtime.errors import InputError
@@ -145,7 +146,7 @@ def controller(arguments: argparse.Namespace) -> int:
             host, port = stack.enter_context(contextlib.closing(relay)).address[:2]
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         emit(arguments, {"address": address}, f"Listening on {address}")
-        serve(endpoint, responder, arguments.progress)
+        serve(endpoint, responder, lambda message: print(message, file=sys.stderr))
     counts = dataclasses.asdict(responder.counts)
     emit(arguments, counts, f"Stopped. {_counts(counts)}")
     return 0

@@ -112,6 +112,7 @@ FORMS = {
 }
 NUMBERED = {
     "no header": text(""),
+    "numbers for a header": text("0,1,2"),
     "unused header": text("a,b,c"),
     "MAT matrix": saved(lambda file: savemat(file, {"data": MATRIX}, do_compression=True)),
     "MAT rows": saved(lambda file: savemat(file, {"data": MATRIX.T})),
@@ -155,6 +156,7 @@ def test_what_is_ambiguous_is_refused_and_its_cure_works(tmp_path, content, mess
     ("content", "message"),
     [
         ("", "no rows of numbers"),
+        ("\n" * 5_000_001, "more than 5,000,000 rows"),
         (text(""), "no header row.*column = 2"),
         (text("t,level,pump"), 'no column "Füll". It has "t", "level", "pump"'),
         (text("t,Füll,pump,Füll", end=",1\n").replace("Füll,1", "Füll"), "columns 2 and 4"),
@@ -169,7 +171,7 @@ def test_what_is_ambiguous_is_refused_and_its_cure_works(tmp_path, content, mess
         ({"t": T, "Füll": X, "pump": U[1:]}, '"pump" has 11 values'),
         (MATRIX[:, :2], "needs exactly these 3"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_bad_log_names_the_cause(tmp_path, content, message):
     with pytest.raises(PlantguardError, match=message):
@@ -200,6 +202,10 @@ def test_no_step_crosses_an_empty_cell_or_a_damaged_row(tmp_path, timed, row, lo
     assert steps(tmp_path, content, plant(time_column="t" if timed else None)) == pytest.approx(
         np.delete(STEPS, lost, axis=0)
     )
+
+
+def test_a_header_of_column_numbers_is_not_a_sample(tmp_path):
+    assert steps(tmp_path, text("0,1,2"), plant(numbered=True, time_column=None)) == pytest.approx(STEPS)
 
 
 def test_no_step_crosses_a_restart_of_the_clock(tmp_path):
