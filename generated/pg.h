@@ -1,6 +1,6 @@
 /* plantguard: the detector, the guard and the emergency controller of one design, in C99.
  * Made by `plantguard codegen` from the design with checksum
- * 222e8a1d08b42a26bced1fc9dc4bbe01d7d52f73ee1594596ce97bc202f5ce13
+ * a76937eb49b35883f313a17b4ff286407f16ce6a0d0a664ca25a3d969f1ea9bf
  *
  * No heap, no library, no global state, and a fixed bound on every loop.
  * All values are in the plant file's units and order. */

@@ -54,3 +54,18 @@ def facet_ends(H: Array, h: Array, row: int, radius: float) -> Array:
     last = (room[ahead] / rates[ahead]).min(initial=2 * radius)
     first = (room[behind] / rates[behind]).max(initial=-2 * radius)
     return np.array([foot + first * along, foot + last * along])
+
+
+def outline(H: Array, h: Array, radius: float) -> Array:
+    """In one or two dimensions, segments (pairs of ends) that hold every edge of the set."""
+    ends = np.array([facet_ends(H, h, row, radius) for row in range(len(h))])
+    return ends if H.shape[1] == 2 else np.array([[ends.min(), ends.max()]])[..., None]
+
+
+def parts_above(segments: Array, row: Array, line: float) -> Array:
+    """The ends of the parts of the segments that do not lie below `row @ x = line`."""
+    heights = segments @ row - line
+    below = heights < 0
+    crossed = below[:, 0] != below[:, 1]
+    (start, end), (before, after) = segments[crossed].swapaxes(0, 1), heights[crossed].T
+    return np.vstack([segments[~below], start + (before / (before - after))[:, None] * (end - start)])

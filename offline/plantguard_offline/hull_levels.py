@@ -129,17 +129,25 @@ class HullBuilder:
                 break
         return best
 
+    def _charges(self, points: Array, target: Polytope, inputs: _Inputs) -> Array:
+        """One charge for each row of the target, over only those states from which some input could break it."""
+        problem = self._problem
+        overall = problem.charge(points, inputs.lower, inputs.upper)
+        H, h = problem.aim(target, overall)
+        reach = (H @ problem.model.B @ corners(inputs.lower, inputs.upper).T).max(axis=1)
+        parts = (polygons.beyond(points, row, bound) for row, bound in zip(H @ problem.model.A, h - reach, strict=True))
+        return np.array([problem.charge(part, inputs.lower, inputs.upper) if len(part) else overall for part in parts])
+
     def _pull_back(self, target: Polytope, inputs: _Inputs) -> tuple[Level, float] | None:
-        # The charge depends on the level and the level on the charge. A first pass with too small a
-        # charge gives a set that holds the level, and so a charge that is large enough.
+        # The charge depends on the level and the level on the charge. A first pass with no charge gives a
+        # set that holds the level, and so a charge that is large enough.
         problem, within = self._problem, self._problem.limits
-        points: Array | None = np.zeros((1, target.H.shape[1]))
-        for _ in range(2):
-            if points is None:
-                return None
-            charge = problem.charge(points, inputs.lower, inputs.upper)
-            origins = self._origins(problem.aim(target, charge), inputs)
-            points = None if origins is None else _vertices(intersect(self._pre(origins), within))
+        origins = self._origins(problem.aim(target, np.zeros(target.H.shape[1])), inputs)
+        points = None if origins is None else _vertices(intersect(self._pre(origins), within))
+        if points is None:
+            return None
+        charge = self._charges(points, target, inputs)
+        origins = self._origins(problem.aim(target, charge), inputs)
         points = self._states(origins, within)
         if points is None or origins is None:
             return None

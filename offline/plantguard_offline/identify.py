@@ -21,6 +21,7 @@ _SHORTFALLS = 2.5
 _HELD_OUT = 0.3
 _SMALLEST_BOUND = 1e-8  # noise-free logs still have rounding
 _GAIN_ALLOWANCE = 0.1
+_PROBES = 128
 _TRACE_POINTS = 200
 _MOST_NORMALS = 200
 
@@ -59,6 +60,14 @@ def _stated_set(plant: Plant) -> tuple[Array, Array]:
         return np.zeros(len(plant.states)), plant.disturbance / plant.states.scale
     points = plant.disturbance_vertices / plant.states.scale
     return (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
+
+
+def _probes(plant: Plant) -> Array:
+    """Values of z like those that the levels are charged for: any state, with each input at a limit."""
+    states, inputs, random = plant.states, plant.inputs, np.random.default_rng(0)
+    x = random.uniform(states.scaled(states.lower), states.scaled(states.upper), (_PROBES, len(states)))
+    u = np.where(random.random((_PROBES, len(inputs))) < 0.5, inputs.scaled(inputs.lower), inputs.scaled(inputs.upper))
+    return np.column_stack([x, u, np.ones(_PROBES)])
 
 
 def _contradiction(
@@ -101,7 +110,8 @@ def identify(plant: Plant, steps: Steps) -> Identified:
         centre = np.array([regression.least_squares(target) for target in targets.T])
         generators, support = bound[:, None, None] * regression.lemma_generators(), np.zeros(0, np.intp)
     else:
-        rows = [regression.membership(targets[:, i], fitted[i], bound[i]) for i in range(n)]
+        probes = _probes(plant)[:, : z.shape[1]]
+        rows = [regression.membership(targets[:, i], fitted[i], bound[i], probes) for i in range(n)]
         centre, generators = np.array([row.centre for row in rows]), np.array([row.generators for row in rows])
         support = np.unique(np.concatenate([row.support for row in rows]))
     if not plant.offset:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from plantguard_runtime.design import Array
 from plantguard_runtime.errors import DesignError
 
+from .enclosure import best_normals
 from .lp import Lp, Optimum
 
 _BATCH = 40  # rows added to an LP at a time; a million-row log needs only a few hundred in all
@@ -51,6 +52,15 @@ class _LazyLp:
             self._lp.add(np.column_stack([rows, -np.ones(len(rows))]), bounds)
         else:
             self._lp.add(rows, bounds + 1.0)
+
+    def bound_every_axis(self) -> None:
+        axes = np.eye(self._whitened.shape[1])
+        for axis in (*axes, *-axes):
+            self.maximise(axis)
+
+    def roughly(self, direction: Array) -> Array:
+        """The furthest point that the steps held so far allow. It costs no pass over the log."""
+        return (self._lp.maximise(direction) or self.maximise(direction)).point
 
     def maximise(self, direction: Array) -> Optimum:
         while True:
@@ -98,16 +108,21 @@ class Regression:
             )
         return Minimax(start, float(np.abs(y - self._z @ start).max()))
 
-    def membership(self, y: Array, fit: Array, bound: float) -> RowSet:
-        """A parallelotope around all parameters with `|y - z @ parameters| <= bound`, of which `fit` is one."""
+    def membership(self, y: Array, fit: Array, bound: float, probes: Array) -> RowSet:
+        """A parallelotope around all parameters with `|y - z @ parameters| <= bound`, of which `fit` is one.
+
+        It is shaped to predict well at the `probes`.
+        """
         lp = _LazyLp(self._whitened, (y - self._z @ fit) / bound, False)
-        axes = np.eye(len(fit))
-        upper = np.array([lp.maximise(axis).value for axis in axes])
-        lower = np.array([-lp.maximise(-axis).value for axis in axes])
+        lp.bound_every_axis()
+        normals = best_normals(lp.roughly, probes @ self._axes.T)
+        upper = np.array([lp.maximise(normal).value for normal in normals])
+        lower = np.array([-lp.maximise(-normal).value for normal in normals])
         # The second term keeps the padding above the rounding of the data themselves.
         radii = (upper - lower) / 2 + _PADDING + 1e-12 / bound
-        centre = fit + bound * ((upper + lower) / 2) @ self._axes
-        return RowSet(centre, bound * radii[:, None] * self._axes, np.flatnonzero(lp.held))
+        edges = np.linalg.inv(normals).T @ self._axes
+        centre = fit + bound * ((upper + lower) / 2) @ edges
+        return RowSet(centre, bound * radii[:, None] * edges, np.flatnonzero(lp.held))
 
     def lemma_generators(self) -> Array:
         """Lemma 1 for a unit disturbance: the pseudo-inverse of the data, with one generator for each step.

@@ -86,3 +86,13 @@ def interpolated(points: Array, values: Array, at: Array) -> Array:
     pieces = ((at - centre) @ H.T / h).argmax(axis=1)
     result: Array = mean + np.einsum("kmn,kn->km", fan_gains(points - centre, values - mean)[pieces], at - centre)
     return result
+
+
+def beyond(points: Array, row: Array, bound: float) -> Array:
+    """The vertices, in no order, of the part of a polygon with `row @ x >= bound`."""
+    excess, ahead = points @ row - bound, np.roll(np.arange(len(points)), -1)
+    crossed = np.flatnonzero(excess * excess[ahead] < 0)
+    share = excess[crossed] / (excess[crossed] - excess[ahead[crossed]])
+    return np.vstack(
+        [points[excess >= 0], points[crossed] + share[:, None] * (points[ahead[crossed]] - points[crossed])]
+    )

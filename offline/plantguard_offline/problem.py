@@ -46,8 +46,8 @@ class Problem:
         return worst
 
     def loss(self, H: Array, charge: Array) -> Array:
-        """How much of each row is taken by the disturbance and by the model's error."""
-        loss: Array = self.model.push(H) + np.abs(H) @ charge
+        """How much of each row is taken by the disturbance and by the model's error, one for all rows or for each."""
+        loss: Array = self.model.push(H) + (np.abs(H) * charge).sum(axis=1)
         return loss
 
     def aim(self, target: Polytope, charge: Array) -> Polytope:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plantguard_runtime import design_file
-from plantguard_runtime.design import Array, Design, Level
+from plantguard_runtime.design import Array, Design, Level, ModelSet
 from plantguard_runtime.errors import DesignFileError
 from plantguard_runtime.files import PathLike
 from plantguard_runtime.tolerances import MARGIN, ROUNDING, SLACK
 
-from .certify import Prover, facet_ends
+from .certify import Prover, facet_ends, outline, parts_above
 
 # The limits lie within 2 of the operating point. A convex set around that point whose part within
 # _RADIUS keeps to the limits has no other part.
@@ -133,26 +133,29 @@ def _corners(lower: Array, upper: Array) -> Array:
     return np.where(list(itertools.product((False, True), repeat=len(lower))), upper, lower)
 
 
-def _enclosing_points(level: Level) -> Array:
-    """Points whose convex hull holds the level."""
-    n = level.H.shape[1]
-    if n <= 2:
-        return np.vstack([facet_ends(level.H, level.h, row, _RADIUS) for row in range(len(level.h))])
-    reach = Prover(level.H, level.h, _RADIUS).upper(np.vstack([np.eye(n), -np.eye(n)]))
-    return _corners(-reach[n:], reach[:n])
+def _model_error(model: ModelSet, x: Array, u: Array) -> Array:
+    """For each state, the worst over the hulls of x and of u. The error is convex, so a corner attains it."""
+    z = np.column_stack([np.repeat(x, len(u), axis=0), np.tile(u, (len(x), 1)), np.ones(len(x) * len(u))])
+    return np.array([np.abs(z @ generators.T).sum(axis=1).max(initial=0.0) for generators in model.generators])
 
 
 def _admissible_inputs_land(design: Design, level: Level, target: Level) -> bool:
     """`F @ [x; u] <= f` must put every model's next state inside the target, by MARGIN."""
-    model = design.model
-    x, u = _enclosing_points(level), _corners(level.input_lower, level.input_upper)
-    z = np.array([[*state, *command, 1.0] for state in x.tolist() for command in u.tolist()])
-    # The model's error is convex in z, so it is largest at one of these corners.
-    error = np.array([np.abs(z @ generators.T).sum(axis=1).max() for generators in model.generators])
-    disturbance = (model.disturbance @ target.H.T).max(axis=0)
-    highest = level.f + target.H @ model.centre[:, -1] + np.abs(target.H) @ error + disturbance
+    model, n = design.model, len(design.states)
+    u, weights = _corners(level.input_lower, level.input_upper), np.abs(target.H)
+    room = target.h - MARGIN - target.H @ model.centre[:, -1] - (model.disturbance @ target.H.T).max(axis=0)
+    if n <= 2:
+        sides = outline(level.H, level.h, _RADIUS)
+        error = weights @ _model_error(model, sides.reshape(-1, n), u)
+        # From a state below this line, no input at all can break the row. Only the rest need be charged.
+        lines = room - error - (u @ level.F[:, n:].T).max(axis=0)
+        for row in np.flatnonzero(~(level.f + error <= room)):
+            error[row] = weights[row] @ _model_error(model, parts_above(sides, level.F[row, :n], lines[row]), u)
+    else:
+        reach = Prover(level.H, level.h, _RADIUS).upper(np.vstack([np.eye(n), -np.eye(n)]))
+        error = weights @ _model_error(model, _corners(-reach[n:], reach[:n]), u)
     same_rows = np.abs(level.F - target.H @ model.centre[:, :-1]).max() <= ROUNDING / 100
-    return bool(same_rows and (highest <= target.h - MARGIN).all())
+    return bool(same_rows and (level.f + error <= room).all())
 
 
 def _witness_is_admissible(design: Design, level: Level) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy.spatial import HalfspaceIntersection
 
 from plantguard import PlantguardError, design_plant, verify
 from plantguard_hil.experiments import random_subject
@@ -12,7 +13,7 @@ from plantguard_offline.certify import Prover, facet_ends
 from plantguard_offline.designer import vertex_rows
 from plantguard_offline.geometry import corners, supports
 from plantguard_offline.lp import Optimum
-from plantguard_offline.polygons import vertices
+from plantguard_offline.polygons import beyond, vertices
 from plantguard_runtime.design import Polytope
 from plantguard_runtime.tolerances import MARGIN, SLACK
 from support import LOGS, example_table, with_level, with_model
@@ -56,17 +57,39 @@ def test_a_slightly_shrunken_target(design):
 @pytest.mark.parametrize("j", [0, 2])
 def test_admissible_rows_pass_up_to_the_exact_worst_case_and_no_further(design, j):
     level, (H, h), model, n = design.levels[j], design.levels[max(j - 1, 0)].states, design.model, len(design.states)
-    x = (
-        vertices(level.states)
-        if n <= 2
-        else corners(-supports(level.states, -np.eye(n)), supports(level.states, np.eye(n)))
-    )
-    z = np.array([[*state, *u, 1] for state in x for u in corners(level.input_lower, level.input_upper)])
-    error = (np.einsum("ivd,kd->ivk", design.vertex_rows - model.centre[:, None], z)).max(axis=(1, 2))
-    tight = h - MARGIN - H @ model.c - model.push(H) - np.abs(H) @ error
+    inputs, room = corners(level.input_lower, level.input_upper), h - MARGIN - H @ model.c - model.push(H)
+
+    def error(x):
+        z = np.array([[*state, *u, 1] for state in x for u in inputs]).reshape(-1, model.centre.shape[1])
+        return np.einsum("ivd,kd->ivk", design.vertex_rows - model.centre[:, None], z).max(axis=(1, 2), initial=0)
+
+    if n <= 2:
+        x = vertices(level.states)
+        lines = room - np.abs(H) @ error(x) - (H @ model.B @ inputs.T).max(axis=1)
+        errors = np.array([error(beyond(x, row, line)) for row, line in zip(H @ model.A, lines, strict=True)])
+    else:
+        errors = error(corners(-supports(level.states, -np.eye(n)), supports(level.states, np.eye(n))))
+    tight = room - (np.abs(H) * errors).sum(axis=1)
     assert verify(with_level(design, j, f=tight - 1e-10))
-    for row in range(0, len(tight), 3):
+    for row in range(0, len(tight), 2):
         refuses(with_level(design, j, f=bumped(tight - 1e-10, row, 2e-10)), "an input that it allows can miss")
+
+
+@pytest.mark.parametrize("name", ["two-tank", "cuts", "one state", "unstable"])
+def test_every_vertex_of_the_admissible_pairs_lands_for_every_vertex_model(name):
+    """The claim itself, by brute force, with none of the verifier's reasoning."""
+    design = get_case(name).design
+    model, scale = design.model, np.concatenate([design.states.scale, design.inputs.scale])
+    for j in {1, design.depth // 2, design.depth}:
+        level, (H, h), lifted = design.levels[j], design.levels[j - 1].states, design.lifted_sets[j]
+        rows = np.column_stack(
+            [lifted.H * scale, lifted.H @ np.append(design.states.operating, design.inputs.operating) - lifted.h]
+        )
+        middle = np.append(np.zeros(len(design.states)), 0.99 * level.offset)
+        pairs = HalfspaceIntersection(rows, middle, qhull_options="Qx Q12").intersections
+        outcomes = np.einsum("ivd,kd->kiv", design.vertex_rows, np.column_stack([pairs, np.ones(len(pairs))]))
+        highest = outcomes.max(axis=2) @ np.maximum(H, 0).T + outcomes.min(axis=2) @ np.minimum(H, 0).T
+        assert -1e-3 < (highest + model.push(H) - h).max() < 0
 
 
 def test_rows_that_are_not_the_models(design):
@@ -279,7 +302,9 @@ def test_bounds_and_facet_ends_are_exact_on_a_triangle():
 
 
 def test_design_saves_nothing_that_fails(monkeypatch):
-    monkeypatch.setattr("plantguard_offline.problem.Problem.loss", lambda _, H, charge: np.abs(H) @ charge)
+    monkeypatch.setattr(
+        "plantguard_offline.problem.Problem.loss", lambda _, H, charge: (np.abs(H) * charge).sum(axis=1)
+    )
     with pytest.raises(PlantguardError, match="fails verification"):
         design_plant(example_table(levels=2, domain=None), LOGS)
 

@@ -121,7 +121,7 @@ def test_outside_every_level_it_pushes_back_and_says_the_promise_is_void(two_tan
     assert (decision.emergency, decision.reason, decision.level) == (True, Reason.OUTSIDE, -1)
     assert "void" in decision.reason
     assert within(two_tank.inputs, decision.u)
-    assert decision.u[0] == two_tank.inputs.lower[0]  # both tanks are too full, so the pump runs least
+    assert decision.u[0] == pytest.approx(two_tank.inputs.lower[0])  # both tanks are too full, so the pump runs least
     assert guard.step(AWAY, REST, False).u == pytest.approx(Guard(two_tank, engine).step(AWAY, None, False).u, abs=1e-7)
 
 
