@@ -59,16 +59,23 @@ class Pacer:
     def next_slot(self) -> Slot:
         """Wait for the next sample. Slots that have passed are skipped, never caught up on."""
         period, window, lock_step = self._timing
-        now = self._sleep_until(0.0 if lock_step else self._start + self._next * period)
-        elapsed = now - self._start
-        number = self._next if lock_step else max(self._next, int(elapsed / period))
-        lateness = 0.0 if lock_step else elapsed - self._next * period
-        late = not lock_step and elapsed - number * period > window / 2
+        wanted = self._next
+        if lock_step:
+            now, self._next = self._sleep_until(0.0), wanted + 1
+            return Slot(wanted, now - self._start, 0.0, now + window, 0)
+        elapsed = self._sleep_until(self._start + wanted * period) - self._start
+        lateness, number = elapsed - wanted * period, max(wanted, int(elapsed / period))
+        if elapsed - number * period > max(window / 2, period - window):
+            # Its window would run into the next slot, and make that one late in turn.
+            number += 1
+            elapsed = self._sleep_until(self._start + number * period) - self._start
         # A late sample still gets its whole window: a good input late is better than the fail-safe one.
-        deadline = now + window if late or lock_step else self._start + number * period + window
-        missed, self._next = number - self._next + late, number + 1
-        return Slot(number, elapsed, lateness, deadline, missed)
+        late, self._next = elapsed - number * period > window / 2, number + 1
+        deadline = self._start + (elapsed if late else number * period) + window
+        return Slot(number, elapsed, lateness, deadline, number - wanted + late)
 
     def wait_to_act(self, slot: Slot) -> None:
-        if not self._timing.lock_step:
-            self._sleep_until(slot.deadline)
+        """Until one window after the sample was due. A late sample does not wait."""
+        period, window, lock_step = self._timing
+        if not lock_step:
+            self._sleep_until(self._start + slot.number * period + window)

@@ -44,6 +44,17 @@ def test_missed_slots_are_counted_and_skipped(clock):
     assert late.lateness == pytest.approx(2.5)
 
 
+@pytest.mark.parametrize(("stall", "number"), [(1.5, 1), (1.7, 2)])
+def test_one_late_sample_does_not_make_the_next_late(clock, stall, number):
+    loop = Pacer(timing_for(1.0, window=0.4))
+    loop.next_slot()
+    clock.now += stall
+    loop.wait_to_act(late := loop.next_slot())
+    assert (late.number, late.missed, late.lateness) == (number, 1, pytest.approx(stall - 1))
+    assert late.deadline < 100 + number + 1
+    assert loop.next_slot().lateness < 1e-3
+
+
 def test_the_watchdog_is_fed_during_a_long_period(clock, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NOTIFY_SOCKET", "notify")
