@@ -1,4 +1,4 @@
-"""Ten million guarded samples over four plants. An argument gives another total."""
+"""Ten million guarded samples over four plants and both engines. An argument gives another total."""
 
 import sys
 
@@ -8,12 +8,12 @@ from subjects import four_tank, oscillator, two_tank, unstable
 if __name__ == "__main__":
     total, passed = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000, True
     print(
-        "| plant | guarded samples | violations | false alarms | violations with no guard | worst recovery / "
+        "| plant, engine | guarded samples | violations | false alarms | violations with no guard | worst recovery / "
         "N | limit first broken at |"
     )
-    for make in two_tank, oscillator, four_tank, unstable:
+    for make, engine in (two_tank, "osqp"), (oscillator, "osqp"), (four_tank, "c"), (unstable, "c"):
         design = make()
-        result = run_campaign(design, total // 4)
+        result = run_campaign(design, total // 4, engine=engine)
         counts = (
             sum(row[key] for row in result["attacks"])
             for key in ("samples", "violations", "false_alarms", "unguarded_violations")
@@ -21,7 +21,7 @@ if __name__ == "__main__":
         recovery = max(row["worst_recovery"] for row in result["attacks"])
         margin = next((f"{row['scale']:g} x bound" for row in result["margin"] if row["with_violation"]), "never")
         print(
-            f"| {design.name} |",
+            f"| {design.name}, {engine} |",
             *(f"{count:,} |" for count in counts),
             f"{recovery} / {design.depth} | {margin} |",
             flush=True,
