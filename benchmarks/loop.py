@@ -17,7 +17,7 @@ from plantguard_hil.processes import Child
 from plantguard_runtime.recording import read_segments
 
 DESIGN = Path(__file__).parents[1] / "generated" / "two-tank.npz"
-SECONDS, ROUNDS, STEPS = 10, 3, 1_000_000
+SECONDS, ROUNDS, STEPS = 4, 3, 1_000_000
 OPTIONS = sys.argv[1:]
 PRIORITY = int(OPTIONS[OPTIONS.index("--priority") + 1]) if "--priority" in OPTIONS else None
 EMPTY = """
