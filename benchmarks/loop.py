@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from plantguard_hil.processes import Child
-from plantguard_runtime.recording import read_segments
+from plantguard_hil.emulator.processes import Child
+from plantguard_runtime.records.recording import read_segments
 
 DESIGN = Path(__file__).parents[1] / "generated" / "two-tank.npz"
 SECONDS, ROUNDS, STEPS = 4, 3, 1_000_000
 OPTIONS = sys.argv[1:]
 PRIORITY = int(OPTIONS[OPTIONS.index("--priority") + 1]) if "--priority" in OPTIONS else None
 EMPTY = """
-from plantguard_runtime.pacer import Pacer, timing_for
-from plantguard_runtime.system import tune
+from plantguard_runtime.live.pacer import Pacer, timing_for
+from plantguard_runtime.live.system import tune
 tune(None, {priority}, False)
 pacer = Pacer(timing_for({period}))
 for slot in [pacer.next_slot() for _ in range({count})]: print(slot.lateness, slot.missed)

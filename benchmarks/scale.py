@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from plantguard_hil.experiments import Subject, random_subject
-from plantguard_offline.toml_text import toml_lines
+from plantguard_hil.simulate.synthetic_logs import Subject, random_subject
+from plantguard_offline.spec.toml_writer import toml_lines
 from subjects import four_tank_subject
 
 # VmHWM starts afresh at exec. The usage that wait4 reports would include this parent's own memory.

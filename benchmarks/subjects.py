@@ -7,8 +7,8 @@ from scipy.linalg import expm
 
 from plantguard import Design, design_plant
 from plantguard_hil.demo import EXAMPLE
-from plantguard_hil.experiments import Subject, random_subject, subject
-from plantguard_hil.plants import Dynamics
+from plantguard_hil.simulate.plants import Dynamics
+from plantguard_hil.simulate.synthetic_logs import Subject, random_subject, subject
 
 
 def two_tank() -> Design:

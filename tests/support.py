@@ -14,11 +14,11 @@ import pytest
 
 import plantguard
 from plantguard_hil.demo import EXAMPLE
-from plantguard_hil.experiments import random_subject
-from plantguard_hil.plants import PAPER, Dynamics
+from plantguard_hil.simulate.plants import PAPER, Dynamics
+from plantguard_hil.simulate.synthetic_logs import random_subject
 from plantguard_offline.geometry import corners
-from plantguard_runtime.codegen import point_in_level
-from plantguard_runtime.design import Design
+from plantguard_runtime.c.codegen import point_in_level
+from plantguard_runtime.core.design import Design
 
 ROOT = Path(__file__).parents[1]
 GENERATED = ROOT / "generated" / "two-tank.npz"

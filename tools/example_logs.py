@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from plantguard_hil.demo import EXAMPLE
-from plantguard_hil.experiments import bang_bang_log
-from plantguard_hil.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant, TankRig
-from plantguard_offline.plant_file import read_plant
+from plantguard_hil.simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant, TankRig
+from plantguard_hil.simulate.synthetic_logs import bang_bang_log
+from plantguard_offline.spec.plant_file import read_plant
 
 
 def save(path: Path, header: str, period: float, rows: np.ndarray, digits: int) -> None:

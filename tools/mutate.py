@@ -18,12 +18,15 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 ROOT = Path(__file__).parents[1]
-RUNTIME_TESTS = [f"tests/runtime/test_{name}.py" for name in ("guard", "detector", "emergency")]
+RUNTIME_TESTS = [f"tests/runtime/core/test_{name}.py" for name in ("guard", "detector", "emergency")]
 TARGETS = {
-    **{f"plantguard_runtime.{name}": RUNTIME_TESTS for name in ("guard", "detector", "reach", "ports", "emergency")},
     **{
-        f"plantguard_offline.{name}": ["tests/offline/test_verify_model.py", "tests/offline/test_verify.py"]
-        for name in ("verify", "certify")
+        f"plantguard_runtime.{name}": RUNTIME_TESTS
+        for name in ("guard", "core.park.engine", "core.detector", "core.reach", "core.vectors", "core.park.emergency")
+    },
+    **{
+        f"plantguard_offline.{name}": ["tests/offline/proof/test_verify_model.py", "tests/offline/proof/test_verify.py"]
+        for name in ("proof.verify", "proof.certify")
     },
 }
 SWAPS = {
@@ -113,7 +116,7 @@ def mutants(module: str) -> Iterator[tuple[str, str]]:
                 after = ast.unparse(alternative if context is node else context).split("\n")[0]
                 source = ast.unparse(ast.fix_missing_locations(tree))
                 holder[key] = node
-                yield f"{module.split('.')[1]}.{scope.name}: {before} -> {after}", source
+                yield f"{module.split('.')[-1]}.{scope.name}: {before} -> {after}", source
 
 
 def run_tests(module: str, source: str | None) -> int:

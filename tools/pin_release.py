@@ -12,12 +12,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from plantguard_hil.experiments import random_subject
+from plantguard_runtime.codegen import generate, point_in_level
 
 import plantguard
 from plantguard.cli import build_parser
 from plantguard_hil.demo import EXAMPLE
-from plantguard_hil.experiments import random_subject
-from plantguard_runtime.codegen import generate, point_in_level
 
 PACKAGES = "plantguard", "plantguard_hil", "plantguard_offline", "plantguard_runtime"
 SAMPLES = 400

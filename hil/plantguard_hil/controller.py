@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plantguard_runtime.datagrams import LONGEST, Datagram, Message, pack, unpack
-from plantguard_runtime.design import Array, Design
+from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.errors import InputError
+from plantguard_runtime.links.datagrams import LONGEST, Datagram, Message, pack, unpack
 
-from .simulation import Remote
-from .tracker import Controller
+from .simulate.simulation import Remote
+from .simulate.tracker import Controller
 
 _NOTHING = np.zeros(0)
 

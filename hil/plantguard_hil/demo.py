@@ -5,20 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from plantguard_offline.designer import design_plant
-from plantguard_offline.growth import Progress
-from plantguard_offline.verify import verify
+from plantguard_offline.proof.verify import verify
+from plantguard_offline.sets.growth import Progress
 from plantguard_runtime import design_file
-from plantguard_runtime.design import Design
+from plantguard_runtime.core.design import Design
 from plantguard_runtime.files import write_atomically
 from plantguard_runtime.guard import Guard
 
-from .outcome import judge, narrate
-from .plots import save_plot
 from .report import render
-from .scenario import Scenario
-from .simulation import simulate
-from .timeline import Timeline, from_trace
-from .tracker import Controller
+from .report.plots import save_plot
+from .simulate.outcome import judge, narrate
+from .simulate.scenario import Scenario
+from .simulate.simulation import simulate
+from .simulate.timeline import Timeline, from_trace
+from .simulate.tracker import Controller
 
 EXAMPLE = Path(__file__).parent / "examples" / "two-tank"
 CASES = (EXAMPLE / "case-a.toml", EXAMPLE / "case-b.toml")

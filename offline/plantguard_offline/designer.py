@@ -8,22 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantguard_runtime import design_file
-from plantguard_runtime.design import Array, Design, ModelSet
+from plantguard_runtime.core.design import Array, Design, ModelSet
 from plantguard_runtime.files import PathLike
 
 from .diagnose import no_invariant_set
-from .excitation import check_every_channel_moves
 from .geometry import corners
-from .growth import Family, Progress, find_terminal, grow
-from .identify import Identified, fit_report
-from .logs import Log, LogSource, read_logs
-from .plant import Plant
-from .plant_file import parse_plant, read_plant
-from .posing import pose, scaled_cuts
-from .problem import Problem, emergency_cost
-from .verify import verify
+from .models.excitation import check_every_channel_moves
+from .models.identify import Identified, fit_report
+from .proof.verify import verify
+from .readers.log_files import LogSource
+from .sets.growth import Family, Progress, find_terminal, grow
+from .sets.problem import Problem, emergency_cost
+from .sets.problem_setup import pose, scaled_cuts
+from .spec.plant import Plant
+from .spec.plant_file import parse_plant, read_plant
+from .spec.plant_logs import Log, read_logs
 
-_POOR, _WORTHWHILE = 0.75, 1.3
+_POOR, _WORTHWHILE = 0.75, 1.3  # below this share, the best fit is tried, and kept if it covers this much more
 
 
 def design_plant(
@@ -61,11 +62,25 @@ def design_plant(
         "ended": family.ended,
         "notes": notes,
     }
+    hessian, gradient = emergency_cost(found.model)
     design = Design(
-        plant.name, plant.sample_time, moved.states, moved.inputs, plant.failsafe, plant.sensor_error,
-        scaled_cuts(plant.state_cuts, moved.states), problem.input_cuts, found.model, vertex_rows(found.model),
-        found.evidence, family.levels, family.domain, *emergency_cost(found.model), origin,
-    )  # fmt: skip
+        name=plant.name,
+        sample_time=plant.sample_time,
+        states=moved.states,
+        inputs=moved.inputs,
+        failsafe=plant.failsafe,
+        sensor_error=plant.sensor_error,
+        state_cuts=scaled_cuts(plant.state_cuts, moved.states),
+        input_cuts=problem.input_cuts,
+        model=found.model,
+        vertex_rows=vertex_rows(found.model),
+        evidence=found.evidence,
+        levels=family.levels,
+        scaled_domain=family.domain,
+        hessian=hessian,
+        gradient=gradient,
+        origin=origin,
+    )
     progress("Verifying")
     # What is verified is what a file would hold, so nothing can differ once it is saved.
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from plantguard_runtime.design import Array
+from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import DesignError, PlantguardError
 
-from .excitation import channel_names
-from .growth import Progress, find_terminal
-from .identify import Identified
-from .logs import Log
-from .plant import Plant
-from .posing import pose
-from .problem import Problem, regulator
-from .text import quoted
+from .models.excitation import channel_names
+from .models.identify import Identified
+from .readers.decoding import quoted
+from .sets.growth import Progress, find_terminal
+from .sets.problem import Problem, regulator
+from .sets.problem_setup import pose
+from .spec.plant import Plant
+from .spec.plant_logs import Log
 
-_LONGER = (2, 3, 5, 10, 20, 30, 60)
+_LONGER = (2, 3, 5, 10, 20, 30, 60)  # round multiples of the period, which a user would want to type
 _QUIET = 0.1  # an input whose logged spread is below this, in half-ranges, is poorly excited
 
 

@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from plantguard_runtime.design import Array, Polytope
-from plantguard_runtime.tolerances import ROUNDING
+from plantguard_runtime.core.design import Array, Polytope
+from plantguard_runtime.core.tolerances import ROUNDING
 
 from .lp import Lp
 
-REACH = 2.5
+REACH = 2.5  # the limits lie within 2 of the operating point
 _IDLE = ROUNDING / 10  # a row that cuts off less than this is redundant
-_SAMPLES = 4096
+_SAMPLES = 4096  # rays: enough to rank sets whose volumes differ by a percent
 
 
 def normalised(polytope: Polytope) -> Polytope | None:

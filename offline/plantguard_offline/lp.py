@@ -5,7 +5,7 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
-from plantguard_runtime.design import Array
+from plantguard_runtime.core.design import Array
 
 _OPTIONS = {
     "output_flag": False,

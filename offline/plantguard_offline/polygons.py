@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import ConvexHull, QhullError
 
-from plantguard_runtime.design import Array, Polytope
+from plantguard_runtime.core.design import Array, Polytope
 
-_ON_EDGE = 1e-12
+_ON_EDGE = 1e-12  # the rounding of a vertex that is computed from two rows
 _SLIVER = 1e-6  # a corner that holds less than this share of the area only makes a steep witness
 
 

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.design import Design, Polytope, box, intersect
+from plantguard_runtime.core.design import Design, Polytope, box, intersect
+from plantguard_runtime.core.tolerances import MARGIN
 from plantguard_runtime.design_file import checksum
 from plantguard_runtime.errors import DesignFileError
-from plantguard_runtime.tolerances import MARGIN
 
 from . import polygons
 from .geometry import Gauge, corners, normalised, supports
 
-_RAYS = 50_000
+_RAYS = 50_000  # gives a share to a few tenths of a percent
 
 
 def limits(design: Design) -> Polytope:

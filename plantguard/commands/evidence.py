@@ -66,8 +66,8 @@ def register(commands: Commands) -> None:
 def demo(arguments: argparse.Namespace) -> int:
     """Run the paper's example: design from logs, verify, then play its two attacks."""
     from plantguard_hil import demo as example
-    from plantguard_hil.live import play_live
-    from plantguard_hil.scenario import read_scenario
+    from plantguard_hil.live_demo import play_live
+    from plantguard_hil.simulate.scenario import read_scenario
     from plantguard_offline.summary import describe, summarise
     from plantguard_runtime.design_file import load
 
@@ -97,7 +97,7 @@ def simulate(arguments: argparse.Namespace) -> int:
     from plantguard_hil.controller import load_function
     from plantguard_hil.demo import play
     from plantguard_hil.report import render
-    from plantguard_hil.scenario import read_scenario
+    from plantguard_hil.simulate.scenario import read_scenario
     from plantguard_runtime.design_file import load
     from plantguard_runtime.files import write_atomically
 
@@ -114,8 +114,8 @@ def simulate(arguments: argparse.Namespace) -> int:
 
 def campaign(arguments: argparse.Namespace) -> int:
     """Attack a design on plants from its model set. Fails if the promise is broken inside the bound."""
-    from plantguard_hil import campaign as campaigns
-    from plantguard_hil import findings
+    from plantguard_hil.campaigns import campaign as campaigns
+    from plantguard_hil.campaigns import findings
     from plantguard_hil.report.page import CAMPAIGN_FILE, DESIGN_FILE, render
     from plantguard_runtime.design_file import load, save
     from plantguard_runtime.files import write_atomically
@@ -167,23 +167,13 @@ def _bench_text(result: dict[str, Any]) -> str:
         times.append(
             [row["mode"], row["pattern"], row["contestant"], *(f"{row[name]:.2f}" for name in statistics), *quality]
         )
-    ratios = [["mode", "ours", "against", "", "trajectories", "jumps", "two-tank target", ""]]
+    ratios = [["mode", "ours", "against", "", "trajectories", "jumps"]]
     for entry in result["comparisons"]:
-        slower = entry["target"] < 1
         cells = [
-            f"{1 / ratio:.1f}x its time" if slower else f"{ratio:.1f}x faster"
-            for ratio in (*entry["speed_up"].values(), entry["target"])
+            f"{1 / ratio:.1f}x its time" if ratio < 1 else f"{ratio:.1f}x faster"
+            for ratio in entry["speed_up"].values()
         ]
-        ratios.append(
-            [
-                entry["mode"],
-                entry["contestant"],
-                entry["against"],
-                entry["statistic"],
-                *cells,
-                "met" if entry["met"] else "MISSED",
-            ]
-        )
+        ratios.append([entry["mode"], entry["contestant"], entry["against"], entry["statistic"], *cells])
     lateness, size = result["wake_up_lateness"], result["cortex_m4"]
     lines = [f"An empty loop wakes {lateness['p99']:.0f} us late at p99, and {lateness['max']:.0f} us at worst."]
     for engine, period in result["shortest_period"].items():

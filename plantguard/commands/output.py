@@ -10,7 +10,7 @@ from pathlib import Path
 
 from plantguard_runtime.errors import InputError
 
-_QUIET = 2.0
+_QUIET = 2.0  # seconds between updates in a log, where each is a new line
 
 
 class Progress:
@@ -62,3 +62,7 @@ def check_output(path: Path, *sources: Path, replace: bool = True) -> None:
     folder = next(parent for parent in path.resolve().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write {path}: {folder} is not a writable folder. Choose another output.")
+
+
+def listed(counts: dict[str, object]) -> str:
+    return ", ".join(f"{name.replace('_', ' ')}: {value}" for name, value in counts.items() if value is not None)

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from plantguard_runtime.errors import InputError
 
-from .options import Commands, add_engine, add_function, add_pace, add_security, add_seed, add_serial, between, command
-from .output import check_output, emit
+from .options import Commands, add_engine, add_function, add_security, add_serial, between, command
+from .output import check_output, emit, listed
+from .rig import register as register_rig
+from .rig import rig as rig
 
 _ADDRESS = "127.0.0.1:9750"
 
@@ -51,34 +53,7 @@ def register(commands: Commands) -> None:
         "--attack", type=Path, metavar="FILE", help="rehearse: play this scenario's attacks on the link (loopback only)"
     )
 
-    parser = command(commands, rig)
-    source = parser.add_mutually_exclusive_group()
-    source.add_argument(
-        "--plant",
-        choices=("linear", "nonlinear"),
-        default="linear",
-        help="the paper's plant (default), or two real-looking tanks",
-    )
-    source.add_argument("--design", type=Path, metavar="FILE.npz", help="emulate this design's centre model instead")
-    parser.add_argument(
-        "--scenario", type=Path, metavar="FILE", help="with --design: this scenario's plant, start and disturbance"
-    )
-    parser.add_argument("--link", type=Path, metavar="PATH", help="make this path a link to the pty")
-    parser.add_argument(
-        "--baud", type=between(0, 12_000_000, int), default=0, help="add the wire time of this rate (default: none)"
-    )
-    parser.add_argument("--boot-text", action="store_true", help="print boot text before each hello")
-    parser.add_argument(
-        "--fault",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KIND@SAMPLE",
-        help="corrupt, half, corrupt-command, reboot or unplug",
-    )
-    parser.add_argument("--trace", type=Path, metavar="FILE.csv", help="on exit, write the true states and inputs")
-    add_seed(parser)
-    add_pace(parser)
+    register_rig(commands)
 
     parser = command(commands, replay)
     parser.add_argument("recording", type=Path, help="the folder given to --record, or one .pgr file in it")
@@ -86,17 +61,13 @@ def register(commands: Commands) -> None:
     add_engine(parser, None)
 
 
-def _counts(counts: dict[str, object]) -> str:
-    return ", ".join(f"{name.replace('_', ' ')}: {value}" for name, value in counts.items() if value is not None)
-
-
 def run(arguments: argparse.Namespace) -> int:
     """Guard a rig in real time, between its serial link and the remote controller."""
-    from plantguard_runtime import loop
-    from plantguard_runtime.datagrams import parse_address, read_key
     from plantguard_runtime.design_file import load
     from plantguard_runtime.files import MEGABYTE
-    from plantguard_runtime.pacer import timing_for
+    from plantguard_runtime.links.datagrams import parse_address, read_key
+    from plantguard_runtime.live import loop
+    from plantguard_runtime.live.pacer import timing_for
 
     design = load(arguments.design)
     options = loop.RunOptions(
@@ -113,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
         },
     )
     tally = dataclasses.asdict(loop.run(design, options))
-    emit(arguments, tally, f"Stopped. {_counts(tally)}")
+    emit(arguments, tally, f"Stopped. {listed(tally)}")
     return 0
 
 
@@ -122,12 +93,12 @@ def controller(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from plantguard_hil.controller import Responder, load_function, serve
-    from plantguard_hil.relay import LOOPBACK, Relay
-    from plantguard_hil.scenario import read_scenario, steady_scenario
-    from plantguard_hil.tracker import Tracker
-    from plantguard_runtime.datagrams import listen, parse_address, read_key
+    from plantguard_hil.emulator.relay import LOOPBACK, Relay
+    from plantguard_hil.simulate.scenario import read_scenario, steady_scenario
+    from plantguard_hil.simulate.tracker import Tracker
     from plantguard_runtime.design_file import load
-    from plantguard_runtime.system import until_stopped
+    from plantguard_runtime.links.datagrams import listen, parse_address, read_key
+    from plantguard_runtime.live.system import until_stopped
 
     design, key = load(arguments.design), read_key(arguments.key_file)
     reference = np.array(arguments.reference or design.states.operating)
@@ -148,55 +119,14 @@ def controller(arguments: argparse.Namespace) -> int:
         emit(arguments, {"address": address}, f"Listening on {address}")
         serve(endpoint, responder, lambda message: print(message, file=sys.stderr))
     counts = dataclasses.asdict(responder.counts)
-    emit(arguments, counts, f"Stopped. {_counts(counts)}")
-    return 0
-
-
-def rig(arguments: argparse.Namespace) -> int:
-    """Emulate a rig on a pty, and print its path."""
-    from plantguard_hil import rig as emulator
-    from plantguard_hil.scenario import read_scenario, steady_scenario
-    from plantguard_runtime.design_file import load
-    from plantguard_runtime.files import write_atomically
-    from plantguard_runtime.system import until_stopped
-
-    if arguments.design:
-        design = load(arguments.design)
-        scenario = (
-            read_scenario(arguments.scenario, design)
-            if arguments.scenario
-            else steady_scenario(design, design.states.operating, arguments.seed)
-        )
-        device = emulator.scenario_device(design, scenario, arguments.speed, arguments.lock_step)
-    elif arguments.scenario:
-        raise InputError("--scenario needs --design, which gives the channels and the disturbance bound.")
-    else:
-        device = emulator.built_in_device(arguments.plant, arguments.seed, arguments.speed, arguments.lock_step)
-    if arguments.trace:
-        check_output(arguments.trace, *filter(None, (arguments.design, arguments.scenario)))
-        device.path = []
-    faults = emulator.parse_faults(arguments.fault)
-    with (
-        contextlib.closing(emulator.Rig(device, arguments.link, arguments.baud, arguments.boot_text, faults)) as line,
-        until_stopped(),
-    ):
-        emit(arguments, {"port": line.port}, f"The rig is on {line.port}")
-        line.serve()
-    if arguments.trace:
-        write_atomically(arguments.trace, emulator.trace_lines(device))
-    history = device.history
-    result = {
-        "steps": history.steps, "lowest": history.lowest.tolist(), "highest": history.highest.tolist(),
-        "last_input": device.u.tolist(), "went_failsafe": history.failsafe_events,
-    }  # fmt: skip
-    emit(arguments, result, f"Stopped. {_counts(result)}")
+    emit(arguments, counts, f"Stopped. {listed(counts)}")
     return 0
 
 
 def replay(arguments: argparse.Namespace) -> int:
     """Decide a recording's samples again, and fail if any decision differs."""
-    from plantguard_runtime import replay as replays
     from plantguard_runtime.files import write_atomically
+    from plantguard_runtime.records import replay as replays
 
     if arguments.csv:
         check_output(arguments.csv, arguments.recording, *arguments.recording.glob("*.pgr"))
@@ -204,5 +134,5 @@ def replay(arguments: argparse.Namespace) -> int:
     if arguments.csv:
         write_atomically(arguments.csv, replays.csv_lines(arguments.recording))
     verdict = "Some decisions DIFFER from the recording." if result.mismatches else "Every decision was reproduced."
-    emit(arguments, dataclasses.asdict(result), f"{verdict}\n{_counts(dataclasses.asdict(result))}")
+    emit(arguments, dataclasses.asdict(result), f"{verdict}\n{listed(dataclasses.asdict(result))}")
     return 1 if result.mismatches else 0

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .design import Array, Channels, Design, Evidence, Level, ModelSet, Polytope
+from .core.design import Array, Channels, Design, Evidence, Level, ModelSet, Polytope
 from .errors import DesignFileError, InputError
 from .files import MEGABYTE, PathLike, read_bytes, unpack_arrays, write_atomically
 
 FORMAT_VERSION = 1
-SIZE_LIMIT = 64 * MEGABYTE
+SIZE_LIMIT = 64 * MEGABYTE  # what a small board can load beside its own copy of the sets
 _MOST_ROWS = 2_000_000  # levels times the rows of the widest, which is what the guard allocates
 _LARGEST = 1e100  # products of three stored numbers stay finite
 

@@ -15,7 +15,7 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 MEGABYTE = 1_000_000
-_MOST_MEMBERS = 1000
+_MOST_MEMBERS = 1000  # far more than a design or a workbook holds
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:

@@ -7,8 +7,8 @@ import tomllib
 import pytest
 
 from plantguard_hil.demo import EXAMPLE
-from plantguard_hil.processes import Child
-from plantguard_offline.plant_file import read_plant
+from plantguard_hil.emulator.processes import Child
+from plantguard_offline.spec.plant_file import read_plant
 from support import FIXTURES, GENERATED, LOGS, ROOT, need
 
 COMMANDS = "demo design verify campaign simulate init collect rig run controller replay report codegen bench"

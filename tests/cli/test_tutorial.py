@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from plantguard import Reason
-from plantguard_runtime.datagrams import listen
-from plantguard_runtime.decision import REASONS
-from plantguard_runtime.recording import read_segments
+from plantguard_runtime.core.decision import REASONS
+from plantguard_runtime.links.datagrams import listen
+from plantguard_runtime.records.recording import read_segments
 from support import ROOT
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import plantguard
 from plantguard.cli import build_parser
-from plantguard_runtime.codegen import generate
+from plantguard_runtime.c.codegen import generate
 from support import FIXTURES, need
 
 RELEASE = FIXTURES / "release-0.1"

@@ -3,7 +3,7 @@ import pytest
 
 from plantguard import PlantguardError, Tracker
 from plantguard_hil.controller import Responder, load_function
-from plantguard_runtime.datagrams import Datagram, Message, pack, unpack
+from plantguard_runtime.links.datagrams import Datagram, Message, pack, unpack
 
 KEY = b"k" * 16
 

@@ -9,8 +9,8 @@ import pytest
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from plantguard import Guard, PlantguardError, design_plant, summarise
-from plantguard_hil.experiments import bang_bang_log, random_subject, subject
-from plantguard_hil.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, Dynamics, LinearPlant
+from plantguard_hil.simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, Dynamics, LinearPlant
+from plantguard_hil.simulate.synthetic_logs import bang_bang_log, random_subject, subject
 from plantguard_offline.geometry import corners
 from plantguard_offline.summary import describe
 from support import LOGS, Case, edge_point, example_table, inside, shared, within

@@ -1,1 +1,4 @@
-"""Time the guard on this machine, beside other solvers on the same problems."""
+"""Time the guard on this machine, beside other solvers on the same problems.
+
+It may import `simulate`.
+"""

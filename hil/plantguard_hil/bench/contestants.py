@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from plantguard_runtime.c_build import load_library
-from plantguard_runtime.c_tables import kernel_sources
-from plantguard_runtime.design import Array, Design
+from plantguard_runtime.c.compiler import load_library
+from plantguard_runtime.c.tables import kernel_sources
+from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.guard import Guard
 
 from .workloads import Sample

@@ -5,8 +5,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from plantguard_runtime.c_tables import kernel_sources
-from plantguard_runtime.design import Design
+from plantguard_runtime.c.tables import kernel_sources
+from plantguard_runtime.core.design import Design
 
 from .contestants import HERE
 

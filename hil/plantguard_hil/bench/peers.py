@@ -13,9 +13,9 @@ import daqp
 import numpy as np
 import osqp
 
-from plantguard_runtime.c_build import compile_library
-from plantguard_runtime.design import Array, Design
-from plantguard_runtime.projection import sparse
+from plantguard_runtime.c.compiler import compile_library
+from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.park.osqp_solver import sparse
 
 from .contestants import HERE, Contestant, Timed, pointer
 from .workloads import Qp, Sample, qp_at

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from plantguard_offline.growth import Progress
-from plantguard_runtime.design import Array, Design
+from plantguard_offline.sets.growth import Progress
+from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.errors import ToolchainError
-from plantguard_runtime.pacer import SHORTEST_PERIOD, Pacer, timing_for
-from plantguard_runtime.system import frozen_garbage
+from plantguard_runtime.live.pacer import SHORTEST_PERIOD, Pacer, timing_for
+from plantguard_runtime.live.system import frozen_garbage
 
 from .contestants import Contestant, bare_check, c_guard, python_guard
 from .footprint import cortex_m4
@@ -21,7 +21,7 @@ BARE, OSQP_ENGINE, C_ENGINE, IN_C = "bare check", "OSQP engine", "C engine from 
 QUANTILES = {"median": 50, "p99": 99, "p99.9": 99.9, "max": 100}
 _BLOCK = 250  # contestants take turns, so that a change in the machine's speed touches all alike
 _PERIODS = (SHORTEST_PERIOD, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
-_HEADROOM = 2.0
+_HEADROOM = 2.0  # a short run does not see the worst case
 # mode, ours, against, statistic, and the least that their time over ours should be
 _TARGETS = (
     ("normal", OSQP_ENGINE, BARE, "median", 1 / 5),

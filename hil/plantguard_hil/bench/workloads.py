@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.codegen import point_in_level
-from plantguard_runtime.design import Array, Design
-from plantguard_runtime.emergency import input_rows
+from plantguard_runtime.c.codegen import point_in_level
+from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.park.emergency import input_rows
 from plantguard_runtime.guard import Guard
 
-from ..plants import LinearPlant, dynamics_of
+from ..simulate.plants import LinearPlant, dynamics_of
 
 PATTERNS = ("trajectories", "jumps")
 

@@ -1,4 +1,7 @@
-"""One self-contained HTML page for a design, a recording or a campaign."""
+"""Pictures, and one self-contained HTML page, for a design, a recording or a campaign.
+
+It may import `campaigns` and `simulate`.
+"""
 
 from .page import render, render_path
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from plantguard_offline.proof.verify import verify
 from plantguard_offline.summary import limits, summarise
-from plantguard_offline.verify import verify
 from plantguard_runtime import design_file
-from plantguard_runtime.decision import REASONS
-from plantguard_runtime.design import Array, Channels, Design
+from plantguard_runtime.core.decision import REASONS
+from plantguard_runtime.core.design import Array, Channels, Design
 from plantguard_runtime.errors import DesignFileError, InputError
 from plantguard_runtime.files import MEGABYTE, read_bytes
-from plantguard_runtime.replay import replay
+from plantguard_runtime.records.replay import replay
 
-from .. import campaign, findings
-from ..outlines import drawn_levels, outline, pairs
-from ..timeline import Timeline, from_recording, plain
+from ..campaigns import campaign, findings
+from ..simulate.timeline import Timeline, from_recording, plain
+from .outlines import drawn_levels, outline, pairs
 
 _HERE = Path(__file__).parent
 CAMPAIGN_FILE, DESIGN_FILE = "campaign.json", "campaign-design.npz"

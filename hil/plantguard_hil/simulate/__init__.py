@@ -1,0 +1,4 @@
+"""The networked loop in one process: plants, attacks, scenarios, and the judge of a run.
+
+It imports no other folder of this package.
+"""

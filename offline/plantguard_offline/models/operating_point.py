@@ -1,0 +1,69 @@
+"""Move the operating point to the nearest equilibrium of the identified plant."""
+
+import dataclasses
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from plantguard_runtime.core.design import Array, Channels, ModelSet
+
+from ..spec.plant import Plant
+from .identify import Identified
+
+_FREEDOM = 0.8  # of the distance to each limit
+
+
+def _shift(plant: Plant, model: ModelSet) -> Array | None:
+    """The least scaled move `[dx; du]` with `(A - I) dx + B du + c = 0`, or as near as the limits allow."""
+    n, d = model.centre.shape
+    if (np.abs(model.c) <= model.spread(np.eye(d)[-1])).all():
+        return None  # the data allow that the point is an equilibrium already
+    states, inputs = plant.states, plant.inputs
+    lower = np.concatenate([states.scaled(states.lower + plant.sensor_error), inputs.scaled(inputs.lower)])
+    upper = np.concatenate([states.scaled(states.upper - plant.sensor_error), inputs.scaled(inputs.upper)])
+    balance = model.centre[:, :-1] - np.eye(n, d - 1)
+    weights = 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
+    rows = np.vstack([weights[:, None] * balance, np.eye(d - 1)])
+    wanted = np.concatenate([-weights * model.c, np.zeros(d - 1)])
+    shift: Array = lsq_linear(rows, wanted, (_FREEDOM * lower, _FREEDOM * upper), method="bvls").x
+    for (H, h), channels, part in (plant.state_cuts, states, shift[:n]), (plant.input_cuts, inputs, shift[n:]):
+        if len(h):
+            shift /= max(1.0, ((H @ (part * channels.scale)) / (_FREEDOM * (h - H @ channels.operating))).max())
+    return shift
+
+
+def _moved(channels: Channels, shift: Array) -> Channels:
+    return dataclasses.replace(channels, operating=channels.unscaled(shift))
+
+
+def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
+    """Both, measured from the new operating point. The plant's notes tell the user of the move."""
+    shift = _shift(plant, found.model)
+    if shift is None:
+        return plant, found
+    n = len(plant.states)
+    states, inputs = _moved(plant.states, shift[:n]), _moved(plant.inputs, shift[n:])
+    # The stored point is rounded, so measure the shift that it really makes.
+    shift = np.concatenate([plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating), [0.0]])
+    change = np.eye(len(shift))
+    change[:, -1] += shift
+    constant = np.outer(shift[:n], np.eye(len(shift))[-1])
+    model, evidence, steps = found.model, found.evidence, found.steps
+    found = dataclasses.replace(
+        found,
+        model=dataclasses.replace(model, centre=model.centre @ change - constant, generators=model.generators @ change),
+        evidence=dataclasses.replace(
+            evidence,
+            z=evidence.z - shift,
+            successors=evidence.successors - shift[:n],
+            fit=evidence.fit @ change - constant,
+        ),
+        steps=dataclasses.replace(steps, z=steps.z - shift, successors=steps.successors - shift[:n]),
+    )
+    moves = [
+        f"{name} from {old:.6g} to {new:.6g}"
+        for before, after in ((plant.states, states), (plant.inputs, inputs))
+        for name, old, new in zip(before.names, before.operating, after.operating, strict=True)
+    ]
+    note = f"The operating point is not an equilibrium, and was moved to the nearest one: {', '.join(moves)}."
+    return dataclasses.replace(plant, states=states, inputs=inputs, notes=(*plant.notes, note)), found

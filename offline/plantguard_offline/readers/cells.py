@@ -1,0 +1,68 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "\\n", "#nv", "ovf"))
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234: a fraction, or a thousand
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
+_SPELLINGS = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
+)
+_SPELLINGS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
+_LONGEST = 400  # characters: any double fits, written out in full
+
+
+class AmbiguousNumberError(ValueError):
+    """The cell reads one way with a decimal point, and another with a decimal comma."""
+
+
+def tidy(cell: str) -> str:
+    return cell.translate(_SPELLINGS).strip().lstrip("='").strip("\"' ")
+
+
+def parse_number(cell: str, mark: str | None) -> float:
+    """NaN for an empty cell, ValueError for text. `mark` is the file's decimal mark, if it is known."""
+    text = tidy(cell)
+    if text.lower() in _MISSING or text.lower().lstrip("+-") in ("inf", "infinity"):
+        return math.nan
+    if len(text) > _LONGEST:
+        raise ValueError(text)
+    if _EITHER.fullmatch(text):
+        if mark is None:
+            raise AmbiguousNumberError(text)
+        return float(text.replace(",", ".") if mark in text else re.sub("[.,]", "", text))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(grouped[1].replace(grouped[2], "") + "." + (grouped[4] or ""))
+    text = text.replace(",", ".").replace("D", "e")
+    if not _PLAIN.fullmatch(text):
+        raise ValueError(text)
+    return float(text)
+
+
+def is_number(cell: str) -> bool:
+    try:
+        return not math.isnan(parse_number(cell, "."))
+    except ValueError:
+        return False
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that the cells prove. A point where nothing speaks for a comma; None where it is in doubt."""
+    proven, commas = set(), False
+    for text in map(tidy, cells):
+        if not is_number(text):
+            continue
+        commas |= "," in text
+        if _EITHER.fullmatch(text):
+            continue
+        if grouped := _GROUPED.fullmatch(text):
+            proven.add(grouped[3] or {".": ",", ",": "."}.get(grouped[2], ""))
+        else:
+            proven.update(mark for mark in ".," if mark in text)
+    proven.discard("")
+    if not commas:
+        return "," if proven == {","} else "."
+    return proven.pop() if len(proven) == 1 else None

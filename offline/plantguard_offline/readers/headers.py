@@ -1,0 +1,72 @@
+"""Find a column by its header text or its number."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from plantguard_runtime.errors import InputError
+
+from .decoding import quoted
+from .options import Column
+
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
+_UNIT = re.compile(r"(.{1,200}?)\s?(?:[(\[{](.{0,40})[)\]}]|\s/\s?(\S{1,20}))")
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """`Level (cm)` is the name `Level` and the unit `cm`."""
+    label = " ".join(label.translate(_WIDE_BRACKETS).split()).strip("\"'")
+    match = _UNIT.fullmatch(label)
+    return (match[1].strip(), (match[2] or match[3] or "").strip()) if match else (label, "")
+
+
+def _folded(label: str) -> str:
+    return re.sub(r"[\s_\-\u200b\"']+", "", unicodedata.normalize("NFKC", label)).casefold()
+
+
+def matches(header: Sequence[str], name: str) -> list[int]:
+    """The columns that match best: exactly, then without the unit, then ignoring case and spacing."""
+    bare = [split_unit(label)[0] for label in header]
+    folded = _folded(name)
+    for found in (
+        [i for i, label in enumerate(header) if label.strip() == name.strip()],
+        [i for i, label in enumerate(bare) if label == name.strip()],
+        [i for i, label in enumerate(header) if folded in (_folded(label), _folded(bare[i]))],
+    ):
+        if found:
+            return found
+    return []
+
+
+def locate(header: Sequence[str] | None, width: int, column: Column, source: str) -> int:
+    if isinstance(column, int):
+        if column > width:
+            raise InputError(f"{source} has {width} columns, so there is no column {column}. Correct `column`.")
+        return column - 1
+    if header is None:
+        raise InputError(
+            f"{source} has no header row, so {quoted(column)} cannot be found among its {width} columns. Add a header, "
+            "or give each state and input a number (column = 2), and time_column too."
+        )
+    found = matches(header, column)
+    if len(found) > 1:
+        numbers = " and ".join(str(i + 1) for i in found)
+        raise InputError(
+            f"{source}: columns {numbers} are all headed {quoted(column)}. Pick one with column = {found[0] + 1}."
+        )
+    if not found:
+        listing = ", ".join(map(quoted, header[:30]))
+        hint = "" if (column + listing).isascii() else " If letters look wrong, set encoding under [data]."
+        raise InputError(
+            f"{source} has no column {quoted(column)}. It has {listing}. Set `column` to one of them.{hint}"
+        )
+    return found[0]
+
+
+def same_unit(one: str, other: str) -> bool:
+    def plain(unit: str) -> str:
+        return re.sub(
+            r"degrees?|deg|[\s\xb0\xba^]", "", unicodedata.normalize("NFKC", unit.replace("\xba", "")).lower()
+        )
+
+    return plain(one) == plain(other)

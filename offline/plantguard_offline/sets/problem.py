@@ -1,0 +1,93 @@
+"""What the level builders are given, in scaled units, and the rules that they share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError, solve_discrete_are
+
+from plantguard_runtime.core.design import Array, Level, ModelSet, Polytope, box, intersect
+from plantguard_runtime.core.tolerances import MARGIN, SLACK
+
+from ..geometry import Gauge, corners
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: ModelSet
+    state_lower: Array  # already backed off by the sensor error
+    state_upper: Array
+    state_cuts: Polytope
+    input_lower: Array
+    input_upper: Array
+    input_cuts: Polytope
+    terminal: Polytope | None = None
+    domain: Polytope | None = None
+    levels: int | None = None
+    quick: bool = False  # try only some of the candidates, as a diagnosis must many times over
+
+    @cached_property
+    def limits(self) -> Polytope:
+        return intersect(box(self.state_lower, self.state_upper), self.state_cuts)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge(self.state_lower, self.state_upper)
+
+    def witness_inputs(self, lower: Array, upper: Array) -> Polytope:
+        """The inputs that a witness may use."""
+        return intersect(box(lower, upper), Polytope(self.input_cuts.H, self.input_cuts.h - SLACK))
+
+    def charge(self, states: Array, lower: Array, upper: Array) -> Array:
+        """The model's worst error over the hull of `states` and a box of inputs. Being convex, it peaks at a corner."""
+        inputs = corners(lower, upper)
+        z = np.hstack([np.repeat(states, len(inputs), axis=0), np.tile(inputs, (len(states), 1))])
+        worst: Array = self.model.spread(np.column_stack([z, np.ones(len(z))])).max(axis=0)
+        return worst
+
+    def loss(self, H: Array, charge: Array) -> Array:
+        """How much of each row is taken by the disturbance and by the model's error, one for all rows or for each."""
+        loss: Array = self.model.push(H) + (np.abs(H) * charge).sum(axis=1)
+        return loss
+
+    def aim(self, target: Polytope, charge: Array) -> Polytope:
+        """Where a witness must put `A x + B u`, so that every next state is inside `target`."""
+        H, h = target
+        return Polytope(H, h - H @ self.model.c - self.loss(H, charge) - MARGIN - SLACK)
+
+    def level(
+        self,
+        states: Polytope,
+        target: Polytope,
+        charge: Array,
+        inputs: tuple[Array, Array],
+        gains: Array,
+        offset: Array,
+    ) -> Level:
+        F = target.H @ self.model.centre[:, :-1]
+        # A tenth of the slack is kept back for the verifier, which bounds the charge in its own way.
+        return Level(*states, F, self.aim(target, charge).h + 0.9 * SLACK, *inputs, gains, offset)
+
+
+def regulator(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:
+    """The LQR gain K, for `u = K x`, and its cost-to-go. None if the plant cannot be stabilised."""
+    try:
+        with np.errstate(all="ignore"):
+            P = solve_discrete_are(A, B, Q, R)
+            K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+            stable = np.abs(np.linalg.eigvals(A + B @ K)).max() < 1
+    except (LinAlgError, ValueError):
+        return None
+    return (K, P) if stable else None
+
+
+def emergency_cost(model: ModelSet) -> tuple[Array, Array]:
+    """The Hessian and gradient map of `|A x + B u + c|_P^2 + |u|_R^2`, whose free minimum is an LQR law."""
+    n, m = model.B.shape
+    # Weighing inputs by their own effect gives a brisk law and a well-conditioned QP at any period.
+    R = max(float(np.linalg.norm(model.B, 2)) ** 2, 1e-9) * np.eye(m)
+    found = regulator(model.A, model.B, np.eye(n), R)
+    P = np.eye(n) if found is None else found[1]
+    hessian = model.B.T @ P @ model.B + R
+    size = np.trace(hessian) / m
+    return (hessian + hessian.T) / (2 * size), model.B.T @ P @ np.column_stack([model.A, model.c]) / size

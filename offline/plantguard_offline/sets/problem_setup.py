@@ -1,0 +1,71 @@
+"""Turn a plant's logs into a scaled problem for the level builders."""
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels, Polytope, box, intersect
+from plantguard_runtime.core.tolerances import ROUNDING, SLACK
+from plantguard_runtime.errors import InputError
+
+from ..geometry import facets
+from ..models.excitation import check_rank
+from ..models.identify import Identified, identify
+from ..models.operating_point import recentred
+from ..models.steps import steps_from
+from ..spec.plant import Plant
+from ..spec.plant_logs import Log
+from .gain_levels import MOST_ROWS
+from .problem import Problem
+
+
+def scaled_cuts(cuts: Polytope, channels: Channels) -> Polytope:
+    H = cuts.H * channels.scale
+    norms = np.linalg.norm(H, axis=1)
+    return Polytope(H / norms[:, None], (cuts.h - cuts.H @ channels.operating) / norms)
+
+
+def _region(plant: Plant, key: str, points: Array | None) -> Polytope | None:
+    if points is None:
+        return None
+    hull = facets(plant.states.scaled(points))
+    if hull is None:
+        raise InputError(
+            f"[design] {key} has no interior. Give at least {len(plant.states) + 1} vertices that are not in one plane."
+        )
+    if len(hull.h) > MOST_ROWS:
+        raise InputError(f"[design] {key} has {len(hull.h)} faces, and {MOST_ROWS} is the most. Give fewer vertices.")
+    if hull.h.min() <= SLACK:
+        point = ", ".join(f"{value:.6g}" for value in plant.states.operating)
+        raise InputError(
+            f"[design] {key} must surround the operating point ({point}). Give its vertices in the states' own units."
+        )
+    return hull
+
+
+def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
+    """The plant comes back with its operating point moved to an equilibrium."""
+    steps = steps_from(plant, logs, plant.sample_time)
+    check_rank(plant, steps)
+    plant, found = recentred(plant, identify(plant, steps))
+    states, inputs = plant.states, plant.inputs
+    error, cuts = plant.sensor_error / states.scale, scaled_cuts(plant.state_cuts, states)
+    lower, upper = states.scaled(states.lower) + error, states.scaled(states.upper) - error
+    cuts = Polytope(cuts.H, cuts.h - np.abs(cuts.H) @ error)
+    if plant.domain is not None:
+        H, h = intersect(box(lower, upper), cuts)
+        if (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():
+            raise InputError(
+                "[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside."
+            )
+    problem = Problem(
+        model=found.model,
+        state_lower=lower,
+        state_upper=upper,
+        state_cuts=cuts,
+        input_lower=inputs.scaled(inputs.lower),
+        input_upper=inputs.scaled(inputs.upper),
+        input_cuts=scaled_cuts(plant.input_cuts, inputs),
+        terminal=_region(plant, "terminal", plant.terminal),
+        domain=_region(plant, "domain", plant.domain),
+        levels=plant.levels,
+    )
+    return plant, found, problem

@@ -1,0 +1,143 @@
+"""Read and check a plant file. docs/plant-file.md lists its keys."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels
+from plantguard_runtime.files import PathLike
+
+from ..readers.decoding import quoted
+from ..readers.options import Column, DataOptions
+from ..readers.stamps import SECONDS
+from .general_sets import SET_KEYS, half_spaces, set_vertices
+from .plant import MOST_INPUTS, MOST_LEVELS, MOST_STATES, Plant
+from .toml_reader import Section, read_toml
+
+FORMAT_VERSION = 1
+_TOP = (
+    "format", "name", "sample_time", "logs", "time_column", "state", "input", "design", "data",
+    "state_limits", "input_limits", "disturbance", "limits_checked",
+)  # fmt: skip
+_CHANNEL = ("name", "min", "max", "operating", "unit", "column")
+_DESIGN = ("levels", "model_set", "offset", "terminal", "domain")
+_FARTHEST = 1e7  # ranges from zero; beyond it, a double's rounding nears the runtime's margins
+
+
+def read_plant(path: PathLike) -> Plant:
+    table, guessed = read_toml(path)
+    plant = parse_plant(table, str(path), Path(path).parent)
+    note = f"{Path(path).name} is not UTF-8, and was read as Windows-1252. Save it as UTF-8 if a name looks wrong."
+    return dataclasses.replace(plant, notes=(note,)) if guessed else plant
+
+
+def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = Path()) -> Plant:
+    top = Section(table, where, _TOP)
+    top.check_version(FORMAT_VERSION)
+    state_sections = top.sections("state", (*_CHANNEL, "disturbance", "sensor_error"))
+    input_sections = top.sections("input", (*_CHANNEL, "failsafe"))
+    states = _channels(top, state_sections, "state", MOST_STATES)
+    inputs = _channels(top, input_sections, "input", MOST_INPUTS)
+    names = states.names + inputs.names
+    for name in names:
+        if names.count(name) > 1:
+            raise top.error(f"the name {quoted(name)} is used twice. Give each state and input its own.")
+    channels = state_sections + input_sections
+    design = top.section("design", _DESIGN)
+    plant = Plant(
+        name=top.text("name", "plant"),
+        sample_time=top.number("sample_time", least=1e-6, most=1e7),
+        states=states,
+        inputs=inputs,
+        failsafe=np.array(
+            [s.number("failsafe", s.number("operating"), s.number("min"), s.number("max")) for s in input_sections]
+        ),
+        disturbance=np.array([section.number("disturbance", np.nan, least=0) for section in state_sections]),
+        disturbance_vertices=set_vertices(top.section("disturbance", SET_KEYS), states.scale),
+        sensor_error=np.array([section.number("sensor_error", 0.0, least=0) for section in state_sections]),
+        state_cuts=half_spaces(top.section("state_limits", SET_KEYS), states.scale),
+        input_cuts=half_spaces(top.section("input_limits", SET_KEYS), inputs.scale),
+        logs=_logs(top, folder),
+        time_column=_column(top, "time_column") if "time_column" in top else None,
+        columns=tuple(_column(section, "column" if "column" in section else "name") for section in channels),
+        data=data_options(top.raw("data", {}), f"{where}, [data]"),
+        limits_checked=top.flag("limits_checked", True),
+        levels=design.whole("levels", 0, MOST_LEVELS) if "levels" in design else None,
+        model_set=design.text("model_set", "membership", ("membership", "zonotope")),
+        offset=design.flag("offset", True),
+        terminal=design.array("terminal", None, len(states), most=64) if "terminal" in design else None,
+        domain=design.array("domain", None, len(states), most=64) if "domain" in design else None,
+    )
+    _check_consistent(plant, top, state_sections)
+    return plant
+
+
+def _channels(top: Section, sections: list[Section], kind: str, most: int) -> Channels:
+    if not 1 <= len(sections) <= most:
+        cure = f"Add a [[{kind}]] section." if not sections else "Split the plant into smaller loops."
+        raise top.error(f"there are {len(sections)} {kind}s, and plantguard handles 1 to {most}. {cure}")
+    for section in sections:
+        lower, upper, operating = (section.number(key) for key in ("min", "max", "operating"))
+        if not section.text("name").strip():
+            raise section.wrong("name", "some text")
+        if not upper - lower > 1e-30:
+            raise section.error(f"min ({lower:g}) must be below max ({upper:g}). Swap or correct them.")
+        if not lower <= operating <= upper:
+            raise section.error(f"operating ({operating:g}) must lie between min ({lower:g}) and max ({upper:g}).")
+        if abs(operating) > _FARTHEST * (upper - lower):
+            raise section.error(
+                "the limits are too close together for their distance from zero. Log the deviation from a fixed value."
+            )
+
+    def numbers(key: str) -> Array:
+        return np.array([section.number(key) for section in sections])
+
+    names, units = (tuple(section.text(key, "").strip() for section in sections) for key in ("name", "unit"))
+    return Channels(names, units, numbers("min"), numbers("max"), numbers("operating"))
+
+
+def _column(section: Section, key: str) -> Column:
+    return section.text(key) if isinstance(section.raw(key), str) else section.whole(key, 1, 10_000)
+
+
+def _logs(top: Section, folder: Path) -> tuple[Path, ...]:
+    logs = top.raw("logs", [])
+    logs = [logs] if isinstance(logs, str) else logs
+    if not isinstance(logs, list | tuple) or not all(isinstance(log, str | Path) for log in logs):
+        raise top.wrong("logs", 'a list of file names, such as ["run1.csv"]')
+    return tuple(folder / str(log).replace("\\", "/") for log in logs)
+
+
+def data_options(table: object, where: str) -> DataOptions:
+    section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
+    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS)}
+    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable")
+    return DataOptions(
+        drop_outliers=section.whole("drop_outliers", 0, 10_000, 0),
+        input_tolerance=section.number("input_tolerance", 0.0, 0.0, 0.2),
+        **{key: section.text(key, choices=choices.get(key, ())) for key in words if key in section},
+    )
+
+
+def _check_consistent(plant: Plant, top: Section, state_sections: list[Section]) -> None:
+    states, error = plant.states, plant.sensor_error
+    room = np.minimum(states.operating - states.lower, states.upper - states.operating) - error
+    for section, spare in zip(state_sections, room / states.scale, strict=True):
+        if spare < 1e-4:
+            raise section.error(
+                "operating lies on a limit, or within sensor_error of one, so an emergency could not park there. "
+                "Move it further inside."
+            )
+        if "disturbance" in section and plant.disturbance_vertices is not None:
+            raise section.error("disturbance is also given in [disturbance]. Keep only one of them.")
+    for key, (H, h), channels, back in (
+        ("state_limits", plant.state_cuts, states, error),
+        ("input_limits", plant.input_cuts, plant.inputs, np.zeros(len(plant.inputs))),
+    ):
+        if (h - H @ channels.operating - np.abs(H) @ back < 1e-4 * np.linalg.norm(H * channels.scale, axis=1)).any():
+            raise top.error(f"the operating point is not strictly inside [{key}]. Move one of them.")
+    if (plant.input_cuts.H @ plant.failsafe > plant.input_cuts.h).any():
+        raise top.error("failsafe is outside [input_limits]. Move one of them.")

@@ -1,0 +1,71 @@
+"""Self-contained C99 for a design: the kernel, an example, and a self-test on recorded vectors."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..core.decision import REASONS
+from ..core.design import Array, Design
+from ..core.detector import Detector
+from ..errors import InputError
+from ..guard import Guard
+from .tables import kernel_sources, literal, template
+
+_VECTORS = 96  # two rounds of every kind of fault, in a few kB of flash
+_AGREEMENT = 1e-3  # of half an input's range
+
+
+def point_in_level(design: Design, level: int, direction: Array, depth: float) -> Array:
+    """The state at the share `depth` of the way to a level's boundary, in the user's units."""
+    H, h = design.levels[level].states
+    return design.states.unscaled(depth * direction / (H @ direction / h).max())
+
+
+def _vectors(design: Design) -> Iterator[str]:
+    """Short runs on the centre model, with jumps between levels, bad readings and bad commands."""
+    random, guard, detector = np.random.default_rng(0), Guard(design), Detector(design)
+    states, inputs = design.states, design.inputs
+    x = states.operating
+    for k in range(_VECTORS):
+        if k % 3 == 0:
+            level, depth = (0, 0.5) if k % 2 == 0 else (int(random.integers(design.depth + 1)), 0.995)
+            level, depth = (design.depth, 3.0) if k % 45 == 15 else (level, depth)
+            x = point_in_level(design, level, random.normal(size=len(states)), depth)
+        command = random.uniform(inputs.lower, inputs.upper)
+        command[0] = {7: np.nan, 13: -np.inf, 19: inputs.upper[0] + inputs.scale[0]}.get(k % 48, command[0])
+        reading = np.full(len(states), {31: np.nan, 62: 1e300}[k]) if k in (31, 62) else x
+        sent, flag = None if k % 48 == 25 else command, k % 48 == 37
+        alarm = detector.check(reading)
+        detector.expect(reading, sent)
+        u, _, reason, level = guard.step(reading, sent, flag)
+        verdicts = ", ".join(str(int(value)) for value in (sent is not None, flag, alarm, REASONS.index(reason), level))
+        yield f"    {{{literal(reading)}, {literal(command)}, {literal(u)}, {verdicts}}},"
+        x = states.unscaled(design.model.centre @ np.concatenate([states.scaled(x), inputs.scaled(u), [1.0]]))
+
+
+def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
+    """Source files by name. Every public name and file name starts with `prefix`."""
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", prefix):
+        raise InputError(
+            f"The prefix {prefix!r} cannot start a C name. Use up to 24 of a-z, 0-9 and _, a letter first."
+        )
+    sources = kernel_sources(design) | {
+        "pg_example.c": template(
+            "example.c",
+            OPERATING_STATE=literal(design.states.operating),
+            OPERATING_INPUT=literal(design.inputs.operating),
+        ),
+        "pg_selftest.c": template(
+            "selftest.c", TOLERANCE=literal(_AGREEMENT * design.inputs.scale), VECTORS="\n".join(_vectors(design))
+        ),
+    }
+
+    def renamed(text: str) -> str:
+        return re.sub(
+            r"\b(pg|PG|DPG)(?=[_.])",
+            lambda found: {"pg": prefix, "PG": prefix.upper(), "DPG": f"D{prefix.upper()}"}[found[0]],
+            text,
+        )
+
+    return {renamed(name): renamed(text) for name, text in sources.items()}

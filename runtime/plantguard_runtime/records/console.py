@@ -1,0 +1,90 @@
+"""What an operator sees: a status block on a terminal, and plain log lines anywhere else."""
+
+import os
+import threading
+import time
+from collections import deque
+
+from ..core.decision import REASONS, Reason
+from ..core.design import Design
+from ..events import Event, event_names
+from .recording import Record
+
+_BACKLOG = 1000  # lines kept while the sink is blocked
+_LINES_PER_SECOND = 50  # an attacker who forces a change in every sample must not fill the journal
+_REFRESH = 0.1  # seconds: as fast as a person reads
+_BAR = 24  # characters, so that a line fits 80 columns
+
+
+class Console:
+    """Writes from its own thread, so that a blocked sink stalls nothing else."""
+
+    def __init__(self, design: Design, descriptor: int) -> None:
+        self._design, self._descriptor, self._live = design, descriptor, os.isatty(descriptor)
+        self._lines: deque[str] = deque(maxlen=_BACKLOG)
+        self._latest: Record | None = None
+        self._emergencies = self._overruns = self._unshown = 0
+        self._second, self._shown = 0, 0
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._write_forever, daemon=True)
+        self._thread.start()
+
+    def say(self, text: str) -> None:
+        self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}\n")
+
+    def see(self, record: Record) -> None:
+        before, self._latest = self._latest, record
+        reason = REASONS[record.reason]
+        self._emergencies += reason != Reason.ACCEPTED
+        self._overruns += bool(record.events & Event.OVERRUN)
+        news = event_names(record.events & ~before.events if before else record.events)
+        if before is None or (record.reason != before.reason and reason != Reason.RECOVERING):
+            news.append("tracking" if reason == Reason.ACCEPTED else f"EMERGENCY: {reason}")
+        if not news:
+            return
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._shown = second, 0
+        self._shown += 1
+        if self._shown > _LINES_PER_SECOND:
+            self._unshown += 1
+            return
+        skipped, self._unshown = f" (after {self._unshown} changes not shown)" if self._unshown else "", 0
+        self.say(f"k={record.slot} level={record.level} {'; '.join(news)}{skipped}")
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(1.0)
+
+    def _status(self, record: Record) -> list[str]:
+        design, reason = self._design, REASONS[record.reason]
+        mode = "TRACKING" if reason == Reason.ACCEPTED else f"EMERGENCY: {reason}"
+        lines = [f"{design.name}  k={record.slot}  level {record.level}/{design.depth}  {mode}"]
+        width = max(map(len, design.states.labels + design.inputs.labels))
+        for channels, values in (design.states, record.values), (design.inputs, record.values[-len(design.inputs) :]):
+            for label, lower, upper, value in zip(
+                channels.labels, channels.lower, channels.upper, values, strict=False
+            ):
+                at = round((value - lower) / (upper - lower) * (_BAR - 1)) if lower <= value <= upper else -1
+                bar = "".join("#" if i == at else "-" for i in range(_BAR))
+                lines.append(f"  {label:<{width}} {value:>11.5g}  {lower:>8.4g} [{bar}] {upper:.4g}")
+        return [
+            *lines,
+            f"  step {record.step_time * 1e6:.0f} us, {self._emergencies} emergency samples, {self._overruns} overruns",
+        ]
+
+    def _write_forever(self) -> None:
+        drawn, last = 0, False
+        while not last:
+            last = self._closing.wait(_REFRESH)
+            text = "".join(self._lines.popleft() for _ in range(len(self._lines)))
+            if self._live and self._latest is not None:
+                status = self._status(self._latest)
+                # Erase the old block, log above the new one, and draw it without wrapping.
+                text = (f"\x1b[{drawn}F\x1b[J" if drawn else "") + text + "\x1b[?7l" + "\n".join(status) + "\n\x1b[?7h"
+                drawn = len(status)
+            try:
+                data = text.encode()
+                while data:
+                    data = data[os.write(self._descriptor, data) :]
+            except OSError:
+                return

@@ -1,0 +1,148 @@
+"""The firmware's C core, built for this machine and driven by the real serial driver."""
+
+import os
+import select
+import socket
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+from plantguard_runtime.core.design import Channels
+from plantguard_runtime.events import Event
+from plantguard_runtime.links.frames import Frame, Kind, encode, pack_floats
+from plantguard_runtime.links.serial_link import SerialLink
+from support import ROOT, need
+
+FIRMWARE, FAILSAFE = ROOT / "hil" / "firmware", "1 2"
+
+
+def channels(*names, upper=100.0):
+    return Channels(names, ("", ""), np.zeros(2), np.full(2, upper), np.ones(2))
+
+
+def soon():
+    return time.monotonic() + 30
+
+
+@pytest.fixture(scope="module")
+def program(tmp_path_factory):
+    need("cc")
+    path = tmp_path_factory.mktemp("firmware") / "rig"
+    flags = [
+        "-std=c99",
+        "-Wall",
+        "-Wextra",
+        "-Wpedantic",
+        "-Wconversion",
+        "-Werror",
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover=all",
+    ]
+    subprocess.run(
+        ["cc", *flags, "-o", path, FIRMWARE / "host_rig.c", FIRMWARE / "plantguard_rig" / "rig_core.c"], check=True
+    )
+    return path
+
+
+class Board:
+    def __init__(self, program, line):
+        self.process = subprocess.Popen([program], stdin=line, stdout=line, stderr=subprocess.PIPE, bufsize=0)
+
+    def applied(self):
+        assert select.select([self.process.stderr], [], [], 30)[0]
+        return self.process.stderr.readline().decode().strip()
+
+    def close(self):
+        self.process.kill()
+        self.process.communicate()
+
+
+@pytest.fixture
+def wired(program):
+    near, far = os.openpty()
+    link = SerialLink(os.ttyname(far), 115200, channels("h1", "h2"), channels("pump1", "pump2", upper=99.9), 2.0, False)
+    link._open()  # makes the pty raw before the board speaks
+    board = Board(program, near)
+    hello = link.connect(30)
+    assert (hello.failsafe, hello.timeout, board.applied()) == ((1.0, 2.0), 1.0, FAILSAFE)
+    yield link, board, far
+    link.close(), board.close(), os.close(near), os.close(far)
+
+
+def test_samples_commands_and_stops(wired):
+    link, board, _ = wired
+    for k, u in (0, [0.0, 50.0]), (256, [25.0, 0.0]), (65536 + 7, [3.5, 4.0]):
+        assert link.sample(k, soon()) is not None
+        link.command(k, np.array(u))
+        assert board.applied() == f"{u[0]:g} {u[1]:g}"
+    assert link.sample(8, soon()).tolist() == [13.5, 14.0]
+    link.stop(np.array([7.0, 8.0]))
+    assert board.applied() == "7 8"
+
+
+def test_rounding_for_the_wire_never_crosses_a_limit(wired):
+    link = wired[0]
+    assert float(np.float32(99.9)) > 99.9
+    assert (np.frombuffer(link._packed(np.full(2, 99.9)), "<f4").astype(float) <= 99.9).all()
+
+
+def test_its_own_timeout_applies_the_failsafe_and_is_reported(wired):
+    link, board, _ = wired
+    link.sample(0, soon())
+    link.command(0, np.array([30.0, 40.0]))
+    assert [board.applied(), board.applied()] == ["30 40", FAILSAFE]
+    assert link.sample(1, soon()).tolist() == [11.0, 12.0]
+    assert link.take_events() == Event.RIG_WENT_FAILSAFE
+
+
+def test_a_stale_command_is_ignored(wired):
+    link, board, _ = wired
+    link.sample(5, soon())
+    link.command(4, np.array([44.0, 44.0]))
+    link.command(5, np.array([55.0, 55.0]))
+    link.command(5, np.array([66.0, 66.0]))
+    link.stop(np.zeros(2))
+    assert [board.applied(), board.applied()] == ["55 55", "0 0"]
+
+
+def test_unusable_commands_and_noise_get_the_failsafe_and_the_line_recovers(wired):
+    link, board, line = wired
+    commands = [
+        encode(Frame(Kind.COMMAND, 1, pack_floats(np.array(u)))) for u in ([np.nan, 1], [1, 101], [-1, 1], [1], [5, 5])
+    ]
+    noise = np.random.default_rng(0).bytes(3000) + b"\0"
+    for data in *commands[:-1], commands[-1][:9] + b"\0", noise:
+        assert link.sample(1, soon()) is not None
+        os.write(line, data)
+        assert board.applied() == FAILSAFE
+
+
+def test_a_pyserial_url_works(program):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        link = SerialLink(
+            f"socket://127.0.0.1:{server.getsockname()[1]}",
+            9600,
+            channels("h1", "h2"),
+            channels("pump1", "pump2"),
+            2.0,
+            False,
+        )
+        link._open()
+        with server.accept()[0] as line:
+            board = Board(program, line)
+        link.connect(30)
+        reading = link.sample(0, soon())
+        link.close(), board.close()
+    assert reading.tolist() == [11.0, 12.0]
+
+
+def test_the_sketch_fits_an_uno(tmp_path):
+    need("avr-g++", "make", "/usr/share/arduino/hardware/arduino/avr/cores/arduino")
+    subprocess.run(["make", "-s", "-C", FIRMWARE, f"BUILD={tmp_path}"], check=True)
+    code, data, zeroed = map(
+        int, subprocess.check_output(["avr-size", tmp_path / "plantguard_rig.elf"]).splitlines()[1].split()[:3]
+    )
+    assert code + data < 32_256
+    assert data + zeroed < 1024
