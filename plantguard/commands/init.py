@@ -68,8 +68,8 @@ def register(commands: Commands) -> None:
 
 def init(arguments: argparse.Namespace) -> int:
     """Write a commented plant file from the columns of some logs."""
+    from plantguard_offline.spec.data_section import data_options
     from plantguard_offline.spec.first_draft import Choices, starter_file
-    from plantguard_offline.spec.plant_file import data_options
     from plantguard_runtime.files import write_atomically
 
     check_output(arguments.output, *arguments.logs, replace=arguments.force)

@@ -1,5 +1,6 @@
 """The design file: one checksummed npz with no pickle. docs/formats.md lists its arrays."""
 
+import dataclasses
 import hashlib
 import io
 import json
@@ -9,14 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .core.design import Array, Channels, Design, Evidence, Level, ModelSet, Polytope
+from .core.design import ON_FAULT, Array, Channels, Design, Evidence, History, Level, ModelSet, Plans, Polytope
 from .errors import DesignFileError, InputError
 from .files import MEGABYTE, PathLike, read_bytes, unpack_arrays, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIZE_LIMIT = 64 * MEGABYTE  # what a small board can load beside its own copy of the sets
 _MOST_ROWS = 2_000_000  # levels times the rows of the widest, which is what the guard allocates
 _LARGEST = 1e100  # products of three stored numbers stay finite
+MOST_MEMORY, MOST_LAGS = 48, 16  # entries, and samples of each channel: they bound the work in one sample
+MOST_PLAN, MOST_PLAN_ROWS = 48, 6000  # the same
+MOST_MARGIN = 100.0  # no design survives that much, so more is a slip
+# What version 2 added, as it is in a design that version 1 can hold.
+_SETTINGS = {
+    "input_delay": None,
+    "valid": (),
+    "margin": 1.0,
+    "on_fault": "report",
+    "park_after": None,
+    "history": (1, 1),
+}
+_PLAN_PARTS = [field.name for field in dataclasses.fields(Plans)]
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -59,8 +73,8 @@ def from_bytes(content: bytes, source: str) -> Design:
             )
         _require(version >= 1, f"there is no format version {version}")
         _require(arrays.pop("checksum").tobytes() == _digest(arrays), "the checksum does not match")
-        return _assemble(arrays)
-    except (KeyError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        return _assemble(arrays, version)
+    except (KeyError, ValueError, TypeError, OverflowError, RecursionError, IndexError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DesignFileError(
             f"{source} is damaged or is not a plantguard design: {cause}. "
@@ -87,6 +101,14 @@ def _flatten(design: Design) -> dict[str, Any]:
         "qp_hessian": design.hessian,
         "qp_gradient": design.gradient,
     }
+    settings = {key: getattr(design, key) for key in _SETTINGS}
+    newer = settings != _SETTINGS or design.plans is not None or design.own_disturbance is not None
+    if newer:
+        text["settings"] = settings | {"margin": float(design.margin), "policy": design.policy}
+    if design.own_disturbance is not None:
+        numbers["own_disturbance"] = design.own_disturbance
+    if design.plans is not None:
+        numbers |= {f"plans_{part}": getattr(design.plans, part) for part in _PLAN_PARTS}
     for kind, channels in ("state", design.states), ("input", design.inputs):
         text |= {f"{kind}_names": channels.names, f"{kind}_units": channels.units}
         numbers |= {f"{kind}_{part}": getattr(channels, part) for part in ("lower", "upper", "operating")}
@@ -95,12 +117,12 @@ def _flatten(design: Design) -> dict[str, Any]:
         numbers |= {f"{name}_H": H, f"{name}_h": h}
     numbers |= {f"model_{part}": getattr(model, part) for part in ("centre", "generators", "disturbance", "normals")}
     numbers |= {f"evidence_{part}": getattr(evidence, part) for part in ("z", "successors", "bound", "fit")}
-    for part in "H", "h", "F", "f", "gains":
+    for part in ("H", "h", "F", "f", "gains") if levels else ():
         numbers[f"level_{part}"] = np.concatenate([getattr(level, part) for level in levels])
-    for part in "input_lower", "input_upper", "offset":
+    for part in ("input_lower", "input_upper", "offset") if levels else ():
         numbers[f"level_{part}"] = np.stack([getattr(level, part) for level in levels])
     return {name: np.asarray(value, "<f8") for name, value in numbers.items()} | {
-        "format_version": np.asarray(FORMAT_VERSION, "<i8"),
+        "format_version": np.asarray(2 if newer else 1, "<i8"),
         "level_sizes": np.array([[len(level.h), len(level.f), len(level.gains)] for level in levels], "<i8"),
         "text": np.frombuffer(json.dumps(text, sort_keys=True).encode(), np.uint8),
     }
@@ -157,11 +179,55 @@ def _levels(arrays: Arrays, n: int, m: int) -> tuple[Level, ...]:
     )
 
 
-def _assemble(arrays: Arrays) -> Design:
+def _plans(arrays: Arrays, n: int, m: int, memory: int) -> Plans:
+    rows, size = len(_take(arrays, "plans_lower", None)), len(_take(arrays, "plans_shift", None, None))
+    _require(0 < rows <= MOST_PLAN_ROWS and m <= size <= MOST_PLAN, "the plans are out of range")
+    shapes = {
+        "H": (rows, memory + size),
+        "lower": (rows,),
+        "upper": (rows,),
+        "labels": (rows, 2),
+        "law": (m, memory + size + 1),
+        "shift": (size, size),
+        "charge": (n,),
+        "rest": (n + m, m + 1),
+        "hold_gain": (m, memory),
+    }
+    plans = Plans(**{part: _take(arrays, f"plans_{part}", *shape) for part, shape in shapes.items()})
+    _require(all(np.abs(getattr(plans, part)).max() < 1e12 for part in shapes), "the plans are out of scale")
+    _require((plans.lower < plans.upper).all(), "the plans' bounds are out of order")
+    limits = n + m + len(arrays["state_cuts_h"]) + len(arrays["input_cuts_h"])
+    _require(np.isin(plans.labels[:, 0], range(limits)).all(), "a row of the plans names no limit")
+    return plans
+
+
+def _is_number(value: object, least: float, most: float) -> bool:
+    return isinstance(value, int | float) and least <= value <= most
+
+
+def _settings(stored: dict[str, Any], n: int, m: int) -> dict[str, Any]:
+    settings = {key: stored[key] for key in _SETTINGS}
+    history = settings["history"] = History(*settings["history"])
+    valid = settings["valid"] = tuple(ends and (float(ends[0]), float(ends[1])) for ends in settings["valid"])
+    _require(all(type(lags) is int and 1 <= lags <= MOST_LAGS for lags in history), "the history is out of range")
+    _require(history.size(n, m) <= MOST_MEMORY, "the history is too long")
+    _require(stored["policy"] == "filter" or (stored["policy"], history) == ("park", (1, 1)), "the policy is malformed")
+    _require(len(valid) in (0, n) and all(ends is None or ends[0] < ends[1] for ends in valid), "valid is malformed")
+    _require(_is_number(settings["margin"], 1, MOST_MARGIN), "the margin is out of range")
+    _require(settings["on_fault"] in ON_FAULT, "on_fault is malformed")
+    for key in "input_delay", "park_after":
+        _require(settings[key] is None or _is_number(settings[key], 0, _LARGEST), f"{key} is malformed")
+    return settings
+
+
+def _assemble(arrays: Arrays, version: int) -> Design:
     text = json.loads(arrays["text"].tobytes())
     states, inputs = _channels(arrays, text, "state"), _channels(arrays, text, "input")
     n, m = len(states), len(inputs)
-    d = n + m + 1
+    settings = _settings(text["settings"], n, m) if version > 1 else {}
+    filters = version > 1 and text["settings"]["policy"] == "filter"
+    memory = settings.get("history", History()).size(n, m)
+    d = memory + m + 1
     z = _take(arrays, "evidence_z", None, d)
     design = Design(
         name=text["name"],
@@ -185,18 +251,22 @@ def _assemble(arrays: Arrays) -> Design:
             _take(arrays, "evidence_bound", n),
             _take(arrays, "evidence_fit", n, d),
         ),
-        levels=_levels(arrays, n, m),
+        levels=() if filters else _levels(arrays, n, m),
         scaled_domain=_polytope(arrays, "domain", n),
         hessian=_take(arrays, "qp_hessian", m, m),
         gradient=_take(arrays, "qp_gradient", m, n + 1),
         origin=text["origin"],
+        plans=_plans(arrays, n, m, memory) if filters else None,
+        own_disturbance=_take(arrays, "own_disturbance", None, n) if "own_disturbance" in arrays else None,
+        **settings,
     )
     model = design.model
     _require(isinstance(design.name, str) and design.name.isprintable(), "the name is malformed")
     _require(isinstance(design.origin, dict), "the origin is malformed")
     _require(design.sample_time > 0, "the period is not positive")
     _require(((inputs.lower <= design.failsafe) & (design.failsafe <= inputs.upper)).all(), "failsafe breaks a limit")
-    parts = model.generators, model.disturbance, model.normals, design.vertex_rows, design.scaled_domain.h
+    parts = model.generators, model.disturbance, model.normals, design.scaled_domain.h
+    _require(filters or design.vertex_rows.size, "the vertex matrices are missing")
     _require(all(part.size for part in parts), "the model set or the domain is empty")
     _require(np.array_equal(design.hessian, design.hessian.T), "the emergency cost is not symmetric")
     curvatures = np.linalg.eigvalsh(design.hessian)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import Level, Polytope, box, intersect
+from plantguard_runtime.core.design import Level, Plans, Polytope, box, intersect
 from plantguard_runtime.errors import DesignError
 
 from ..geometry import contains
@@ -28,6 +28,7 @@ class Family(NamedTuple):
     levels: tuple[Level, ...]
     domain: Polytope
     ended: str  # why there are no more levels
+    plans: Plans | None = None  # the filter's set, in place of levels
 
 
 def _builder(problem: Problem) -> HullBuilder | GainBuilder:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
 
-from plantguard_runtime.core.design import Array, Level, ModelSet, Polytope, box, intersect
+from plantguard_runtime.core.design import Array, History, Level, ModelSet, Polytope, box, intersect
 from plantguard_runtime.core.tolerances import MARGIN, SLACK
 
 from ..geometry import Gauge, corners
@@ -14,7 +14,7 @@ from ..geometry import Gauge, corners
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    model: ModelSet
+    model: ModelSet  # with the margin already in its W
     state_lower: Array  # already backed off by the sensor error
     state_upper: Array
     state_cuts: Polytope
@@ -25,6 +25,8 @@ class Problem:
     domain: Polytope | None = None
     levels: int | None = None
     quick: bool = False  # try only some of the candidates, as a diagnosis must many times over
+    policy: str = "park"
+    history: History = History()  # noqa: RUF009
 
     @cached_property
     def limits(self) -> Polytope:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels, Polytope
+from plantguard_runtime.core.design import Array, Channels, History, Polytope
 
 from ..readers.options import Column, DataOptions
 
@@ -39,6 +39,13 @@ class Plant:
     widen: bool = True  # with an estimated bound, allow for the error of the best fit
     limits_checked: bool = True
     notes: tuple[str, ...] = ()
+    input_delay: float | None = None
+    valid: tuple[tuple[float, float] | None, ...] = ()  # empty, or one entry for each state
+    margin: float | None = None
+    on_fault: str = "report"
+    policy: str | None = None
+    park_after: float | None = None
+    history: History | None = None
 
     @property
     def estimates(self) -> bool:

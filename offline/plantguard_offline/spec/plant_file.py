@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels
+from plantguard_runtime.core.design import ON_FAULT, POLICIES, Array, Channels, History
+from plantguard_runtime.design_file import MOST_MARGIN
 from plantguard_runtime.files import PathLike
 
 from ..readers.decoding import quoted
-from ..readers.options import Column, DataOptions
-from ..readers.stamps import SECONDS
+from ..readers.options import Column
+from .data_section import data_options
 from .general_sets import SET_KEYS, half_spaces, set_vertices
 from .plant import MOST_INPUTS, MOST_LEVELS, MOST_STATES, Plant
 from .toml_reader import Section, read_toml
@@ -20,10 +21,21 @@ from .toml_reader import Section, read_toml
 FORMAT_VERSION = 1
 _TOP = (
     "format", "name", "sample_time", "logs", "time_column", "state", "input", "design", "data",
-    "state_limits", "input_limits", "disturbance", "limits_checked",
+    "state_limits", "input_limits", "disturbance", "limits_checked", "input_delay",
 )  # fmt: skip
 _CHANNEL = ("name", "min", "max", "operating", "unit", "column")
-_DESIGN = ("levels", "model_set", "offset", "terminal", "domain")
+_DESIGN = (
+    "levels",
+    "model_set",
+    "offset",
+    "terminal",
+    "domain",
+    "margin",
+    "on_fault",
+    "policy",
+    "park_after",
+    "history",
+)
 _FARTHEST = 1e7  # ranges from zero; beyond it, a double's rounding nears the runtime's margins
 
 
@@ -37,7 +49,7 @@ def read_plant(path: PathLike) -> Plant:
 def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = Path()) -> Plant:
     top = Section(table, where, _TOP)
     top.check_version(FORMAT_VERSION)
-    state_sections = top.sections("state", (*_CHANNEL, "disturbance", "sensor_error"))
+    state_sections = top.sections("state", (*_CHANNEL, "disturbance", "sensor_error", "valid"))
     input_sections = top.sections("input", (*_CHANNEL, "failsafe"))
     states = _channels(top, state_sections, "state", MOST_STATES)
     inputs = _channels(top, input_sections, "input", MOST_INPUTS)
@@ -70,6 +82,13 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         offset=design.flag("offset", True),
         terminal=design.array("terminal", None, len(states), most=64) if "terminal" in design else None,
         domain=design.array("domain", None, len(states), most=64) if "domain" in design else None,
+        input_delay=top.number("input_delay", least=0) if "input_delay" in top else None,
+        valid=tuple(map(_valid, state_sections)) if any("valid" in section for section in state_sections) else (),
+        margin=design.number("margin", least=1, most=MOST_MARGIN) if "margin" in design else None,
+        on_fault=design.text("on_fault", "report", ON_FAULT),
+        policy=design.text("policy", choices=POLICIES) if "policy" in design else None,
+        park_after=design.number("park_after", least=0) if "park_after" in design else None,
+        history=History(*map(int, design.array("history", 2))) if "history" in design else None,
     )
     _check_consistent(plant, top, state_sections)
     return plant
@@ -99,6 +118,15 @@ def _channels(top: Section, sections: list[Section], kind: str, most: int) -> Ch
     return Channels(names, units, numbers("min"), numbers("max"), numbers("operating"))
 
 
+def _valid(section: Section) -> tuple[float, float] | None:
+    if "valid" not in section:
+        return None
+    low, high = section.array("valid", 2).tolist()
+    if not low < section.number("operating") < high:
+        raise section.wrong("valid", "[low, high], around the operating point")
+    return low, high
+
+
 def _column(section: Section, key: str) -> Column:
     return section.text(key) if isinstance(section.raw(key), str) else section.whole(key, 1, 10_000)
 
@@ -109,17 +137,6 @@ def _logs(top: Section, folder: Path) -> tuple[Path, ...]:
     if not isinstance(logs, list | tuple) or not all(isinstance(log, str | Path) for log in logs):
         raise top.wrong("logs", 'a list of file names, such as ["run1.csv"]')
     return tuple(folder / str(log).replace("\\", "/") for log in logs)
-
-
-def data_options(table: object, where: str) -> DataOptions:
-    section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
-    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS)}
-    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable")
-    return DataOptions(
-        drop_outliers=section.whole("drop_outliers", 0, 10_000, 0),
-        input_tolerance=section.number("input_tolerance", 0.0, 0.0, 0.2),
-        **{key: section.text(key, choices=choices.get(key, ())) for key in words if key in section},
-    )
 
 
 def _check_consistent(plant: Plant, top: Section, state_sections: list[Section]) -> None:

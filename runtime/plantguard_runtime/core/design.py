@@ -2,16 +2,21 @@
 
 `Design.sets`, `domain`, `lifted_sets` and `Channels` are in the user's units. Everything else is
 *scaled*: measured from the operating point, in halves of each channel's range, with `z = [x; u; 1]`.
+In a design with a history, the x in z is the *memory*: see `History`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .caveats import caveats_of
+
 Array = NDArray[np.float64]
+POLICIES = ("park", "filter")
+ON_FAULT = ("report", "failsafe")
 
 
 class Polytope(NamedTuple):
@@ -62,11 +67,37 @@ class Channels:
         return Polytope(H, scaled.h + H @ self.operating)
 
 
+class History(NamedTuple):
+    """How many readings and inputs the model uses, the present ones included.
+
+    The *memory* is `[x(k); x(k-1); ...; u(k-1); u(k-2); ...]`, newest first. With `(1, 1)` it is the reading alone.
+    """
+
+    readings: int = 1
+    inputs: int = 1
+
+    def size(self, n: int, m: int) -> int:
+        """The entries of the memory, for n states and m inputs."""
+        return n * self.readings + m * (self.inputs - 1)
+
+    def at_rest(self, x: Array, u: Array) -> Array:
+        """The memory of a plant that has stood at x under u. Both may be stacks."""
+        return np.concatenate([x] * self.readings + [u] * (self.inputs - 1), axis=-1)
+
+    def transition(self, rows: Array, m: int) -> Array:
+        """The map from z to the next memory, given the map `rows` from z to the next reading."""
+        n, width = rows.shape
+        size, pick = self.size(n, m), np.eye(width)
+        past = n * self.readings
+        return np.vstack([rows, pick[: past - n], pick[size : size + m], pick[past:size]])[:size]
+
+
 @dataclass(frozen=True, eq=False)
 class ModelSet:
     """Every plant that the logs allow, and the disturbance set W.
 
     Row i of `[A B c]` is `centre[i] + beta @ generators[i]` with `|beta| <= 1`: a matrix zonotope.
+    With a history, the rows are as wide as z, and `A` and `B` do not apply: use `History.transition`.
     """
 
     centre: Array  # (n, n + m + 1)
@@ -98,6 +129,15 @@ class ModelSet:
         push: Array = (H @ self.disturbance.T).max(axis=1)
         return push
 
+    def with_margin(self, margin: float) -> "ModelSet":
+        """The same models, with a W that also holds `margin` times itself, measured from zero or from its middle."""
+        if margin == 1:
+            return self
+        points = self.disturbance
+        middle = (points.max(axis=0) + points.min(axis=0)) / 2
+        about_middle = [middle + margin * (points - middle)] if middle.any() else []
+        return replace(self, disturbance=np.vstack([margin * points, *about_middle]))
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -125,6 +165,25 @@ class Level:
         piece = (self.H.dot(x) / self.h).argmax() if len(self.gains) > 1 else 0
         u: Array = self.gains[piece].dot(x) + self.offset
         return u
+
+
+@dataclass(frozen=True, eq=False)
+class Plans:
+    """The filter's set: the pairs `s = [memory; plan]` with `lower <= H @ s <= upper`.
+
+    Following a plan means applying `law @ [s; 1]`, and going on with `shift @ plan`. That keeps s in the set, for
+    every model and disturbance. The last m entries of a plan name the equilibrium at which it ends.
+    """
+
+    H: Array
+    lower: Array
+    upper: Array
+    labels: Array  # (rows, 2): the limit that a row guards, and how many samples ahead, or -1 for the plan's end
+    law: Array  # (m, memory + plan + 1)
+    shift: Array  # (plan, plan)
+    charge: Array  # (n,): the most that any model differs from the centre's prediction, within the limits
+    rest: Array  # (n + m, m + 1): the equilibrium `[x; u]` is `rest @ [end of plan; 1]`
+    hold_gain: Array  # (m, memory): steers toward an equilibrium while no command is accepted
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +215,38 @@ class Design:
     scaled_domain: Polytope
     hessian: Array  # the emergency cost is u @ hessian @ u / 2 + u @ gradient @ [x; 1]
     gradient: Array
-    origin: dict[str, Any]  # where the data came from and how they fitted; the guard never reads it
+    origin: dict[str, Any]  # where the data came from and how they fitted; no decision depends on it
+    input_delay: float | None = None  # seconds from a reading to its input that W or the model covers, if stated
+    valid: tuple[tuple[float, float] | None, ...] = ()  # what each sensor can truly read, in the user's units
+    margin: float = 1.0  # the sets are built for this many times W
+    on_fault: str = "report"
+    park_after: float | None = None  # seconds
+    history: History = History()  # noqa: RUF009
+    plans: Plans | None = None  # only with the filter, which has no levels and whose domain is the limits
+    own_disturbance: Array | None = None  # the vertices of W before it was widened for delay, clocks and rounding
+
+    @property
+    def policy(self) -> str:
+        return "park" if self.plans is None else "filter"
 
     @property
     def depth(self) -> int:
-        """N: the number of levels outside the terminal set, and the longest recovery in samples."""
-        return len(self.levels) - 1
+        """N: the number of levels outside the terminal set, and the longest recovery in samples. 0 with the filter."""
+        return max(len(self.levels) - 1, 0)
+
+    @property
+    def memory_size(self) -> int:
+        return self.history.size(len(self.states), len(self.inputs))
+
+    @cached_property
+    def guarded_model(self) -> ModelSet:
+        """What the limits hold for. The detector and the health check use `model`."""
+        return self.model.with_margin(self.margin)
+
+    @property
+    def caveats(self) -> list[str]:
+        """What was not checked, or failed its check. Every command that uses the design repeats them."""
+        return caveats_of(self.origin)
 
     @cached_property
     def sets(self) -> list[Polytope]:

@@ -1,0 +1,20 @@
+from support import FIXTURES, GENERATED, ROOT
+
+
+def test_replay_and_codegen_write_their_files(cli, tmp_path):
+    assert (
+        "Every decision was reproduced" in cli("replay", FIXTURES / "recording-v1.pgr", "--csv", tmp_path / "r.csv")[1]
+    )
+    assert len((tmp_path / "r.csv").read_text().splitlines()) == 31
+    assert cli("codegen", GENERATED, "-o", tmp_path, "--prefix", "tank")[0] == 0
+    assert "tank_guard_step" in (tmp_path / "tank.h").read_text()
+
+
+def test_the_systemd_unit_is_a_valid_command_with_a_watchdog():
+    from plantguard.cli import build_parser
+
+    unit = (ROOT / "deploy" / "plantguard.service").read_text().replace("\\\n", "")
+    settings = dict(line.split("=", 1) for line in unit.splitlines() if "=" in line and not line.startswith("#"))
+    arguments = build_parser().parse_args(settings["ExecStart"].split()[1:])
+    assert (settings["Type"], int(settings["WatchdogSec"]) >= 2) == ("notify", True)
+    assert arguments.priority <= int(settings["LimitRTPRIO"])
