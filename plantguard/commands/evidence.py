@@ -3,10 +3,11 @@
 import argparse
 import json
 from pathlib import Path
-from typing import Any
 
 from plantguard_runtime.errors import InputError
 
+from .bench import bench as bench
+from .bench import register as register_bench
 from .options import Commands, add_engine, add_function, add_seed, between, command
 from .output import check_output, emit, table
 
@@ -52,15 +53,7 @@ def register(commands: Commands) -> None:
         "-o", "--output", type=Path, default=Path("report.html"), metavar="FILE.html", help="default: report.html"
     )
 
-    parser = command(commands, bench, takes_design=True)
-    parser.add_argument(
-        "--samples",
-        type=between(10, 1_000_000, int),
-        default=3000,
-        metavar="N",
-        help="steps for each figure (default: 3000)",
-    )
-    parser.add_argument("--no-peers", action="store_true", help="leave out CVXPY, OSQP and DAQP")
+    register_bench(commands)
 
 
 def demo(arguments: argparse.Namespace) -> int:
@@ -147,42 +140,3 @@ def report(arguments: argparse.Namespace) -> int:
     write_atomically(arguments.output, render_path(arguments.source))
     emit(arguments, {"report": str(arguments.output)}, f"Wrote {arguments.output}")
     return 0
-
-
-def bench(arguments: argparse.Namespace) -> int:
-    """Time the guard's step on this machine, and say which periods it can hold."""
-    from plantguard_hil.bench.runner import benchmark
-    from plantguard_runtime.design_file import load
-
-    result = benchmark(load(arguments.design), arguments.samples, not arguments.no_peers, arguments.progress)
-    emit(arguments, result, _bench_text(result))
-    return 0
-
-
-def _bench_text(result: dict[str, Any]) -> str:
-    statistics = list(result["wake_up_lateness"])
-    times = [["mode", "pattern", "microseconds", *statistics, "inadmissible", "worst cost gap"]]
-    for row in result["rows"]:
-        quality = str(row.get("inadmissible", "")), f"{row['worst_cost_gap']:.0e}" if "worst_cost_gap" in row else ""
-        times.append(
-            [row["mode"], row["pattern"], row["contestant"], *(f"{row[name]:.2f}" for name in statistics), *quality]
-        )
-    ratios = [["mode", "ours", "against", "", "trajectories", "jumps"]]
-    for entry in result["comparisons"]:
-        cells = [
-            f"{1 / ratio:.1f}x its time" if ratio < 1 else f"{ratio:.1f}x faster"
-            for ratio in entry["speed_up"].values()
-        ]
-        ratios.append([entry["mode"], entry["contestant"], entry["against"], entry["statistic"], *cells])
-    lateness, size = result["wake_up_lateness"], result["cortex_m4"]
-    lines = [f"An empty loop wakes {lateness['p99']:.0f} us late at p99, and {lateness['max']:.0f} us at worst."]
-    for engine, period in result["shortest_period"].items():
-        fits = "fits" if result["sample_time"] >= period else "DOES NOT fit"
-        lines.append(
-            f"{engine}: periods of {period * 1e3:g} ms and longer hold, before wire time. "
-            f"This design's {result['sample_time']:g} s {fits}."
-        )
-    if size:
-        lines.append(f"Cortex-M4 image: {size['flash'] / 1e3:.1f} kB of flash, {size['ram'] / 1e3:.1f} kB of RAM.")
-    title = f"{result['design']} on {result['machine']}; {result['samples']} steps for each figure"
-    return "\n\n".join([title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"])])

@@ -12,7 +12,7 @@ from plantguard_runtime.core.vectors import as_vector, is_finite
 from plantguard_runtime.guard import Guard
 
 from .scenario import Scenario
-from .tracker import Controller, Tracker
+from .tracker import Controller, Tracker, wants_applied
 
 _DIVERGED = 100.0  # half-ranges from the operating point
 
@@ -42,15 +42,21 @@ class Remote:
     def __init__(self, design: Design, controller: Controller) -> None:
         self._detector, self._controller = Detector(design), controller
         self._shape = (len(design.inputs),)
+        self._wants_applied = wants_applied(controller)
         self._last = -2
 
     def reset(self) -> None:
         self._detector.reset()
 
-    def respond(self, k: int, x: Array, reference: Array) -> tuple[Array | None, bool]:
-        """The command and the flag. After a lost measurement there is nothing to compare with."""
-        alarm = k == self._last + 1 and self._detector.check(x)
-        u = as_vector(self._controller(x.copy(), reference.copy(), k), self._shape)
+    def respond(
+        self, k: int, x: Array, reference: Array, applied: Array | None = None, received: Array | None = None
+    ) -> tuple[Array | None, bool]:
+        """The command and the flag. `applied` and `received` are the guard's account of the last sample, if any."""
+        if k != self._last + 1:
+            self._detector.reset()  # after a lost measurement there is nothing to compare with
+        alarm = self._detector.check(x)
+        extra = {"applied": None if applied is None else applied.copy()} if self._wants_applied else {}
+        u = as_vector(self._controller(x.copy(), reference.copy(), k, **extra), self._shape)
         self._detector.expect(x, u)
         self._last = k
         return None if u is None else u.copy(), alarm

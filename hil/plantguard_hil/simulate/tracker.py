@@ -1,5 +1,6 @@
 """The paper's networked tracking controller: an LQR designed from the data, with saturation."""
 
+import inspect
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +10,19 @@ from plantguard_offline.sets.problem import regulator
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.tolerances import ABSURD
 
-Controller = Callable[[Array, Array, int], ArrayLike | None]
-"""`controller(x, reference, k)` returns the command, or None to send none."""
+Controller = Callable[..., ArrayLike | None]
+"""`controller(x, reference, k)` returns the command, or None to send none.
+
+If it has a parameter named `applied`, that is the input which the guard applied last sample, or None if unknown.
+"""
+
+
+def wants_applied(controller: Controller) -> bool:
+    try:
+        parameter = inspect.signature(controller).parameters.get("applied")
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return False
+    return parameter is not None and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
 
 
 class Tracker:

@@ -7,6 +7,7 @@ from plantguard_hil.demo import CASES
 from plantguard_hil.simulate.outcome import judge
 from plantguard_hil.simulate.plants import TankRig
 from plantguard_hil.simulate.scenario import scenario_text
+from plantguard_hil.simulate.simulation import Remote
 from support import FIXTURES, case, inside
 
 
@@ -107,3 +108,11 @@ def test_the_nonlinear_rig_drains_by_the_square_root_overflows_and_quantises():
     counts = np.array([rig.measure() for _ in range(50)]) * 1023 / 30
     assert counts == pytest.approx(counts.round())
     assert np.ptp(counts) > 0
+
+
+def test_a_controller_that_asks_is_told_the_applied_input(two_tank):
+    told = []
+    remote = Remote(two_tank, lambda x, reference, k, applied: told.append(applied))
+    remote.respond(0, np.zeros(2), np.zeros(2))
+    remote.respond(1, np.zeros(2), np.zeros(2), np.ones(3))
+    assert (told[0], told[1].tolist()) == (None, [1, 1, 1])
