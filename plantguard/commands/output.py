@@ -3,35 +3,67 @@
 import argparse
 import json
 import os
+import re
+import shutil
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 from plantguard_runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 _QUIET = 2.0  # seconds between updates in a log, where each is a new line
+_COUNT = re.compile(r"(?P<task>.+): (?P<done>\d[\d,]*) of (?P<total>\d[\d,]*) (?P<unit>\w+)")
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n:,} of {total:,} {unit}, {remaining} left"
 
 
 class Progress:
-    """One line that rewrites itself on a terminal. Elsewhere, each new stage and an update now and then."""
+    """One line that rewrites itself on a terminal. Elsewhere, each new stage and an update now and then.
+
+    A message such as `Campaign: 3 of 40 episodes` is drawn as a bar, with the time left.
+    """
 
     def __init__(self) -> None:
-        self._live, self._stage, self._next, self._drawn = sys.stderr.isatty(), "", 0.0, False
+        self._live, self._stage, self._next, self._drawn = sys.stderr.isatty(), "", 0.0, 0
+        self._bar: tqdm[NoReturn] | None = None
 
     def __call__(self, message: str) -> None:
         stage, now = message.split()[0], time.monotonic()
-        if self._live:
-            print(f"\r\x1b[K{message}", end="", file=sys.stderr, flush=True)
-            self._drawn = True
+        if self._live and (count := _COUNT.fullmatch(message)):
+            done, total = (int(count[part].replace(",", "")) for part in ("done", "total"))
+            self._count(count["task"], done, total, count["unit"])
+        elif self._live:
+            self.clear()
+            line = message[: shutil.get_terminal_size().columns - 1]  # a wrapped line cannot be taken back
+            print(line, end="", file=sys.stderr, flush=True)
+            self._drawn = len(line)
         elif stage != self._stage or now >= self._next:
             print(message, file=sys.stderr, flush=True)
             self._stage, self._next = stage, now + _QUIET
 
+    def _count(self, task: str, done: int, total: int, unit: str) -> None:
+        if self._bar is None or (self._bar.desc, self._bar.total) != (task, total) or done < self._bar.n:
+            from tqdm import tqdm  # only here, so that the live loop never loads it
+
+            self.clear()
+            tqdm.monitor_interval = 0  # no thread, which a command that starts workers would have to fork
+            self._bar = tqdm(
+                desc=task, total=total, initial=done, unit=unit, bar_format=_BAR, leave=False, dynamic_ncols=True
+            )
+        self._bar.update(done - self._bar.n)
+
     def clear(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
         if self._drawn:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-            self._drawn = False
+            # Spaces, because an older Windows console prints the escape code that erases a line.
+            print(f"\r{' ' * self._drawn}\r", end="", file=sys.stderr, flush=True)
+            self._drawn = 0
 
 
 def emit(arguments: argparse.Namespace, result: object, text: str) -> None:

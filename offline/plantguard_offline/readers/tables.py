@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from array import array
 from collections import Counter
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from .options import Column, DataOptions
 from .sheets import HEAD, Row, Sheet, is_value
 from .stamps import is_stamp, parse_stamps
 
+_DELAY = re.compile(r"#\s*input_delay\s*=\s*(\d+\.?\d*(?:e-?\d+)?) s")
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
 
 
@@ -35,6 +37,7 @@ class Table:
     lines: NDArray[np.int64]
     stamped: list[int] = field(default_factory=list)  # columns of `values` that held date or time stamps
     notes: list[str] = field(default_factory=list)
+    input_delay: float | None = None  # seconds from a row's reading to its input, if the file records them
 
     def unit(self, position: int) -> str:
         return split_unit(self.header[self.chosen[position]])[1] if self.header else ""
@@ -219,7 +222,10 @@ class _Reader:
 
 def read_sheet(sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions) -> Table:
     """`columns=None` reads every column, and forgives those that hold text."""
-    table = _Reader(sheet, source, columns, options).read()
+    head = list(itertools.islice(sheet.rows, HEAD))
+    delays = (_DELAY.match(" ".join(row)) for _, row in head)
+    table = _Reader(sheet._replace(rows=itertools.chain(head, sheet.rows)), source, columns, options).read()
+    table.input_delay = next((float(found[1]) for found in delays if found), None)
     if (
         sheet.guessed
         and table.header

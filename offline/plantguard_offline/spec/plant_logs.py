@@ -1,6 +1,6 @@
 """A plant's logs: its own columns, checked against its units, on a clock in seconds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +28,12 @@ class Log:
     inputs: Array
     lines: NDArray[np.int64]
     notes: list[str]
+    input_delay: float | None = None  # seconds from a reading to its input, as `collect` recorded them
 
 
-def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None) -> list[Log]:
+def read_logs(
+    plant: Plant, sources: Sequence[LogSource] | None = None, progress: Callable[[str], None] = lambda _: None
+) -> list[Log]:
     """The plant file's logs, or `sources` in their place."""
     sources = plant.logs if sources is None else sources
     if not len(sources):
@@ -91,4 +94,4 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             notes.append(f"{table.source}: time runs backwards, so the rows were read from the last to the first.")
         times = (values[:, 0] - np.nanmin(values[:, 0])) * seconds_per_unit(table, 0, plant.data)
     n = timed + len(plant.states)
-    return Log(table.source, times, values[:, timed:n], values[:, n:], lines, notes)
+    return Log(table.source, times, values[:, timed:n], values[:, n:], lines, notes, table.input_delay)

@@ -268,3 +268,9 @@ def test_a_damaged_mat_file_reads_or_is_refused_cleanly(tmp_path, at, patch):
 def test_one_variable_of_several_can_be_picked(tmp_path):
     content = saved(lambda file: savemat(file, {"other": np.ones((50, 2)), "file": MATRIX}))
     assert steps(tmp_path, content, plant(numbered=True, data={"variable": "file"})) == pytest.approx(STEPS)
+
+
+def test_the_delay_that_collect_recorded_is_read(tmp_path):
+    (tmp_path / "a").write_text("# input_delay = 0.05 s\n" + text(), encoding="utf-8")
+    logs = read_logs(plant(), [tmp_path / "a", MATRIX])
+    assert [(log.input_delay, len(log.lines), log.notes) for log in logs] == [(0.05, 12, []), (None, 12, [])]
