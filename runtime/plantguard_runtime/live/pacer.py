@@ -1,5 +1,6 @@
 """Absolute deadlines: sample k is due at `t0 + k * period`, whatever happened before it."""
 
+import threading
 import time
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from .system import Watchdog
 SHORTEST_PERIOD = 0.0005  # seconds: Python's step and the kernel's wake-up take a good part of this
 # A window must hold two round trips, and be short beside the period. In lock step it only bounds a failure.
 _WINDOW_SHARE, _LONGEST_WINDOW, _LOCK_STEP_WINDOW = 0.4, 0.05, 2.0
+_MOST_SHARE = 0.9  # of the period: the rest is for recording, and for getting back to sleep
+_BRISK_WINDOW = 0.0004  # seconds: about two round trips on one machine, so --speed shrinks no default further
+_SHORTEST_WINDOW = 0.0001  # seconds: not even the guard's own step is sure to fit in less
 _PING = 0.5  # seconds: well inside any usable WatchdogSec
 
 
@@ -20,7 +24,14 @@ class Timing(NamedTuple):
     lock_step: bool = False
 
 
-def timing_for(sample_time: float, speed: float = 1.0, window: float | None = None, lock_step: bool = False) -> Timing:
+def timing_for(
+    sample_time: float,
+    speed: float = 1.0,
+    window: float | None = None,
+    lock_step: bool = False,
+    input_delay: float | None = None,
+) -> Timing:
+    """`sample_time` and `input_delay` are the plant's seconds, which `speed` shrinks. `window` is the clock's."""
     period = sample_time / speed
     if lock_step:
         return Timing(period, window or _LOCK_STEP_WINDOW, True)
@@ -28,9 +39,28 @@ def timing_for(sample_time: float, speed: float = 1.0, window: float | None = No
         raise InputError(
             f"A period of {period:g} s is below the loop's limit of {SHORTEST_PERIOD:g} s. Use the generated C instead."
         )
-    if window is not None and not 0 < window <= 0.9 * period:
+    if window is not None and not 0 < window <= _MOST_SHARE * period:
         raise InputError(f"The window must be above 0 and at most 90% of the period ({period:g} s). Change --window.")
-    return Timing(period, window or min(_WINDOW_SHARE * period, _LONGEST_WINDOW))
+    if input_delay is None:
+        return Timing(period, window or min(_WINDOW_SHARE * period, max(_LONGEST_WINDOW / speed, _BRISK_WINDOW)))
+    covered = input_delay / speed
+    stated = f"input_delay = {input_delay:g} s" + (f" ({covered:g} s at --speed {speed:g})" if speed != 1 else "")
+    if window is not None and window > covered * (1 + 1e-9):
+        raise InputError(
+            f"A window of {window:g} s is longer than {stated}, so the limits would not hold. "
+            "Leave --window out, or raise input_delay in the plant file and design again."
+        )
+    if covered < _SHORTEST_WINDOW:
+        raise InputError(
+            f"{stated} leaves no time to read the rig and ask the controller: the loop needs {_SHORTEST_WINDOW:g} s. "
+            "Raise input_delay in the plant file and design again. With the emulator, lower --speed or use --lock-step."
+        )
+    return Timing(period, window or min(covered, _MOST_SHARE * period))
+
+
+def delay_of(timing: Timing, sample_time: float) -> float:
+    """The plant's seconds from each reading to its input. In lock step the loop adds none."""
+    return 0.0 if timing.lock_step else timing.window / timing.period * sample_time
 
 
 class Slot(NamedTuple):
@@ -46,6 +76,13 @@ class Pacer:
         self._timing, self._watchdog = timing, Watchdog()
         self._start, self._next, self._next_ping = time.monotonic(), 0, 0.0
         self._watchdog.tell(b"READY=1")
+        self._excused_until = 0.0
+
+    def _ping_until(self, deadline: float) -> None:
+        """The links may wait out a long window. A loop that is still stuck after it is no longer vouched for."""
+        while time.monotonic() + _PING < deadline == self._excused_until:
+            time.sleep(_PING)
+            self._watchdog.tell(b"WATCHDOG=1")
 
     def _sleep_until(self, moment: float) -> float:
         while True:
@@ -59,6 +96,13 @@ class Pacer:
 
     def next_slot(self) -> Slot:
         """Wait for the next sample. Slots that have passed are skipped, never caught up on."""
+        slot = self._await_slot()
+        if self._timing.window > _PING and self._watchdog.listening:
+            self._excused_until = slot.deadline
+            threading.Thread(target=self._ping_until, args=(slot.deadline,), daemon=True).start()
+        return slot
+
+    def _await_slot(self) -> Slot:
         period, window, lock_step = self._timing
         wanted = self._next
         if lock_step:

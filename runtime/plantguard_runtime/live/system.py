@@ -8,7 +8,8 @@ import signal
 import socket
 from collections.abc import Iterator
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none, and `init` imports this module
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *filter(None, [_HANG_UP]))
 _MCL_CURRENT_AND_FUTURE = 3
 
 
@@ -33,7 +34,7 @@ def until_stopped() -> Iterator[None]:
     before = {number: signal.getsignal(number) for number in _STOP_SIGNALS}
     try:
         for number, handler in before.items():
-            if number != signal.SIGHUP or handler != signal.SIG_IGN:
+            if number != _HANG_UP or handler != signal.SIG_IGN:
                 signal.signal(number, stop)
         yield
     except _Stop:
@@ -79,6 +80,7 @@ class Watchdog:
         path = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + path[1:] if path.startswith("@") else path
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) if path else None
+        self.listening = bool(path)
 
     def tell(self, message: bytes) -> None:
         if self._socket is not None:

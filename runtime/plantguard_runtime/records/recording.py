@@ -1,23 +1,26 @@
 """Recordings: numbered segment files, each a header, the design, and fixed-size records with a CRC."""
 
 import json
+import math
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..core.decision import REASONS
-from ..core.design import Design
+from ..core.design import ON_FAULT, Design
 from ..design_file import SIZE_LIMIT, from_bytes
 from ..errors import InputError
 from ..files import MEGABYTE, PathLike, read_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LARGEST_SEGMENT = 16 * MEGABYTE  # a reader holds one segment in memory
 _MAGIC = b"PGREC"
 _HEAD = struct.Struct("<5sBII")
+FAULTS = ("none", "misfit", "overdue", "invalid")  # the guard's faults, as they are stored: only append
 
 
 class Record(NamedTuple):
@@ -35,28 +38,40 @@ class Record(NamedTuple):
     flag: bool
     was_emergency: bool  # the guard's state before this step, so that a replay can start anywhere
     values: tuple[float, ...]  # the reading, the command, and the input applied
+    # Version 1 has none of the rest.
+    clock: float = math.nan  # seconds since 1970, by the board's clock
+    fault: int = 0  # the guard's health after this step: an index into FAULTS
+    fault_state: int = -1  # the state at fault, if one is
+    ratio: float = math.nan  # this step's error as a multiple of the bound
+    tripped: bool = False  # after this step
+    skipped: bool = False  # before this step, the guard was told that the last one was not as it had decided
+    cleared: bool = False  # before this step, a trip was cleared
+    was_tripped: bool = False  # before this step, and after any clearing
 
 
 class RecordCodec:
-    def __init__(self, states: int, inputs: int) -> None:
-        self._struct = struct.Struct(f"<QQdffHhB???{states + 2 * inputs}d")
+    def __init__(self, states: int, inputs: int, version: int = 1) -> None:
+        count = states + 2 * inputs
+        layout = f"<QQdffHhB???{count}d" if version == 1 else f"<QQdffIhB???{count}ddBbd????"
+        self._struct, self._end, self._fields = struct.Struct(layout), 11 + count, 12 if version == 1 else None
         self.size = self._struct.size + 4
 
     def pack(self, record: Record) -> bytes:
-        body = self._struct.pack(*record[:-1], *record.values)
+        body = self._struct.pack(*record[:11], *record.values, *record[12 : self._fields])
         return body + zlib.crc32(body).to_bytes(4, "little")
 
     def unpack(self, data: bytes) -> Record | None:
         if len(data) != self.size or zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
             return None
-        fields = self._struct.unpack(data[:-4])
-        record = Record._make((*fields[:11], fields[11:]))
-        return record if record.reason < len(REASONS) else None
+        fields: Any = self._struct.unpack_from(data)
+        parts = (*fields[:11], fields[11 : self._end], *fields[self._end :])
+        record = Record(*parts)
+        return record if record.reason < len(REASONS) and record.fault < len(FAULTS) else None
 
 
-def segment_header(run: dict[str, Any], design: bytes) -> bytes:
+def segment_header(run: dict[str, Any], design: bytes, version: int = 1) -> bytes:
     text = json.dumps(run).encode()
-    return _HEAD.pack(_MAGIC, FORMAT_VERSION, len(text), len(design)) + text + design
+    return _HEAD.pack(_MAGIC, version, len(text), len(design)) + text + design
 
 
 def segment_paths(folder: Path) -> list[Path]:
@@ -65,15 +80,37 @@ def segment_paths(folder: Path) -> list[Path]:
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    run: dict[str, Any]  # its id, start time and engine
+    run: dict[str, Any]  # its id, start time and engine; from version 2, `coast`, `on_fault` and `input_delay` too
     design: Design
     body: bytes
+    version: int = 1
 
     def records(self) -> Iterator[Record | None]:
         """None stands for a damaged record. A last one that was cut short is left out."""
-        codec = RecordCodec(len(self.design.states), len(self.design.inputs))
+        codec = RecordCodec(len(self.design.states), len(self.design.inputs), self.version)
         for start in range(0, len(self.body) - codec.size + 1, codec.size):
             yield codec.unpack(self.body[start : start + codec.size])
+
+    def time_of_day(self, record: Record) -> datetime | None:
+        """At the board's offset from UTC when the run began. Version 1 knows it to about a second."""
+        try:
+            started = datetime.fromisoformat(self.run["started"])
+            if self.version == 1:
+                return started + timedelta(seconds=record.time)
+            return datetime.fromtimestamp(record.clock, started.tzinfo)
+        except (ValueError, OverflowError, OSError):
+            return None
+
+
+def _read_run(text: bytes, version: int) -> dict[str, Any]:
+    """Raises ValueError, KeyError or TypeError for damage."""
+    stored = json.loads(text)
+    run: dict[str, Any] = {key: str(stored[key]) for key in ("id", "started", "engine")}
+    if version > 1:
+        run |= {"coast": stored["coast"], "on_fault": stored["on_fault"], "input_delay": float(stored["input_delay"])}
+        if type(run["coast"]) is not int or run["coast"] < 0 or run["on_fault"] not in ON_FAULT:
+            raise ValueError
+    return run
 
 
 def _read_segment(path: Path) -> Segment | None:
@@ -92,10 +129,10 @@ def _read_segment(path: Path) -> Segment | None:
     if len(content) < end:
         return None
     try:
-        run = {key: str(json.loads(content[_HEAD.size : middle])[key]) for key in ("id", "started", "engine")}
-    except (ValueError, KeyError, TypeError, RecursionError):
+        run = _read_run(content[_HEAD.size : middle], version)
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise InputError(f"The header of {path} is damaged. Move that file away to read the others.") from None
-    return Segment(run, from_bytes(content[middle:end], str(path)), content[end:])
+    return Segment(run, from_bytes(content[middle:end], str(path)), content[end:], max(version, 1))
 
 
 def read_segments(path: PathLike) -> Iterator[Segment]:

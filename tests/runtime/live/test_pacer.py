@@ -1,12 +1,14 @@
 """The loop's clock, against a simulated one."""
 
 import socket
+import threading
 
+import numpy as np
 import pytest
 
 from plantguard import PlantguardError
 from plantguard_runtime.live import pacer
-from plantguard_runtime.live.pacer import Pacer, timing_for
+from plantguard_runtime.live.pacer import Pacer, delay_of, timing_for
 
 
 class Clock:
@@ -70,3 +72,43 @@ def test_rates_and_windows_past_the_limits_are_refused():
         timing_for(1e-4)
     with pytest.raises(PlantguardError, match="--window"):
         timing_for(1.0, window=0.95)
+
+
+@pytest.mark.parametrize(
+    ("options", "window", "delay"),
+    [
+        ({}, 0.05, 0.05),
+        ({"speed": 10}, 0.005, 0.05),
+        ({"speed": 0.5}, 0.1, 0.05),
+        ({"speed": 1000}, 0.0004, 0.4),
+        ({"input_delay": 0.2}, 0.2, 0.2),
+        ({"input_delay": 0.2, "speed": 10}, 0.02, 0.2),
+        ({"input_delay": 0.2, "speed": 10, "window": 0.01}, 0.01, 0.1),
+        ({"input_delay": 0.3, "speed": 3, "window": 0.1}, 0.1, 0.3),
+        ({"input_delay": 1.0}, 0.9, 0.9),
+        ({"input_delay": 0.0, "lock_step": True, "window": 0.5}, 0.5, 0.0),
+    ],
+)
+def test_the_window_is_the_input_delay_and_speed_scales_it(options, window, delay):
+    timing = timing_for(1.0, **options)
+    assert (timing.window, delay_of(timing, 1.0)) == pytest.approx((window, delay))
+
+
+def test_a_window_that_the_design_does_not_cover_is_refused():
+    with pytest.raises(PlantguardError, match=r"0.021 s is longer than input_delay = 0.2 s \(0.02 s at --speed 10\)"):
+        timing_for(1.0, speed=10, window=0.021, input_delay=0.2)
+    with pytest.raises(PlantguardError, match="leaves no time"):
+        timing_for(1.0, input_delay=0.0)
+
+
+def test_the_watchdog_is_fed_through_a_long_window_and_not_past_it(clock, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NOTIFY_SOCKET", "notify")
+    told = []
+    monkeypatch.setattr(pacer.Watchdog, "tell", lambda _, message: told.append(clock.now))
+    before = set(threading.enumerate())
+    slot = Pacer(timing_for(60.0, window=20.0)).next_slot()  # and then the loop hangs
+    for thread in set(threading.enumerate()) - before:
+        thread.join()
+    assert max(np.diff([*told, slot.deadline])) < 0.51
+    assert told[-1] <= slot.deadline + 0.01
