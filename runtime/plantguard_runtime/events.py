@@ -13,6 +13,9 @@ class Event(IntFlag):
     OVERRUN = 64
     BAD_DATAGRAM = 128
     RECORDS_DROPPED = 256
+    INPUT_LOST = 512  # the last input was not applied as decided: its write failed, or came too late for the rig
+    LATE_INPUT = 1024  # the last input went out well after its window
+    WRONG_KEY = 2048
 
 
 def event_names(events: int) -> list[str]:

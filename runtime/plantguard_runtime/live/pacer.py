@@ -30,8 +30,12 @@ def timing_for(
     window: float | None = None,
     lock_step: bool = False,
     input_delay: float | None = None,
+    exact: bool = False,
 ) -> Timing:
-    """`sample_time` and `input_delay` are the plant's seconds, which `speed` shrinks. `window` is the clock's."""
+    """`sample_time` and `input_delay` are the plant's seconds, which `speed` shrinks. `window` is the clock's.
+
+    `exact` is for a model with a history, which has learned the delay itself and so covers no shorter one.
+    """
     period = sample_time / speed
     if lock_step:
         return Timing(period, window or _LOCK_STEP_WINDOW, True)
@@ -49,6 +53,11 @@ def timing_for(
         raise InputError(
             f"A window of {window:g} s is longer than {stated}, so the limits would not hold. "
             "Leave --window out, or raise input_delay in the plant file and design again."
+        )
+    if window is not None and exact and window < covered * (1 - 1e-3):
+        raise InputError(
+            f"A window of {window:g} s is shorter than {stated}, which is part of this design's model. "
+            "Leave --window out."
         )
     if covered < _SHORTEST_WINDOW:
         raise InputError(

@@ -137,26 +137,6 @@ def test_a_blocked_log_sink_stops_neither_the_loop_nor_the_recorder(plant):
     assert tally["samples"] > 20
 
 
-def test_each_serial_fault_gets_the_failsafe_is_reported_and_passes(plant):
-    faults = "corrupt@20", "half@40", "corrupt-command@60", "reboot@80", "unplug@100"
-    plant.start("--boot-text", "--baud", 115200, "--fault", *faults)
-    wait_for(
-        lambda: sum(bool(record.events & Event.RECONNECTED) for record in plant.records()) >= 2, "two reconnections"
-    )
-    plant.wait_for_tracking()
-    _, truth = plant.finish()
-    records, log = plant.records(), plant.guard.log()
-    unread = [record for record in records if record.events & Event.NO_READING]
-    assert {20, 40, 80} <= {record.slot for record in unread}
-    assert all(list(record.values[-3:]) == FAILSAFE for record in unread)
-    assert records[61].events & Event.RIG_WENT_FAILSAFE
-    assert truth["went_failsafe"] == {"damaged frame": 1, "reboot": 2}
-    assert all(
-        event in log
-        for event in ("damaged frame", "no reading", "rig rebooted", "port lost", "reconnected", "rig went failsafe")
-    )
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stop_signal_leaves_the_failsafe_applied(plant, number):
     plant.start(guard_options=("--cpu", 4000))

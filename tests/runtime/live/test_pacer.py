@@ -97,6 +97,8 @@ def test_the_window_is_the_input_delay_and_speed_scales_it(options, window, dela
 def test_a_window_that_the_design_does_not_cover_is_refused():
     with pytest.raises(PlantguardError, match=r"0.021 s is longer than input_delay = 0.2 s \(0.02 s at --speed 10\)"):
         timing_for(1.0, speed=10, window=0.021, input_delay=0.2)
+    with pytest.raises(PlantguardError, match="shorter than input_delay"):
+        timing_for(1.0, window=0.1, input_delay=0.2, exact=True)
     with pytest.raises(PlantguardError, match="leaves no time"):
         timing_for(1.0, input_delay=0.0)
 
