@@ -15,6 +15,7 @@ _BATCH = 40  # rows added to an LP at a time; a million-row log needs only a few
 _SATISFIED = 1e-9  # of the bound: ten times the LP's own tolerance
 _PADDING = 1e-5  # on each side of the parallelotope, for the LPs' rounding
 _WIDE = 1e3  # whitened parameters are at most about 2, so this bound never binds
+_MOST_TURNED = 11  # parameters; with more, turning the faces takes ten times as long and gains nothing
 _LEMMA_GENERATORS = 48  # each costs time in every sample
 
 Indices = NDArray[np.intp]
@@ -114,8 +115,10 @@ class Regression:
         It is shaped to predict well at the `probes`.
         """
         lp = _LazyLp(self._whitened, (y - self._z @ fit) / bound, False)
-        lp.bound_every_axis()
-        normals = best_normals(lp.roughly, probes @ self._axes.T)
+        normals = np.eye(len(fit))
+        if len(fit) <= _MOST_TURNED:
+            lp.bound_every_axis()
+            normals = best_normals(lp.roughly, probes @ self._axes.T)
         upper = np.array([lp.maximise(normal).value for normal in normals])
         lower = np.array([-lp.maximise(-normal).value for normal in normals])
         # The second term keeps the padding above the rounding of the data themselves.

@@ -57,7 +57,7 @@ def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
                 "[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside."
             )
     problem = Problem(
-        model=found.model,
+        model=found.model.with_margin(plant.margin or 1.0),
         state_lower=lower,
         state_upper=upper,
         state_cuts=cuts,
@@ -67,5 +67,6 @@ def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
         terminal=_region(plant, "terminal", plant.terminal),
         domain=_region(plant, "domain", plant.domain),
         levels=plant.levels,
+        policy=plant.policy or "park",
     )
     return plant, found, problem

@@ -9,7 +9,8 @@ from plantguard_runtime.core.design import Array, Channels, History, Polytope
 
 from ..readers.options import Column, DataOptions
 
-MOST_STATES, MOST_INPUTS = 6, 4  # past these, explicit levels grow too intricate to build
+MOST_STATES, MOST_INPUTS = 12, 4  # they bound the work in one sample
+MOST_PARK_STATES = 6  # past this, explicit levels grow too intricate to build
 MOST_LEVELS = 300  # each costs memory and search time in every sample
 
 

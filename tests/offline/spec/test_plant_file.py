@@ -60,7 +60,7 @@ def test_each_mistake_gets_its_cause_and_cure(tmp_path, old, new, message):
         read(tmp_path, TEXT.replace(old, new))
 
 
-@pytest.mark.parametrize(("kind", "most"), [("state", 6), ("input", 4)])
+@pytest.mark.parametrize(("kind", "most"), [("state", 12), ("input", 4)])
 def test_the_size_limit_is_stated(kind, most):
     table = example_table()
     with pytest.raises(PlantguardError, match=f"{most + 1} {kind}s, and plantguard handles 1 to {most}"):
