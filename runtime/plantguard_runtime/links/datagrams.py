@@ -106,7 +106,7 @@ def unpack(data: bytes, key: bytes | None) -> Datagram | None:
 
 
 def under_other_key(data: bytes, key: bytes | None) -> Datagram | None:
-    """What a datagram that failed `unpack` would say, if only its key, or its lack of one, is wrong. Trust none of it."""
+    """What a datagram that failed `unpack` says, if only its key, or its lack of one, is wrong. Trust none of it."""
     return unpack(data[:-_TAG], None) or (unpack(data, None) if key else None)
 
 

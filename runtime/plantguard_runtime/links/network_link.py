@@ -91,7 +91,7 @@ class NetworkLink:
         events, self._events = self._events, 0
         return events
 
-    def take_notes(self) -> list[str]:
+    def take_warnings(self) -> list[str]:
         """Words for the operator. The same trouble is told once."""
         notes, self._notes = self._notes, []
         return notes
