@@ -1,5 +1,5 @@
-/* plantguard's kernel. It is the same for every design: the numbers are in the tables.
- * Inside, values are scaled as in the design file, and z = [x; u; 1].
+/* plantguard's kernel. It is the same for every design of one policy: the numbers are in the tables.
+ * Inside, values are scaled as in the design file, and z = [memory; u; 1]. With no history, the memory is x.
  * Each safety comparison is written so that NaN fails it. */
 #include "pg.h"
 
@@ -12,26 +12,20 @@
 #error "plantguard must see NaN: build it without -ffast-math"
 #endif
 
-enum { NX = PG_STATES, NU = PG_INPUTS, NZ = PG_STATES + PG_INPUTS + 1 };
-
-typedef struct {
-    int first_row, rows; /* in ROW_H and ROW_BOUND */
-    int first_step;      /* in STEP_BOUND, which has one entry for each row of the level below */
-    int first_gain, gains;
-    double lower[NU], upper[NU], offset[NU];
-} level_table;
+enum { NX = PG_STATES, NU = PG_INPUTS, NZ = PG_POINT, NM = PG_POINT - PG_INPUTS - 1 };
 
 #include "pg_tables.h"
-
-#define MOST_ITERATIONS (12 * NU)
-#define SOLVED 1e-11    /* the solver stops when no row is broken by more; well under ROUNDING */
-#define DEPENDENT 1e-18 /* the squared sine below which a row counts as a sum of the active ones */
 
 static double dot(const double *a, const double *b, int count)
 {
     double sum = 0.0;
     for (int i = 0; i < count; i++) sum += a[i] * b[i];
     return sum;
+}
+
+static void copy(double *to, const double *from, int count)
+{
+    for (int i = 0; i < count; i++) to[i] = from[i];
 }
 
 static double magnitude(double value) { return value < 0.0 ? -value : value; }
@@ -74,13 +68,116 @@ static double support(const reach *next, const double *row)
     return sum;
 }
 
-void pg_detector_reset(pg_detector *detector) { detector->expecting = 0; }
+/* The most that an honest next reading can be, along each of the detector's directions. */
+static void bound(const reach *next, double *bounds)
+{
+    for (int r = 0; r < PG_NORMALS; r++) bounds[r] = support(next, NORMAL[r]) + NORMAL_PUSH[r];
+}
+
+/* ---- The memory: recent readings and inputs, newest first ---- */
+
+static void shift_memory(double *z)
+{
+    for (int i = NM - 1; i >= NX; i--) z[i] = z[SOURCE[i]];
+}
+
+/* Take in a scaled reading. With no past, the plant is taken to have been at rest. */
+static void remember(pg_memory *memory, const double *x)
+{
+    double *z = memory->z;
+    const int filled = !memory->started || memory->guessed > LAGS ? READINGS : 1;
+    if (LAGS > 1 && memory->started) {
+        shift_memory(z);
+    } else if (LAGS > 1) {
+        for (int k = 0; k < NU; k++) {
+            const double rest = clipped(dot(BALANCE[k], x, NX) + BALANCE[k][NX], SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
+            for (int i = NX * READINGS + k; i < NM + NU; i += NU) z[i] = rest;
+        }
+        memory->waiting = LAGS - 1;
+    }
+    for (int i = 0; i < filled; i++) copy(z + i * NX, x, NX);
+    z[NZ - 1] = 1.0;
+    memory->complete = LAGS == 1 || memory->waiting == 0;
+    memory->waiting -= memory->waiting > 0;
+    memory->started = 1;
+    memory->guessed = 0;
+}
+
+/* No reading came. The model's prediction stands in, but over a long gap it would only drift. */
+static void miss(pg_memory *memory, int unknown)
+{
+    double guess[NX];
+    if (LAGS == 1 || !memory->started) return;
+    for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
+    shift_memory(memory->z);
+    copy(memory->z, guess, NX);
+    memory->guessed += memory->guessed <= LAGS;
+    if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
+}
+
+/* ---- Commands ---- */
+
+static int is_finite(const double *u)
+{
+    int finite = 1;
+    for (int k = 0; k < NU; k++) finite &= magnitude(u[k]) <= DBL_MAX;
+    return finite;
+}
+
+/* Whether a command lies within the input limits. One that only the rounding of 32-bit floats has taken past
+ * its min or max is clipped. `allowed` gets it as it may be applied, and `scaled` the same, scaled. */
+static int vet(const double *u, double *allowed, double *scaled)
+{
+    for (int k = 0; k < NU; k++) {
+        allowed[k] = clipped(u[k], INPUT[k][0], INPUT[k][1]);
+        if (allowed[k] == u[k]) continue;
+        if (!(ROUNDED_INPUT[k][0] <= u[k] && u[k] <= ROUNDED_INPUT[k][1] && magnitude(u[k]) <= (double)FLT_MAX)) return 0;
+        if ((double)(float)u[k] != u[k]) return 0;
+    }
+    load(allowed, INPUT, NU, scaled);
+    for (int r = 0; r < CUTS; r++)
+        if (!(dot(CUT_H[r], scaled, NU) <= CUT_BOUND[r])) return 0;
+    return 1;
+}
+
+/* The clip removes only the rounding of the change of units. */
+static void unscale(const double *scaled, double *u)
+{
+    for (int k = 0; k < NU; k++) u[k] = clipped(INPUT[k][2] + scaled[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
+}
+
+/* ---- The detector ---- */
+
+void pg_detector_reset(pg_detector *detector)
+{
+    detector->expecting = detector->has_input = detector->has_sent = 0;
+    detector->memory.started = detector->memory.waiting = 0;
+}
+
+static void foresee(pg_detector *detector, const double *u)
+{
+    reach next;
+    detector->has_input = load(u, PLAUSIBLE_INPUT, NU, detector->memory.z + NM);
+    detector->expecting = detector->has_input && detector->memory.complete;
+    if (!detector->expecting) return;
+    predict(detector->memory.z, &next);
+    bound(&next, detector->bounds);
+}
+
+int pg_detector_hear(pg_detector *detector, const double *applied, const double *received)
+{
+    int forged = 0;
+    if (!detector->memory.started) return 0;
+    if (applied) foresee(detector, applied);
+    for (int k = 0; received && k < NU; k++) forged |= !(detector->has_sent && received[k] == detector->sent[k]);
+    return forged || (applied && !detector->has_input);
+}
 
 int pg_detector_check(const pg_detector *detector, const double *x)
 {
     double scaled[NX];
     if (!detector->expecting) return 0;
-    if (!load(x, STATE, NX, scaled)) return 1;
+    if (!load(x, PLAUSIBLE_STATE, NX, scaled)) return 1;
     for (int r = 0; r < PG_NORMALS; r++)
         if (!(dot(NORMAL[r], scaled, NX) <= detector->bounds[r])) return 1;
     return 0;
@@ -88,16 +185,58 @@ int pg_detector_check(const pg_detector *detector, const double *x)
 
 void pg_detector_expect(pg_detector *detector, const double *x, const double *u)
 {
-    double z[NZ];
-    reach next;
-    z[NZ - 1] = 1.0;
-    detector->expecting = load(x, STATE, NX, z) && load(u, PLAUSIBLE_INPUT, NU, z + NX);
-    if (!detector->expecting) return;
-    predict(z, &next);
-    for (int r = 0; r < PG_NORMALS; r++) detector->bounds[r] = support(&next, NORMAL[r]) + NORMAL_PUSH[r];
+    double scaled[NX];
+    const int readable = load(x, PLAUSIBLE_STATE, NX, scaled);
+    if (!readable || (NM > NX * READINGS && !detector->has_input)) pg_detector_reset(detector);
+    if (!readable) return;
+    remember(&detector->memory, scaled);
+    foresee(detector, u);
+    detector->has_sent = u != 0;
+    if (u) copy(detector->sent, u, NU);
 }
 
-/* ---- The emergency controller (Algorithm 1): a solver proposes, and arithmetic decides ---- */
+/* ---- The plant's health ---- */
+
+static void report(pg_health *health, pg_fault fault, int state, double excess, double ratio)
+{
+    health->ok = fault == PG_HEALTHY;
+    health->fault = fault;
+    health->state = state;
+    health->excess = excess;
+    health->ratio = ratio;
+}
+
+static int trips(const pg_guard *guard) { return guard->other_on_fault != TRIPS; }
+
+static int coast(const pg_guard *guard) { return COAST + guard->extra_coast; }
+
+/* Compare a scaled reading with what the last reading and input allow. NORMAL_FACTS is {state, unit, W's radius}. */
+static void watch(pg_guard *guard, const double *x)
+{
+    const int most = STRIKE * (READINGS + 1);
+    int worst = -1;
+    double over = 0.0, ratio = 0.0;
+    report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
+    if (!guard->expecting) return;
+    guard->expecting = 0;
+    for (int r = 0; r < PG_NORMALS; r++) {
+        const double excess = dot(NORMAL[r], x, NX) - guard->bounds[r];
+        if (excess > ratio * NORMAL_FACTS[r][2]) worst = r, over = excess, ratio = excess / NORMAL_FACTS[r][2];
+    }
+    if (worst < 0) {
+        guard->strikes -= guard->strikes > 0;
+        return;
+    }
+    report(&guard->health, PG_MISFIT, (int)NORMAL_FACTS[worst][0], over * NORMAL_FACTS[worst][1], 1.0 + ratio);
+    guard->strikes = (guard->strikes < most ? guard->strikes : most) + STRIKE;
+    guard->health.tripped = trips(guard) && (guard->strikes > most || guard->health.ratio > GROSS);
+}
+
+/* ---- The park policy. Its emergency controller (Algorithm 1): a solver proposes, and arithmetic decides ---- */
+
+#define MOST_ITERATIONS (12 * NU)
+#define SOLVED 1e-11    /* the solver stops when no row is broken by more; well under ROUNDING */
+#define DEPENDENT 1e-18 /* the squared sine below which a row counts as a sum of the active ones */
 
 /* The QP of one level. Its rows are the target's, then the input cuts, then the upper and lower bounds. */
 typedef struct {
@@ -259,11 +398,12 @@ static void retreat(const stage *qp, double *u, const double *anchor)
 }
 
 /* A checked, scaled input. Returns 0 if even the witness fails. */
-static int emergency_input(double *x, int level, double *u)
+static int emergency_input(const double *state, int level, double *u)
 {
     const level_table *below = &LEVEL[level > 0 ? level - 1 : 0];
-    double anchor[NU];
+    double anchor[NU], x[NX];
     stage qp;
+    copy(x, state, NX);
     qp.level = &LEVEL[level == PG_NO_LEVEL ? LEVELS : level]; /* the last entry has the input limits alone */
     qp.target = ROW_H + below->first_row;
     qp.bounds = STEP_BOUND + qp.level->first_step;
@@ -280,7 +420,7 @@ static int emergency_input(double *x, int level, double *u)
     witness(qp.level, x, anchor);
     retreat(&qp, u, anchor);
     if (admits(&qp, u)) return 1;
-    for (int k = 0; k < NU; k++) u[k] = anchor[k];
+    copy(u, anchor, NU);
     return admits(&qp, u);
 }
 
@@ -302,65 +442,152 @@ static int find_level(const double *x)
     return PG_NO_LEVEL;
 }
 
-/* The command must be in U, and every next state in the domain. z already holds the state. */
-static pg_reason verdict(double *z, const double *u)
+/* Safety verification: every next state is in the domain. */
+static int stays(const double *z, reach *next)
+{
+    predict(z, next);
+    for (int r = 0; r < DOMAIN_ROWS; r++)
+        if (!(support(next, DOMAIN_H[r]) <= DOMAIN_BOUND[r])) return 0;
+    return 1;
+}
+
+static int is_safe(const pg_guard *guard, const double *z)
 {
     reach next;
+    (void)guard;
+    return stays(z, &next);
+}
+
+static pg_reason verdict(double *z, const double *u, double *allowed, reach *next)
+{
     if (!u) return PG_NO_COMMAND;
-    for (int k = 0; k < NU; k++)
-        if (!(magnitude(u[k]) <= DBL_MAX)) return PG_BAD_COMMAND;
-    if (!load(u, INPUT, NU, z + NX)) return PG_INPUT_LIMIT;
-    for (int r = 0; r < CUTS; r++)
-        if (!(dot(CUT_H[r], z + NX, NU) <= CUT_BOUND[r])) return PG_INPUT_LIMIT;
-    z[NZ - 1] = 1.0;
-    predict(z, &next);
-    for (int r = 0; r < DOMAIN_ROWS; r++)
-        if (!(support(&next, DOMAIN_H[r]) <= DOMAIN_BOUND[r])) return PG_UNSAFE_COMMAND;
-    return PG_ACCEPTED;
+    if (!vet(u, allowed, z + NM)) return is_finite(u) ? PG_INPUT_LIMIT : PG_BAD_COMMAND;
+    return stays(z, next) ? PG_ACCEPTED : PG_UNSAFE_COMMAND;
 }
 
-static void decide(pg_decision *decision, const double *u, pg_reason reason, int level)
+/* Fill in the decision, leave its scaled input in z, and predict from it. */
+static void decide(pg_guard *guard, const double *u, int flag, pg_decision *decision, reach *next)
 {
-    for (int k = 0; k < NU; k++) decision->u[k] = u[k];
-    decision->emergency = reason != PG_ACCEPTED;
-    decision->reason = reason;
-    decision->level = level;
-}
-
-int pg_guard_accepts(const double *x, const double *u)
-{
-    double z[NZ];
-    return load(x, STATE, NX, z) && verdict(z, u) == PG_ACCEPTED;
-}
-
-void pg_guard_reset(pg_guard *guard) { guard->emergency = 0; }
-
-void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, pg_decision *decision)
-{
-    double z[NZ], replacement[NU];
-    int level, recovered;
+    double *z = guard->memory.z;
+    const int level = find_level(z), recovered = guard->emergency && level == 0, coasting = !u && guard->coasts > 0;
     pg_reason reason;
-    if (!load(x, STATE, NX, z)) {
-        decide(decision, FAILSAFE, PG_BAD_READING, PG_NO_LEVEL);
-        return;
-    }
-    level = find_level(z);
-    recovered = guard->emergency && level == 0;
-
     if (level == PG_NO_LEVEL) reason = PG_OUTSIDE;
     else if (guard->emergency && !recovered) reason = PG_RECOVERING;
-    else reason = verdict(z, u);
+    else reason = verdict(z, coasting ? guard->offered : u, decision->u, next);
+    if (coasting && reason == PG_UNSAFE_COMMAND) reason = PG_NO_COMMAND;
     /* Just after a recovery, the detector's prediction came from a command that was never applied. */
     if (reason == PG_ACCEPTED && flag && !recovered) reason = PG_ALARM;
 
     guard->emergency = reason != PG_ACCEPTED;
+    guard->waited = reason == PG_RECOVERING ? guard->waited + (guard->waited < LEVELS) : 0;
+    decision->level = level;
+    decision->reason = coasting && reason == PG_ACCEPTED ? PG_COASTING : reason;
     if (reason == PG_ACCEPTED) {
-        decide(decision, u, reason, level);
-    } else if (emergency_input(z, level, replacement)) {
-        for (int k = 0; k < NU; k++) /* the clip removes only the rounding of the change of units */
-            replacement[k] = clipped(INPUT[k][2] + replacement[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
-        decide(decision, replacement, reason, level);
-    } else {
-        decide(decision, FAILSAFE, PG_BAD_DESIGN, level);
+        guard->coasts = coasting ? guard->coasts - 1 : coast(guard);
+        copy(guard->offered, decision->u, NU);
+        return;
     }
+    guard->coasts = 0;
+    if (guard->waited >= LEVELS && !guard->health.tripped) {
+        report(&guard->health, PG_OVERDUE, -1, 0.0, 0.0);
+        guard->health.tripped = trips(guard);
+    }
+    if (emergency_input(z, level, z + NM)) {
+        unscale(z + NM, decision->u);
+    } else {
+        copy(decision->u, FAILSAFE, NU);
+        decision->reason = PG_BAD_DESIGN;
+        guard->waited = 0;
+    }
+    load(decision->u, INPUT, NU, z + NM);
+    predict(z, next);
+}
+
+/* The plant has had an input that the policy did not choose. */
+static void interrupt(pg_guard *guard) { guard->coasts = guard->waited = 0; }
+
+/* ---- The guard, under either policy ---- */
+
+void pg_guard_reset(pg_guard *guard)
+{
+    static const pg_guard FRESH = {.health = {.ok = 1, .state = -1}};
+    *guard = FRESH;
+}
+
+void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_commands)
+{
+    guard->other_on_fault = (failsafe_on_fault != 0) != TRIPS;
+    guard->extra_coast = (missing_commands > 0 ? missing_commands : 0) - COAST;
+}
+
+void pg_guard_skip(pg_guard *guard)
+{
+    guard->expecting = 0;
+    miss(&guard->memory, LAGS);
+    interrupt(guard);
+}
+
+void pg_guard_trip(pg_guard *guard)
+{
+    if (guard->health.fault == PG_HEALTHY) report(&guard->health, PG_LATCHED, -1, 0.0, 0.0);
+    guard->health.tripped = 1;
+}
+
+static int would_accept(const pg_guard *guard, const double *x, const double *u)
+{
+    pg_memory memory = {.started = 0};
+    double scaled[NX], allowed[NU];
+    if (!u || !load(x, STATE, NX, scaled)) return 0;
+    if (guard) memory = guard->memory;
+    remember(&memory, scaled);
+    return vet(u, allowed, memory.z + NM) && is_safe(guard, memory.z);
+}
+
+int pg_guard_accepts(const double *x, const double *u) { return would_accept(0, x, u); }
+
+int pg_guard_accepts_next(const pg_guard *guard, const double *x, const double *u) { return would_accept(guard, x, u); }
+
+static void fall_back(pg_guard *guard, pg_decision *decision, pg_reason reason)
+{
+    interrupt(guard);
+    guard->expecting = 0;
+    load(FAILSAFE, INPUT, NU, guard->memory.z + NM);
+    copy(decision->u, FAILSAFE, NU);
+    decision->emergency = 1;
+    decision->reason = reason;
+    decision->level = PG_NO_LEVEL;
+}
+
+/* A number that the sensor cannot truly read is reported. It does not trip: it gets the fail-safe anyway. */
+static void report_unread(pg_health *health, const double *x)
+{
+    report(health, PG_HEALTHY, -1, 0.0, 0.0);
+    for (int i = NX - 1; x && i >= 0; i--)
+        if (x[i] < STATE[i][0] || x[i] > STATE[i][1])
+            report(health, PG_INVALID, i, x[i] - clipped(x[i], STATE[i][0], STATE[i][1]), 0.0);
+}
+
+void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, pg_decision *decision)
+{
+    double scaled[NX], command[NU];
+    reach next;
+    if (!guard->health.tripped) {
+        if (!load(x, STATE, NX, scaled)) {
+            report_unread(&guard->health, x);
+            miss(&guard->memory, READINGS);
+            fall_back(guard, decision, PG_BAD_READING);
+            return;
+        }
+        watch(guard, scaled);
+        remember(&guard->memory, scaled);
+        if (u) copy(command, u, NU); /* u may be the last decision's own input */
+        decide(guard, u ? command : 0, flag, decision, &next);
+    }
+    if (guard->health.tripped) {
+        fall_back(guard, decision, PG_TRIPPED);
+        return;
+    }
+    decision->emergency = decision->reason != PG_ACCEPTED;
+    guard->expecting = guard->memory.complete;
+    bound(&next, guard->bounds);
 }

@@ -1,11 +1,21 @@
 /* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */
-#define LEVELS 41
 #define GENERATORS 5
-#define DOMAIN_ROWS 6
 #define CUTS 0
+#define READINGS 1
+#define LAGS 1
+#define TRIPS 0
+#define COAST 0
+#define STRIKE 10
+#define GROSS 10.0
+#define LEVELS 41
+#define DOMAIN_ROWS 6
 #define ROUNDING 1e-09
 #define FAR 4.0
 static const double STATE[2][4] = {
+    {-390000.0, 390000.0, 0.0, 0.39},
+    {-390000.0, 390000.0, 0.0, 0.39},
+};
+static const double PLAUSIBLE_STATE[2][4] = {
     {-390000.0, 390000.0, 0.0, 0.39},
     {-390000.0, 390000.0, 0.0, 0.39},
 };
@@ -18,6 +28,16 @@ static const double PLAUSIBLE_INPUT[3][4] = {
     {-694450.0, 694450.0, 0.0, 0.69445},
     {-1000000.0, 1000000.0, 0.0, 1.0},
     {-1000000.0, 1000000.0, 0.0, 1.0},
+};
+static const double ROUNDED_INPUT[3][2] = {
+    {-0.7778001854419708, 0.6111001854419708},
+    {-1.2500002980232239, 0.7500002980232239},
+    {-1.476500352025032, 0.523500352025032},
+};
+static const double SCALED_INPUT[3][2] = {
+    {-1.1200230398156816, 0.8799769601843185},
+    {-1.25, 0.75},
+    {-1.4765, 0.5235},
 };
 static const double FAILSAFE[3] = {
     0.0, 0.0, 0.0,
@@ -39,6 +59,26 @@ static const double NORMAL[4][2] = {
 static const double NORMAL_PUSH[4] = {
     0.002564202564102564, 0.002564202564102564, 0.002564202564102564, 0.002564202564102564,
 };
+static const double NORMAL_FACTS[4][3] = {
+    {0.0, 0.39, 0.002564202564102564},
+    {1.0, 0.39, 0.002564202564102564},
+    {0.0, -0.39, 0.002564202564102564},
+    {1.0, -0.39, 0.002564202564102564},
+};
+static const double CUT_H[1][3] = {
+    {0.0, 0.0, 0.0},
+};
+static const double CUT_BOUND[1] = {
+    0.0,
+};
+static const short SOURCE[2] = {
+    0, 1,
+};
+static const double BALANCE[3][3] = {
+    {0.03303298523785442, 1.1107053351836393, 0.0},
+    {-0.43598538944439563, 1.2033813053566613, 0.0},
+    {-0.43700695037241516, 1.1957520275420679, 0.0},
+};
 static const double DOMAIN_H[6][2] = {
     {-0.8944271909999159, -0.4472135954999579},
     {0.8944271909999159, 0.4472135954999579},
@@ -50,12 +90,6 @@ static const double DOMAIN_H[6][2] = {
 static const double DOMAIN_BOUND[6] = {
     0.22314801713920976, 0.298944988068818, 0.4014844782679834, 0.35743579743589743,
     0.6443590950357471, 0.6428204128205128,
-};
-static const double CUT_H[1][3] = {
-    {0.0, 0.0, 0.0},
-};
-static const double CUT_BOUND[1] = {
-    0.0,
 };
 static const double IDEAL[3][3] = {
     {-32.073320513499446, -18.90815143605906, 0.0},
@@ -2434,6 +2468,13 @@ static const double GAIN[942][3][2] = {
     {{-1.9210755871123504, -1.4494691959419508}, {2.201002535731493, 0.7758873114509761}, {2.268776241559916, 0.827023195719215}},
     {{-1.374701228152702, -1.6302442784570077}, {1.3008870632954046, 1.0737022548764794}, {1.3008870632954035, 1.147261953627545}},
 };
+typedef struct {
+    int first_row, rows; /* in ROW_H and ROW_BOUND */
+    int first_step;      /* in STEP_BOUND, which has one entry for each row of the level below */
+    int first_gain, gains;
+    double lower[NU], upper[NU], offset[NU];
+} level_table;
+
 static const level_table LEVEL[LEVELS + 1] = {
     {0, 6, 0, 0, 6, {-1.1200230398156816, -1.25, -1.4765}, {0.8799769601843185, 0.75, 0.5235}, {-0.14784350201126512, -0.22217953780441646, -0.4486795378044164}},
     {6, 12, 6, 6, 12, {-1.1200230398156816, -1.25, -1.4765}, {0.8799769601843185, 0.75, 0.5235}, {-0.14760760447773516, -0.22241543533794642, -0.44891543533794637}},

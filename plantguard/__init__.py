@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from plantguard_runtime.core.decision import Reason as Reason
     from plantguard_runtime.core.design import Design as Design
     from plantguard_runtime.core.detector import Detector as Detector
+    from plantguard_runtime.core.health import Fault as Fault
+    from plantguard_runtime.core.health import Health as Health
     from plantguard_runtime.design_file import load as load
     from plantguard_runtime.design_file import save as save
     from plantguard_runtime.errors import PlantguardError as PlantguardError
@@ -30,6 +32,8 @@ _HOMES = {
     "Decision": "plantguard_runtime.core.decision",
     "Design": "plantguard_runtime.core.design",
     "Detector": "plantguard_runtime.core.detector",
+    "Fault": "plantguard_runtime.core.health",
+    "Health": "plantguard_runtime.core.health",
     "Guard": "plantguard_runtime.guard",
     "PlantguardError": "plantguard_runtime.errors",
     "Reason": "plantguard_runtime.core.decision",

@@ -1,17 +1,42 @@
-/* What Python calls. One buffer holds [x; command; u; emergency], since each ctypes argument takes time. */
+/* What Python calls. One buffer holds [x; command; u] and then the guard, since each ctypes argument takes time. */
 #include "pg.c"
 
 enum { HAS_COMMAND = 1, FLAG = 2, REASON_BITS = 4 };
 
-int step(double *buffer, int options)
-{
+typedef struct {
+    double x[NX], command[NU], u[NU];
     pg_guard guard;
+} buffer;
+
+int buffer_size(void) { return (int)sizeof(buffer); }
+
+int step(buffer *b, int options)
+{
     pg_decision decision;
-    guard.emergency = buffer[NX + 2 * NU] != 0.0;
-    pg_guard_step(&guard, buffer, options & HAS_COMMAND ? buffer + NX : 0, options & FLAG, &decision);
-    for (int k = 0; k < NU; k++) buffer[NX + NU + k] = decision.u[k];
-    buffer[NX + 2 * NU] = guard.emergency;
+    pg_guard_step(&b->guard, b->x, options & HAS_COMMAND ? b->command : 0, options & FLAG, &decision);
+    copy(b->u, decision.u, NU);
     return (decision.level + 1) << REASON_BITS | (int)decision.reason;
 }
 
-int accepts(const double *buffer) { return pg_guard_accepts(buffer, buffer + NX); }
+int accepts(const buffer *b, const double *trial) { return pg_guard_accepts_next(&b->guard, trial, trial + NX); }
+
+void reset(buffer *b, int emergency, int failsafe_on_fault, int missing_commands)
+{
+    pg_guard_reset(&b->guard);
+    pg_guard_configure(&b->guard, failsafe_on_fault, missing_commands);
+    b->guard.emergency = emergency;
+}
+
+void skip(buffer *b) { pg_guard_skip(&b->guard); }
+
+void trip(buffer *b) { pg_guard_trip(&b->guard); }
+
+/* Returns the fault. `facts` gets [state; excess; ratio; tripped; z; plan]. */
+int inspect(const buffer *b, double *facts)
+{
+    const pg_health *health = &b->guard.health;
+    facts[0] = health->state, facts[1] = health->excess, facts[2] = health->ratio, facts[3] = health->tripped;
+    copy(facts + 4, b->guard.memory.z, NZ);
+    copy(facts + 4 + NZ, b->guard.plan.moves, PG_PLAN);
+    return (int)health->fault;
+}

@@ -8,6 +8,10 @@ import numpy as np
 from ..core.decision import REASONS
 from ..core.design import Array, Design
 from ..core.detector import Detector
+from ..core.engine import COAST
+from ..core.health import FAULTS
+from ..core.points import point_covered
+from ..core.points import point_in_level as point_in_level
 from ..errors import InputError
 from ..guard import Guard
 from .tables import kernel_sources, literal, template
@@ -16,22 +20,28 @@ _VECTORS = 96  # two rounds of every kind of fault, in a few kB of flash
 _AGREEMENT = 1e-3  # of half an input's range
 
 
-def point_in_level(design: Design, level: int, direction: Array, depth: float) -> Array:
-    """The state at the share `depth` of the way to a level's boundary, in the user's units."""
-    H, h = design.levels[level].states
-    return design.states.unscaled(depth * direction / (H @ direction / h).max())
+def _start(design: Design, k: int, random: np.random.Generator) -> Array:
+    level, depth = (0, 0.5) if k % 2 == 0 else (int(random.integers(design.depth + 1)), 0.995)
+    level, depth = (design.depth, 3.0) if k % 45 == 15 else (level, depth)
+    direction = random.normal(size=len(design.states))
+    return point_covered(design, direction, depth) if design.plans else point_in_level(design, level, direction, depth)
 
 
 def _vectors(design: Design) -> Iterator[str]:
-    """Short runs on the centre model, with jumps between levels, bad readings and bad commands."""
-    random, guard, detector = np.random.default_rng(0), Guard(design), Detector(design)
-    states, inputs = design.states, design.inputs
-    x = states.operating
+    """Short runs on the centre model, with jumps, bad readings and bad commands.
+
+    Each run under the filter starts afresh and at rest, so that the engines' small differences cannot add up.
+    """
+    random, guard, detector = np.random.default_rng(0), Guard(design, on_fault="report"), Detector(design)
+    states, inputs, run = design.states, design.inputs, 3 if design.plans is None else 4 + max(design.history)
+    transition = design.history.transition(design.model.centre, len(inputs))
     for k in range(_VECTORS):
-        if k % 3 == 0:
-            level, depth = (0, 0.5) if k % 2 == 0 else (int(random.integers(design.depth + 1)), 0.995)
-            level, depth = (design.depth, 3.0) if k % 45 == 15 else (level, depth)
-            x = point_in_level(design, level, random.normal(size=len(states)), depth)
+        fresh = k % run == 0 and design.plans is not None
+        if k % run == 0:
+            x = _start(design, 3 * (k // run), random)
+            memory = design.history.at_rest(states.scaled(x), inputs.scaled(design.resting_input(x)))
+        if fresh:
+            guard.reset()
         command = random.uniform(inputs.lower, inputs.upper)
         command[0] = {7: np.nan, 13: -np.inf, 19: inputs.upper[0] + inputs.scale[0]}.get(k % 48, command[0])
         reading = np.full(len(states), {31: np.nan, 62: 1e300}[k]) if k in (31, 62) else x
@@ -39,9 +49,10 @@ def _vectors(design: Design) -> Iterator[str]:
         alarm = detector.check(reading)
         detector.expect(reading, sent)
         u, _, reason, level = guard.step(reading, sent, flag)
-        verdicts = ", ".join(str(int(value)) for value in (sent is not None, flag, alarm, REASONS.index(reason), level))
-        yield f"    {{{literal(reading)}, {literal(command)}, {literal(u)}, {verdicts}}},"
-        x = states.unscaled(design.model.centre @ np.concatenate([states.scaled(x), inputs.scaled(u), [1.0]]))
+        facts = fresh, sent is not None, flag, alarm, REASONS.index(reason), level, FAULTS.index(guard.health.fault)
+        yield f"    {{{literal(reading)}, {literal(command)}, {literal(u)}, {', '.join(str(int(v)) for v in facts)}}},"
+        memory = transition @ np.concatenate([memory, inputs.scaled(u), [1.0]])
+        x = states.unscaled(memory[: len(states)])
 
 
 def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
@@ -57,7 +68,10 @@ def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
             OPERATING_INPUT=literal(design.inputs.operating),
         ),
         "pg_selftest.c": template(
-            "selftest.c", TOLERANCE=literal(_AGREEMENT * design.inputs.scale), VECTORS="\n".join(_vectors(design))
+            "selftest.c",
+            COAST=COAST[design.policy],
+            TOLERANCE=literal(_AGREEMENT * design.inputs.scale),
+            VECTORS="\n".join(_vectors(design)),
         ),
     }
 

@@ -5,39 +5,73 @@ import ctypes
 import numpy as np
 
 from ..core.decision import REASONS, Decision
-from ..core.design import Design
+from ..core.design import Array, Design
+from ..core.engine import LastSample
+from ..core.health import FAULTS, HEALTHY, Health
 from ..core.vectors import as_flag, as_vector
 from .compiler import load_library
-from .tables import kernel_sources, template
+from .tables import kernel_sources, plan_size, template
 
-_HAS_COMMAND, _FLAG, _REASON_BITS = 1, 2, 4  # as in c/binding.c
+_HAS_COMMAND, _FLAG, _REASON_BITS, _HEALTH_FACTS = 1, 2, 4, 4  # as in binding.c
+
+
+def _pointer(array: Array) -> object:
+    return ctypes.byref(ctypes.c_double.from_buffer(array.data))
 
 
 class CEngine:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, trips: bool = False, coast: int = 0) -> None:
         library = load_library(kernel_sources(design) | {"binding.c": template("binding.c")}, "binding.c")
         n, m = len(design.states), len(design.inputs)
-        self._step, self._accepts = library.step, library.accepts
-        self._buffer = np.zeros(n + 2 * m + 1)
-        self._pointer = ctypes.byref(ctypes.c_double.from_buffer(self._buffer.data))
-        self._x, self._command, self._u = np.split(self._buffer[:-1], [n, n + m])
+        self._library, self._step, self._options, self._names = (
+            library,
+            library.step,
+            (trips, coast),
+            design.states.names,
+        )
+        buffer, trial = np.zeros(library.buffer_size() // 8 + 1), np.zeros(n + m)
+        self._x, self._command, self._u, _ = np.split(buffer, [n, n + m, n + 2 * m])
+        self._trial_x, self._trial_command = np.split(trial, [n])
+        point = design.model.centre.shape[1]
+        self._facts = np.zeros(_HEALTH_FACTS + point + plan_size(design))
+        _, self._z, self._plan = np.split(self._facts, [_HEALTH_FACTS, _HEALTH_FACTS + point])
+        self._pointer, self._trial_pointer, self._facts_pointer = map(_pointer, (buffer, trial, self._facts))
         self._x_shape, self._u_shape = (n,), (m,)
+        self.reset(False)
 
-    def _load(self, x: object, u: object) -> None:
+    def _load(self, x: object, u: object, x_buffer: Array, u_buffer: Array) -> None:
         """What is not a vector goes in as NaN, which the kernel refuses."""
         state, command = as_vector(x, self._x_shape), None if u is None else as_vector(u, self._u_shape)
-        self._x[...] = np.nan if state is None else state
-        self._command[...] = np.nan if command is None else command
+        x_buffer[...] = np.nan if state is None else state
+        u_buffer[...] = np.nan if command is None else command
 
     def step(self, x: object, u: object, flag: object) -> Decision:
-        self._load(x, u)
+        self._load(x, u, self._x, self._command)
         code = self._step(self._pointer, (u is not None) * _HAS_COMMAND + as_flag(flag) * _FLAG)
         level, reason = divmod(code, 1 << _REASON_BITS)
         return Decision(self._u.copy(), reason != 0, REASONS[reason], level - 1)
 
     def accepts(self, x: object, u: object) -> bool:
-        self._load(x, u)
-        return bool(self._accepts(self._pointer))
+        self._load(x, u, self._trial_x, self._trial_command)
+        return bool(self._library.accepts(self._pointer, self._trial_pointer))
 
     def reset(self, emergency: bool) -> None:
-        self._buffer[-1] = emergency
+        self._library.reset(self._pointer, bool(emergency), *self._options)
+
+    def skip(self) -> None:
+        self._library.skip(self._pointer)
+
+    def trip(self) -> None:
+        self._library.trip(self._pointer)
+
+    def health(self) -> Health:
+        if not (fault := self._library.inspect(self._pointer, self._facts_pointer)):
+            return HEALTHY
+        state, excess, ratio, tripped = self._facts[:_HEALTH_FACTS].tolist()
+        return Health(
+            False, FAULTS[fault], self._names[int(state)] if state >= 0 else None, excess, ratio, bool(tripped)
+        )
+
+    def last_sample(self) -> LastSample:
+        self._library.inspect(self._pointer, self._facts_pointer)
+        return LastSample(self._x.tolist(), self._command.tolist(), self._z, self._plan)

@@ -11,10 +11,10 @@
 
 typedef struct {
     double x[PG_STATES], command[PG_INPUTS], u[PG_INPUTS];
-    int has_command, flag, alarm, reason, level;
+    int fresh, has_command, flag, alarm, reason, level, fault;
 } vector;
 
-/* The two engines solve the emergency QP differently, so their inputs agree only this closely. */
+/* The two engines solve each QP differently, so their inputs agree only this closely. */
 static const double TOLERANCE[PG_INPUTS] = @TOLERANCE@;
 
 static const vector VECTORS[] = {
@@ -36,8 +36,10 @@ int main(void)
         pg_decision decision;
         int agrees = pg_detector_check(&detector, v->x) == v->alarm;
         pg_detector_expect(&detector, v->x, command);
+        if (v->fresh) pg_guard_reset(&guard);
+        pg_guard_configure(&guard, 0, @COAST@); /* the vectors jump, which would trip it */
         pg_guard_step(&guard, v->x, command, v->flag, &decision);
-        agrees &= (int)decision.reason == v->reason && decision.level == v->level;
+        agrees &= (int)decision.reason == v->reason && decision.level == v->level && (int)guard.health.fault == v->fault;
         agrees &= decision.emergency == (v->reason != PG_ACCEPTED);
         for (int k = 0; k < PG_INPUTS; k++) {
             const double allowed = decision.emergency ? TOLERANCE[k] : 0.0;

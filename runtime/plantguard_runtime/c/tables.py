@@ -3,17 +3,29 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ..core import tolerances
-from ..core.design import Array, Channels, Design
+from ..core import health, tolerances
+from ..core.design import Array, Channels, Design, Plans
+from ..core.engine import COAST
+from ..core.filter import engine as filtering
+from ..core.filter import planner
+from ..core.filter.holding import Holder, equilibria
 from ..core.park.emergency import whitened_cost
-from ..core.vectors import plausible
+from ..core.vectors import plausible, readable, rounded_limits
 from ..design_file import checksum
 
 TEMPLATES = Path(__file__).parent
+KERNEL_PARTS = {
+    "park": ("common.c", "park.c", "guard.c"),
+    "filter": ("common.c", "active_set.c", "filter.c", "guard.c"),
+}
+_LANES = 8  # rows summed side by side: enough to keep a vector unit busy, and few enough to stay in its registers
+
+_Constants = dict[str, float | NDArray[Any]]
 
 
 def literal(values: ArrayLike) -> str:
@@ -26,19 +38,20 @@ def literal(values: ArrayLike) -> str:
 
 
 def template(name: str, **fields: object) -> str:
-    text = (TEMPLATES / name).read_text()
+    text = (TEMPLATES / name).read_text(encoding="utf-8")
     for field, value in fields.items():
         text = text.replace(f"@{field}@", str(value))
     return text
 
 
-def _table(name: str, values: Array) -> str:
+def _table(name: str, values: NDArray[Any]) -> str:
     if not len(values):  # C has no empty arrays
         values = np.zeros((1, *values.shape[1:]))
-    per_line = 4 if values.ndim == 1 else 1
-    lines = (", ".join(map(literal, values[i : i + per_line])) for i in range(0, len(values), per_line))
+    kind, spell = ("short", str) if values.dtype.kind == "i" else ("double", literal)
+    per_line = 1 if values.ndim > 1 else 4 if kind == "double" else 24
+    lines = (", ".join(map(spell, values[i : i + per_line])) for i in range(0, len(values), per_line))
     shape = "".join(f"[{size}]" for size in values.shape)
-    return f"static const double {name}{shape} = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"
+    return f"static const {kind} {name}{shape} = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"
 
 
 def _channel_table(channels: Channels, lower: Array, upper: Array) -> Array:
@@ -56,41 +69,113 @@ def _level_entries(design: Design) -> Iterable[str]:
     yield f"{{0, 0, 0, 0, 0, {vectors}}}"
 
 
-def _tables(design: Design) -> str:
-    model, levels, cost = design.model, design.levels, whitened_cost(design)
-    (H, h), cuts, inputs = design.scaled_domain, design.input_cuts, design.inputs
-    sizes = {"LEVELS": len(levels), "GENERATORS": model.generators.shape[1], "DOMAIN_ROWS": len(h), "CUTS": len(cuts.h)}
-    tables = {
-        "STATE": _channel_table(design.states, *plausible(design.states)),
+def _common(design: Design) -> _Constants:
+    model, inputs, cuts = design.model, design.inputs, design.input_cuts
+    present = np.eye(*model.centre.shape)
+    return {
+        "GENERATORS": model.generators.shape[1],
+        "CUTS": len(cuts.h),
+        "READINGS": design.history.readings,
+        "LAGS": max(design.history),
+        "TRIPS": int(design.on_fault == "failsafe"),
+        "COAST": COAST[design.policy],
+        "STRIKE": health.STRIKE,
+        "GROSS": health.GROSS,
+        "STATE": _channel_table(design.states, *readable(design)),
+        "PLAUSIBLE_STATE": _channel_table(design.states, *plausible(design.states)),
         "INPUT": _channel_table(inputs, inputs.lower, inputs.upper),
         "PLAUSIBLE_INPUT": _channel_table(inputs, *plausible(inputs)),
+        "ROUNDED_INPUT": np.column_stack(rounded_limits(inputs)),
+        "SCALED_INPUT": np.column_stack([inputs.scaled(inputs.lower), inputs.scaled(inputs.upper)]),
         "FAILSAFE": design.failsafe,
         "MODEL": model.centre,
         "GENERATOR": model.generators,
         "NORMAL": model.normals,
         "NORMAL_PUSH": model.push(model.normals) + tolerances.MARGIN,
-        "DOMAIN_H": H,
-        "DOMAIN_BOUND": h - model.push(H) - tolerances.MARGIN,
+        "NORMAL_FACTS": health.normal_table(design),
         "CUT_H": cuts.H,
         "CUT_BOUND": cuts.h,
+        "SOURCE": design.history.transition(present, len(inputs)).argmax(axis=1),
+        "BALANCE": design.balance,
+    }
+
+
+def _park(design: Design) -> _Constants:
+    model, levels, cost, (H, h) = design.guarded_model, design.levels, whitened_cost(design), design.scaled_domain
+    return {
+        "LEVELS": len(levels),
+        "DOMAIN_ROWS": len(h),
+        "ROUNDING": tolerances.ROUNDING,
+        "FAR": tolerances.FAR,
+        "DOMAIN_H": H,
+        "DOMAIN_BOUND": h - model.push(H) - tolerances.MARGIN,
         "IDEAL": cost.ideal,
         "COLOUR": cost.colour,
         "COLOURED_B": (model.B @ cost.colour).T,
-        "COLOURED_CUT": cuts.H @ cost.colour,
+        "COLOURED_CUT": design.input_cuts.H @ cost.colour,
         "ROW_H": np.concatenate([level.H for level in levels]),
         "ROW_BOUND": np.concatenate([level.h for level in levels]),
         "STEP_BOUND": np.concatenate([level.f for level in levels]),
         "GAIN": np.concatenate([level.gains for level in levels]),
     }
-    return "\n".join([
-        "/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */",
-        *(f"#define {name} {size}" for name, size in sizes.items()),
-        *(f"#define {name} {getattr(tolerances, name)!r}" for name in ("ROUNDING", "FAR")),
-        *(_table(name, values) for name, values in tables.items()),
-        "static const level_table LEVEL[LEVELS + 1] = {",
-        *(f"    {entry}," for entry in _level_entries(design)),
-        "};\n",
-    ])  # fmt: skip
+
+
+def _in_blocks(values: NDArray[Any], filler: float = 0) -> NDArray[Any]:
+    padding = np.full((-len(values) % _LANES, *values.shape[1:]), filler, values.dtype)
+    return np.concatenate([values, padding]).reshape(-1, _LANES, *values.shape[1:])
+
+
+def _filter(design: Design, plans: Plans) -> _Constants:
+    rows, places, n = design.step_rows, equilibria(design, plans), len(design.states)
+    # The last rows are the input cuts, which count as one more limit.
+    limits = np.pad(plans.labels[:, 0], (0, len(design.input_cuts.h)), constant_values=plans.labels[:, 0].max() + 1)
+    reach, cuts, past = design.memory_limits.h, slice(2 * n, len(design.limits.h)), n * (design.history.readings - 1)
+    older = reach[len(reach) - 2 * past :]
+    return {
+        "LANES": _LANES,
+        "BLOCKS": len(_in_blocks(rows.radii)),
+        "LIMITS": int(limits.max()) + 1,
+        "ENDS": len(places.lower),
+        "STATE_CUTS": len(design.state_cuts.h),
+        "PATIENCE": filtering.samples_before_parking(design),
+        "PLAN_RADIUS": tolerances.PLAN_RADIUS,
+        **{name: getattr(filtering, name) for name in ("WILDEST", "FADING", "NEVER")},
+        **{name: getattr(planner, name) for name in ("MOST_ITERATIONS", "AIM", "SOLVED", "NEAR", "ROUNDS")},
+        "ROW": _in_blocks(rows.rows).swapaxes(1, 2),
+        "RADIUS": _in_blocks(rows.radii, 1),
+        "SCALE": _in_blocks(np.divide(1, rows.lengths, out=np.zeros(len(limits)), where=rows.lengths > 0)).ravel(),
+        "LIMIT_OF": _in_blocks(limits.astype(int)).ravel(),
+        "COLOUR": rows.colour,
+        "LAW": rows.law,
+        "SHIFT": rows.shift,
+        "READING_RANGE": np.column_stack(
+            [-np.append(reach[n : 2 * n], older[past:]), np.append(reach[:n], older[:past])]
+        ),
+        "STATE_CUT_H": design.limits.H[cuts],
+        "STATE_CUT_BOUND": reach[cuts],
+        "NEAREST": places.nearest,
+        "END_H": np.vstack([places.normals, -places.normals]),
+        "END_BOUND": np.concatenate([places.upper, -places.lower]),
+        "FEED": places.feed,
+        "HOME": Holder(design, plans).home,
+        "HOLD_GAIN": plans.hold_gain,
+    }
+
+
+def _tables(design: Design) -> str:
+    constants = _common(design) | (_park(design) if design.plans is None else _filter(design, design.plans))
+    lines = ["/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */"]
+    lines += [f"#define {name} {value!r}" for name, value in constants.items() if not isinstance(value, np.ndarray)]
+    lines += [_table(name, value) for name, value in constants.items() if isinstance(value, np.ndarray)]
+    if design.plans is None:
+        entries = (f"    {entry}," for entry in _level_entries(design))
+        lines += [template("level.h"), "static const level_table LEVEL[LEVELS + 1] = {", *entries, "};"]
+    return "\n".join(lines) + "\n"
+
+
+def plan_size(design: Design) -> int:
+    """Park keeps no plan, but C has no empty arrays."""
+    return 1 if design.plans is None else len(design.plans.shift)
 
 
 def kernel_sources(design: Design) -> dict[str, str]:
@@ -98,9 +183,13 @@ def kernel_sources(design: Design) -> dict[str, str]:
     header = template(
         "kernel.h",
         CHECKSUM=checksum(design),
+        POLICY=design.policy,
         STATES=len(design.states),
         INPUTS=len(design.inputs),
         NORMALS=len(design.model.normals),
+        POINT=design.model.centre.shape[1],
+        PLAN=plan_size(design),
         SAMPLE_TIME=literal(design.sample_time),
     )
-    return {"pg.h": header, "pg.c": template("kernel.c"), "pg_tables.h": _tables(design)}
+    kernel = "".join(map(template, KERNEL_PARTS[design.policy]))
+    return {"pg.h": header, "pg.c": kernel, "pg_tables.h": _tables(design)}

@@ -19,6 +19,9 @@ class Reason(StrEnum):
     OUTSIDE = "state outside every level: the promise is void"
     BAD_READING = "no usable reading: fail-safe applied, the promise is void"
     BAD_DESIGN = "the witness failed its check: fail-safe applied, the promise is void"
+    TRIPPED = "tripped by a plant fault: fail-safe applied until reset, the promise is void"
+    COASTING = "no command: coasting on the last one"
+    STARTING = "holding until the history is known"
 
 
 REASONS = tuple(Reason)
@@ -29,4 +32,4 @@ class Decision(NamedTuple):
     u: Array  # the input to apply, in the user's units; the caller may keep it
     emergency: bool  # True when u is not the remote command
     reason: Reason
-    level: int  # the lowest level that holds the state, or -1 when none does
+    level: int  # the lowest level that holds the state, or -1 when none does; the filter has only level 0

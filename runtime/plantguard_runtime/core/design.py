@@ -5,195 +5,31 @@
 In a design with a history, the x in z is the *memory*: see `History`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from .caveats import caveats_of
+from .filter.planner import Planner
+from .filter.rows import StepRows, step_rows
+from .parts import Array as Array
+from .parts import Channels as Channels
+from .parts import Evidence as Evidence
+from .parts import History as History
+from .parts import Level as Level
+from .parts import ModelSet as ModelSet
+from .parts import Plans as Plans
+from .parts import Polytope as Polytope
+from .parts import box as box
+from .parts import intersect as intersect
+from .tolerances import PAST, ROUNDING
 
-Array = NDArray[np.float64]
 POLICIES = ("park", "filter")
 ON_FAULT = ("report", "failsafe")
-
-
-class Polytope(NamedTuple):
-    """The points with `H @ x <= h`."""
-
-    H: Array
-    h: Array
-
-
-def box(lower: Array, upper: Array) -> Polytope:
-    axes = np.eye(len(lower))
-    return Polytope(np.vstack([axes, -axes]), np.concatenate([upper, -lower]))
-
-
-def intersect(*sets: Polytope) -> Polytope:
-    return Polytope(np.vstack([H for H, _ in sets]), np.concatenate([h for _, h in sets]))
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """The states, or the inputs, in the user's units."""
-
-    names: tuple[str, ...]
-    units: tuple[str, ...]
-    lower: Array
-    upper: Array
-    operating: Array
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def scale(self) -> Array:
-        return (self.upper - self.lower) / 2
-
-    @property
-    def labels(self) -> list[str]:
-        return [f"{name} ({unit})" if unit else name for name, unit in zip(self.names, self.units, strict=True)]
-
-    def scaled(self, values: Array) -> Array:
-        return (values - self.operating) / self.scale
-
-    def unscaled(self, values: Array) -> Array:
-        return self.operating + values * self.scale
-
-    def unscaled_set(self, scaled: Polytope) -> Polytope:
-        H = scaled.H / self.scale
-        return Polytope(H, scaled.h + H @ self.operating)
-
-
-class History(NamedTuple):
-    """How many readings and inputs the model uses, the present ones included.
-
-    The *memory* is `[x(k); x(k-1); ...; u(k-1); u(k-2); ...]`, newest first. With `(1, 1)` it is the reading alone.
-    """
-
-    readings: int = 1
-    inputs: int = 1
-
-    def size(self, n: int, m: int) -> int:
-        """The entries of the memory, for n states and m inputs."""
-        return n * self.readings + m * (self.inputs - 1)
-
-    def at_rest(self, x: Array, u: Array) -> Array:
-        """The memory of a plant that has stood at x under u. Both may be stacks."""
-        return np.concatenate([x] * self.readings + [u] * (self.inputs - 1), axis=-1)
-
-    def transition(self, rows: Array, m: int) -> Array:
-        """The map from z to the next memory, given the map `rows` from z to the next reading."""
-        n, width = rows.shape
-        size, pick = self.size(n, m), np.eye(width)
-        past = n * self.readings
-        return np.vstack([rows, pick[: past - n], pick[size : size + m], pick[past:size]])[:size]
-
-
-@dataclass(frozen=True, eq=False)
-class ModelSet:
-    """Every plant that the logs allow, and the disturbance set W.
-
-    Row i of `[A B c]` is `centre[i] + beta @ generators[i]` with `|beta| <= 1`: a matrix zonotope.
-    With a history, the rows are as wide as z, and `A` and `B` do not apply: use `History.transition`.
-    """
-
-    centre: Array  # (n, n + m + 1)
-    generators: Array  # (n, g, n + m + 1)
-    disturbance: Array  # (vertices of W, n)
-    normals: Array  # (directions, n), along which the detector compares
-
-    @property
-    def A(self) -> Array:
-        return self.centre[:, : len(self.centre)]
-
-    @property
-    def B(self) -> Array:
-        return self.centre[:, len(self.centre) : -1]
-
-    @property
-    def c(self) -> Array:
-        return self.centre[:, -1]
-
-    def spread(self, z: Array) -> Array:
-        """How far any model's prediction is from the centre's, for each state. `z` may be a stack."""
-        n, g, d = self.generators.shape
-        terms = np.abs(z @ self.generators.reshape(n * g, d).T)
-        spread: Array = terms.reshape(*z.shape[:-1], n, g).sum(axis=-1)
-        return spread
-
-    def push(self, H: Array) -> Array:
-        """The most that the disturbance can add to each row of `H @ x`."""
-        push: Array = (H @ self.disturbance.T).max(axis=1)
-        return push
-
-    def with_margin(self, margin: float) -> "ModelSet":
-        """The same models, with a W that also holds `margin` times itself, measured from zero or from its middle."""
-        if margin == 1:
-            return self
-        points = self.disturbance
-        middle = (points.max(axis=0) + points.min(axis=0)) / 2
-        about_middle = [middle + margin * (points - middle)] if middle.any() else []
-        return replace(self, disturbance=np.vstack([margin * points, *about_middle]))
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A set of states, the inputs that take them one level down, and a law that finds such an input.
-
-    For x with `H @ x <= h`, an input is admissible when it lies between `input_lower` and `input_upper`,
-    inside the design's `input_cuts`, and `F @ [x; u] <= f`. Level 0 leads into itself.
-    """
-
-    H: Array
-    h: Array
-    F: Array
-    f: Array
-    input_lower: Array
-    input_upper: Array
-    gains: Array  # (1, m, n), or one gain for each row of H
-    offset: Array
-
-    @property
-    def states(self) -> Polytope:
-        return Polytope(self.H, self.h)
-
-    def witness(self, x: Array) -> Array:
-        """The gain is that of the facet which the ray from the operating point through x meets."""
-        piece = (self.H.dot(x) / self.h).argmax() if len(self.gains) > 1 else 0
-        u: Array = self.gains[piece].dot(x) + self.offset
-        return u
-
-
-@dataclass(frozen=True, eq=False)
-class Plans:
-    """The filter's set: the pairs `s = [memory; plan]` with `lower <= H @ s <= upper`.
-
-    Following a plan means applying `law @ [s; 1]`, and going on with `shift @ plan`. That keeps s in the set, for
-    every model and disturbance. The last m entries of a plan name the equilibrium at which it ends.
-    """
-
-    H: Array
-    lower: Array
-    upper: Array
-    labels: Array  # (rows, 2): the limit that a row guards, and how many samples ahead, or -1 for the plan's end
-    law: Array  # (m, memory + plan + 1)
-    shift: Array  # (plan, plan)
-    charge: Array  # (n,): the most that any model differs from the centre's prediction, within the limits
-    rest: Array  # (n + m, m + 1): the equilibrium `[x; u]` is `rest @ [end of plan; 1]`
-    hold_gain: Array  # (m, memory): steers toward an equilibrium while no command is accepted
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """The logged steps that pin a set-membership model set, kept so that it can be proved again."""
-
-    z: Array  # (steps, n + m + 1)
-    successors: Array  # (steps, n), less the centre of W
-    bound: Array  # (n,)
-    fit: Array  # (n, n + m + 1): one model that explains every step
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,13 +85,67 @@ class Design:
         return caveats_of(self.origin)
 
     @cached_property
+    def limits(self) -> Polytope:
+        """The scaled set in which the guard keeps the reading: the state limits, less the sensor's error."""
+        states = self.states
+        H, h = intersect(box(states.scaled(states.lower), states.scaled(states.upper)), self.state_cuts)
+        return Polytope(H, h - np.abs(H) @ (self.sensor_error / states.scale))
+
+    @cached_property
+    def memory_limits(self) -> Polytope:
+        """The memories for which the filter was proved. Past inputs are its own, and need no test."""
+        n, size, states = len(self.states), self.memory_size, self.states
+        past = self.history.readings - 1
+        older = box(
+            np.tile(states.scaled(states.lower), past) - PAST, np.tile(states.scaled(states.upper), past) + PAST
+        )
+        now = Polytope(np.pad(self.limits.H, ((0, 0), (0, size - n))), self.limits.h + ROUNDING)
+        return intersect(now, Polytope(np.pad(older.H, ((0, 0), (n, size - n - n * past))), older.h))
+
+    @cached_property
+    def step_rows(self) -> StepRows:
+        """What the filter checks in each sample."""
+        if self.plans is None:
+            raise InputError("A park design has levels, and no plans.")
+        return step_rows(self.plans, self.guarded_model, self.history, self.inputs, self.input_cuts)
+
+    @cached_property
+    def balance(self) -> Array:
+        """The map from a scaled `[x; 1]` to the steady input that comes nearest to holding the plant at x."""
+        n, m, rows = len(self.states), len(self.inputs), self.model.centre
+        readings, inputs = np.split(rows[:, :-1], [n * self.history.readings], axis=1)
+        drift = np.column_stack([readings.reshape(n, -1, n).sum(axis=1) - np.eye(n), rows[:, -1]])
+        return np.asarray(-np.linalg.pinv(inputs.reshape(n, -1, m).sum(axis=1), 1e-6) @ drift)
+
+    def resting_input(self, x: Array) -> Array:
+        """The input within min and max that comes nearest to holding the plant at x. Both are in the user's units."""
+        u = self.inputs.unscaled(self.balance @ np.append(self.states.scaled(np.asarray(x)), 1.0))
+        return np.clip(u, self.inputs.lower, self.inputs.upper)
+
+    def covers(self, x: ArrayLike) -> bool:
+        """Whether the promise holds from x. With a history: from rest at x, under `resting_input(x)`."""
+        try:
+            state = np.asarray(x, np.float64).reshape(len(self.states))
+        except (TypeError, ValueError):
+            raise InputError(f"covers needs one number for each of {', '.join(self.states.names)}.") from None
+        if not (np.abs(state - self.states.operating) <= 3 * self.states.scale).all():
+            return False
+        scaled = self.states.scaled(state)
+        if self.plans is None:
+            return any((level.H @ scaled <= level.h + ROUNDING).all() for level in reversed(self.levels))
+        u = self.inputs.scaled(self.resting_input(state))
+        z = np.concatenate([self.history.at_rest(scaled, u), u, [1.0]])
+        H, h = self.limits
+        return bool((H @ scaled <= h + ROUNDING).all()) and Planner(self.step_rows).find(z) is not None
+
+    @cached_property
     def sets(self) -> list[Polytope]:
         """`(H, h)` of each level. The first is the terminal set."""
         return [self.states.unscaled_set(level.states) for level in self.levels]
 
     @cached_property
     def domain(self) -> Polytope:
-        """`(H, h)` of the set in which the remote controller must keep the plant."""
+        """`(H, h)` of the set in which the remote controller must keep the plant. For the filter, see `covers`."""
         return self.states.unscaled_set(self.scaled_domain)
 
     @cached_property

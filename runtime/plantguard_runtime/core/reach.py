@@ -35,7 +35,7 @@ def _support(model: ModelSet, H: Array, less: Array | float) -> Reach:
 def domain_excess(design: Design) -> Reach:
     """No row is positive exactly when every next state is inside the domain, by MARGIN."""
     H, h = design.scaled_domain
-    return _support(design.model, H, h - MARGIN)
+    return _support(design.guarded_model, H, h - MARGIN)
 
 
 def expected_bounds(design: Design) -> Reach:

@@ -18,3 +18,11 @@ ABSURD = 1e6
 # Outside every level, the state is shrunk to this size before the cost is formed. The answer is
 # saturated long before, and a huge cost would spoil the solver for later samples.
 FAR = 4.0
+
+# The filter was proved for past readings up to this far beyond their limits. One reading that strays a little
+# therefore does not void the promise for as long as it is remembered.
+PAST = 0.25
+
+# The longest that a plan may be. The verifier's certificates are exact only within a radius, and shifting
+# never lengthens a plan.
+PLAN_RADIUS = 1e3

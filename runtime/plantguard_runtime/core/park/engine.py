@@ -2,69 +2,71 @@
 
 from ..decision import NO_LEVEL, Decision, Reason
 from ..design import Array, Design
+from ..engine import Engine, objection
 from ..reach import LevelFinder, domain_excess
-from ..vectors import Port, as_flag, as_vector, is_finite, new_point, plausible
+from ..vectors import as_flag, as_vector
 from .emergency import EmergencyController
 
 
-class OsqpEngine:
-    """The guard in Python. c/kernel.c is its twin."""
+class OsqpEngine(Engine):
+    """The park policy in Python. c/park.c is its twin."""
 
-    def __init__(self, design: Design) -> None:
-        self._z, self._x, self._u = new_point(design)
-        self._state = Port(self._x, design.states, *plausible(design.states))
-        self._input = Port(self._u, design.inputs, design.inputs.lower, design.inputs.upper)
-        self._cuts = design.input_cuts if len(design.input_cuts.h) else None
-        self._failsafe = design.failsafe
+    def __init__(self, design: Design, trips: bool = False, coast: int = 0) -> None:
+        super().__init__(design, trips, coast)
         self._levels = LevelFinder(design)
         self._excess = domain_excess(design)
         self._controller = EmergencyController(design)
-        self._emergency = False
+        self._emergency, self._recovering = False, 0
 
-    def step(self, x: object, u: object, flag: object) -> Decision:
-        if not self._state.load(as_vector(x, self._state.shape)):
-            return Decision(self._failsafe.copy(), True, Reason.BAD_READING, NO_LEVEL)
+    def _decide(self, u: object, flag: object) -> Decision:
         level = self._levels.find(self._x)
         recovered = self._emergency and level == 0
-        command = as_vector(u, self._input.shape)
+        coasting = u is None and self._coasts > 0
+        command = self._offered if coasting else as_vector(u, self._input_shape)
 
         if level == NO_LEVEL:
             reason = Reason.OUTSIDE
         elif self._emergency and not recovered:
             reason = Reason.RECOVERING
-        elif u is None:
-            reason = Reason.NO_COMMAND
-        elif command is None:
-            reason = Reason.BAD_COMMAND
-        elif (objection := self._objection(command)) is not None:
-            reason = objection
+        elif command is None or (allowed := self._vetter.load(command)) is None:
+            reason = Reason.NO_COMMAND if u is None else objection(command)
+        elif not self._is_safe(self._z):
+            reason = Reason.NO_COMMAND if coasting else Reason.UNSAFE_COMMAND
         elif not recovered and as_flag(flag):
             # Just after a recovery, the detector's prediction came from a command that was never applied.
             reason = Reason.ALARM
+        elif coasting:
+            self._coasts -= 1
+            return Decision(allowed.copy(), True, Reason.COASTING, level)
         else:
-            self._emergency = False
-            return Decision(command.copy(), False, Reason.ACCEPTED, level)
+            self._emergency, self._recovering = False, 0
+            if self._coast:
+                self._coasts, self._offered = self._coast, allowed.copy()
+            return Decision(allowed.copy(), False, Reason.ACCEPTED, level)
+        self._asked = None if command is None else command.tolist()
+        return self._take_over(reason, level)
 
-        self._emergency = True
+    def _take_over(self, reason: Reason, level: int) -> Decision:
+        self._emergency, self._coasts = True, 0
+        self._recovering = self._recovering + 1 if reason == Reason.RECOVERING else 0
+        if self._recovering > self._design.depth:
+            self._monitor.overdue()
         replacement = self._controller.input(self._x, level)
         if replacement is None:
-            return Decision(self._failsafe.copy(), True, Reason.BAD_DESIGN, level)
+            return self._fall_back(Reason.BAD_DESIGN, level)
+        self._vetter.port.load(replacement)
         return Decision(replacement, True, reason, level)
 
-    def _objection(self, command: Array) -> Reason | None:
-        """Safety verification: the command is in U, and every next state is in the domain."""
-        if not self._input.load(command):
-            return Reason.INPUT_LIMIT if is_finite(command) else Reason.BAD_COMMAND
-        if self._cuts is not None and not (self._cuts.H @ self._u <= self._cuts.h).all():
-            return Reason.INPUT_LIMIT
-        excess = self._excess.at(self._z)
-        return None if excess[excess.argmax()] <= 0.0 else Reason.UNSAFE_COMMAND
+    def _is_safe(self, z: Array) -> bool:
+        """Safety verification: every next state is in the domain."""
+        excess = self._excess.at(z)
+        return bool(excess[excess.argmax()] <= 0.0)
 
-    def accepts(self, x: object, u: object) -> bool:
-        command = as_vector(u, self._input.shape)
-        readable = self._state.load(as_vector(x, self._state.shape))
-        return readable and command is not None and self._objection(command) is None
+    def _interrupt(self) -> None:
+        super()._interrupt()
+        self._recovering = 0
 
     def reset(self, emergency: bool) -> None:
+        super().reset(emergency)
         self._emergency = emergency
         self._controller.reset()

@@ -1,103 +1,8 @@
-/* plantguard's kernel. It is the same for every design: the numbers are in the tables.
- * Inside, values are scaled as in the design file, and z = [x; u; 1].
- * Each safety comparison is written so that NaN fails it. */
-#include "pg.h"
-
-#include <float.h>
-
-#if DBL_MANT_DIG < 53
-#error "plantguard's margins need a 64-bit double"
-#endif
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "plantguard must see NaN: build it without -ffast-math"
-#endif
-
-enum { NX = PG_STATES, NU = PG_INPUTS, NZ = PG_STATES + PG_INPUTS + 1 };
-
-typedef struct {
-    int first_row, rows; /* in ROW_H and ROW_BOUND */
-    int first_step;      /* in STEP_BOUND, which has one entry for each row of the level below */
-    int first_gain, gains;
-    double lower[NU], upper[NU], offset[NU];
-} level_table;
-
-#include "pg_tables.h"
+/* ---- The park policy. Its emergency controller (Algorithm 1): a solver proposes, and arithmetic decides ---- */
 
 #define MOST_ITERATIONS (12 * NU)
 #define SOLVED 1e-11    /* the solver stops when no row is broken by more; well under ROUNDING */
 #define DEPENDENT 1e-18 /* the squared sine below which a row counts as a sum of the active ones */
-
-static double dot(const double *a, const double *b, int count)
-{
-    double sum = 0.0;
-    for (int i = 0; i < count; i++) sum += a[i] * b[i];
-    return sum;
-}
-
-static double magnitude(double value) { return value < 0.0 ? -value : value; }
-
-static double clipped(double value, double lower, double upper)
-{
-    return value < lower ? lower : value > upper ? upper : value;
-}
-
-/* Scale a vector that lies in its range. A channel is {lower, upper, operating, scale}. */
-static int load(const double *values, const double (*channels)[4], int count, double *scaled)
-{
-    if (!values) return 0;
-    for (int i = 0; i < count; i++) {
-        if (!(channels[i][0] <= values[i] && values[i] <= channels[i][1])) return 0;
-        scaled[i] = (values[i] - channels[i][2]) / channels[i][3];
-    }
-    return 1;
-}
-
-/* ---- The next states: a centre, and how far any model can be from it ---- */
-
-typedef struct {
-    double centre[NX], spread[NX];
-} reach;
-
-static void predict(const double *z, reach *next)
-{
-    for (int i = 0; i < NX; i++) {
-        next->centre[i] = dot(MODEL[i], z, NZ);
-        next->spread[i] = 0.0;
-        for (int g = 0; g < GENERATORS; g++) next->spread[i] += magnitude(dot(GENERATOR[i][g], z, NZ));
-    }
-}
-
-static double support(const reach *next, const double *row)
-{
-    double sum = 0.0;
-    for (int i = 0; i < NX; i++) sum += row[i] * next->centre[i] + magnitude(row[i]) * next->spread[i];
-    return sum;
-}
-
-void pg_detector_reset(pg_detector *detector) { detector->expecting = 0; }
-
-int pg_detector_check(const pg_detector *detector, const double *x)
-{
-    double scaled[NX];
-    if (!detector->expecting) return 0;
-    if (!load(x, STATE, NX, scaled)) return 1;
-    for (int r = 0; r < PG_NORMALS; r++)
-        if (!(dot(NORMAL[r], scaled, NX) <= detector->bounds[r])) return 1;
-    return 0;
-}
-
-void pg_detector_expect(pg_detector *detector, const double *x, const double *u)
-{
-    double z[NZ];
-    reach next;
-    z[NZ - 1] = 1.0;
-    detector->expecting = load(x, STATE, NX, z) && load(u, PLAUSIBLE_INPUT, NU, z + NX);
-    if (!detector->expecting) return;
-    predict(z, &next);
-    for (int r = 0; r < PG_NORMALS; r++) detector->bounds[r] = support(&next, NORMAL[r]) + NORMAL_PUSH[r];
-}
-
-/* ---- The emergency controller (Algorithm 1): a solver proposes, and arithmetic decides ---- */
 
 /* The QP of one level. Its rows are the target's, then the input cuts, then the upper and lower bounds. */
 typedef struct {
@@ -259,11 +164,12 @@ static void retreat(const stage *qp, double *u, const double *anchor)
 }
 
 /* A checked, scaled input. Returns 0 if even the witness fails. */
-static int emergency_input(double *x, int level, double *u)
+static int emergency_input(const double *state, int level, double *u)
 {
     const level_table *below = &LEVEL[level > 0 ? level - 1 : 0];
-    double anchor[NU];
+    double anchor[NU], x[NX];
     stage qp;
+    copy(x, state, NX);
     qp.level = &LEVEL[level == PG_NO_LEVEL ? LEVELS : level]; /* the last entry has the input limits alone */
     qp.target = ROW_H + below->first_row;
     qp.bounds = STEP_BOUND + qp.level->first_step;
@@ -280,7 +186,7 @@ static int emergency_input(double *x, int level, double *u)
     witness(qp.level, x, anchor);
     retreat(&qp, u, anchor);
     if (admits(&qp, u)) return 1;
-    for (int k = 0; k < NU; k++) u[k] = anchor[k];
+    copy(u, anchor, NU);
     return admits(&qp, u);
 }
 
@@ -302,65 +208,67 @@ static int find_level(const double *x)
     return PG_NO_LEVEL;
 }
 
-/* The command must be in U, and every next state in the domain. z already holds the state. */
-static pg_reason verdict(double *z, const double *u)
+/* Safety verification: every next state is in the domain. */
+static int stays(const double *z, reach *next)
+{
+    predict(z, next);
+    for (int r = 0; r < DOMAIN_ROWS; r++)
+        if (!(support(next, DOMAIN_H[r]) <= DOMAIN_BOUND[r])) return 0;
+    return 1;
+}
+
+static int is_safe(const pg_guard *guard, const double *z)
 {
     reach next;
+    (void)guard;
+    return stays(z, &next);
+}
+
+static pg_reason verdict(double *z, const double *u, double *allowed, reach *next)
+{
     if (!u) return PG_NO_COMMAND;
-    for (int k = 0; k < NU; k++)
-        if (!(magnitude(u[k]) <= DBL_MAX)) return PG_BAD_COMMAND;
-    if (!load(u, INPUT, NU, z + NX)) return PG_INPUT_LIMIT;
-    for (int r = 0; r < CUTS; r++)
-        if (!(dot(CUT_H[r], z + NX, NU) <= CUT_BOUND[r])) return PG_INPUT_LIMIT;
-    z[NZ - 1] = 1.0;
-    predict(z, &next);
-    for (int r = 0; r < DOMAIN_ROWS; r++)
-        if (!(support(&next, DOMAIN_H[r]) <= DOMAIN_BOUND[r])) return PG_UNSAFE_COMMAND;
-    return PG_ACCEPTED;
+    if (!vet(u, allowed, z + NM)) return is_finite(u) ? PG_INPUT_LIMIT : PG_BAD_COMMAND;
+    return stays(z, next) ? PG_ACCEPTED : PG_UNSAFE_COMMAND;
 }
 
-static void decide(pg_decision *decision, const double *u, pg_reason reason, int level)
+/* Fill in the decision, leave its scaled input in z, and predict from it. */
+static void decide(pg_guard *guard, const double *u, int flag, pg_decision *decision, reach *next)
 {
-    for (int k = 0; k < NU; k++) decision->u[k] = u[k];
-    decision->emergency = reason != PG_ACCEPTED;
-    decision->reason = reason;
-    decision->level = level;
-}
-
-int pg_guard_accepts(const double *x, const double *u)
-{
-    double z[NZ];
-    return load(x, STATE, NX, z) && verdict(z, u) == PG_ACCEPTED;
-}
-
-void pg_guard_reset(pg_guard *guard) { guard->emergency = 0; }
-
-void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, pg_decision *decision)
-{
-    double z[NZ], replacement[NU];
-    int level, recovered;
+    double *z = guard->memory.z;
+    const int level = find_level(z), recovered = guard->emergency && level == 0, coasting = !u && guard->coasts > 0;
     pg_reason reason;
-    if (!load(x, STATE, NX, z)) {
-        decide(decision, FAILSAFE, PG_BAD_READING, PG_NO_LEVEL);
-        return;
-    }
-    level = find_level(z);
-    recovered = guard->emergency && level == 0;
-
     if (level == PG_NO_LEVEL) reason = PG_OUTSIDE;
     else if (guard->emergency && !recovered) reason = PG_RECOVERING;
-    else reason = verdict(z, u);
+    else reason = verdict(z, coasting ? guard->offered : u, decision->u, next);
+    if (coasting && reason == PG_UNSAFE_COMMAND) reason = PG_NO_COMMAND;
     /* Just after a recovery, the detector's prediction came from a command that was never applied. */
     if (reason == PG_ACCEPTED && flag && !recovered) reason = PG_ALARM;
 
     guard->emergency = reason != PG_ACCEPTED;
+    guard->waited = reason == PG_RECOVERING ? guard->waited + (guard->waited < LEVELS) : 0;
+    decision->level = level;
+    decision->reason = coasting && reason == PG_ACCEPTED ? PG_COASTING : reason;
     if (reason == PG_ACCEPTED) {
-        decide(decision, u, reason, level);
-    } else if (emergency_input(z, level, replacement)) {
-        for (int k = 0; k < NU; k++) /* the clip removes only the rounding of the change of units */
-            replacement[k] = clipped(INPUT[k][2] + replacement[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
-        decide(decision, replacement, reason, level);
-    } else {
-        decide(decision, FAILSAFE, PG_BAD_DESIGN, level);
+        guard->coasts = coasting ? guard->coasts - 1 : coast(guard);
+        copy(guard->offered, decision->u, NU);
+        return;
     }
+    guard->coasts = 0;
+    if (guard->waited >= LEVELS && !guard->health.tripped) {
+        report(&guard->health, PG_OVERDUE, -1, 0.0, 0.0);
+        guard->health.tripped = trips(guard);
+    }
+    if (emergency_input(z, level, z + NM)) {
+        unscale(z + NM, decision->u);
+    } else {
+        copy(decision->u, FAILSAFE, NU);
+        decision->reason = PG_BAD_DESIGN;
+        guard->waited = 0;
+    }
+    load(decision->u, INPUT, NU, z + NM);
+    predict(z, next);
 }
+
+/* The plant has had an input that the policy did not choose. */
+static void interrupt(pg_guard *guard) { guard->coasts = guard->waited = 0; }
+

@@ -1,0 +1,137 @@
+"""Find the good input nearest a wanted one. DAQP proposes and arithmetic decides."""
+
+from typing import Any
+
+import daqp
+import numpy as np
+
+from ..parts import Array
+from ..tolerances import MARGIN, PLAN_RADIUS
+from .rows import StepRows
+
+MOST_ITERATIONS = 400  # bounds the time. A first sample, with no plan to start from, can need over a hundred.
+AIM = 2 * MARGIN  # the solver aims this far inside each row; a kept plan has SLACK, and so leaves it room
+SOLVED = 1e-10  # on a unit row
+# The cost of changing the plan holds the input a little short of a safe command. If the gap is under NEAR, the new
+# plan becomes the starting point, which closes the gap a hundredfold or more each round.
+NEAR, ROUNDS = 0.05, 4
+
+
+def solver(normals: Array, bounded: int) -> Any:
+    """A DAQP workspace for the shortest d within two-sided rows. The first `bounded` bounds are on d itself."""
+    count, width = normals.shape
+    model, ones = daqp.Model(), np.ones(bounded + count)
+    model.setup(np.eye(width), np.zeros(width), np.ascontiguousarray(normals), ones, -ones)
+    model.settings = {"primal_tol": SOLVED, "iter_limit": MOST_ITERATIONS}
+    return model
+
+
+class Planner:
+    """Keeps a plan, and the point `[z; next plan]` that is being tried."""
+
+    def __init__(self, rows: StepRows) -> None:
+        self._rows, m, size = rows, len(rows.input_lower), len(rows.shift)
+        self._matrix = np.asfortranarray(rows.rows)
+        self._point = np.zeros(rows.rows.shape[1])
+        self._z, self._u, self._next = self._point[:-size], self._point[-size - 1 - m : -size - 1], self._point[-size:]
+        self._values, self._excess = np.zeros((2, len(rows.radii)))
+        # A row that nothing can move gets bounds that never bind.
+        self._scales = np.divide(1.0, rows.lengths, out=np.zeros(len(rows.lengths)), where=rows.lengths > 0)
+        self._aims = np.where(rows.lengths > 0, (rows.radii - AIM) * self._scales, 1.0)
+        self._upper, self._lower = np.zeros((2, m + len(rows.radii)))
+        self._solver, self._cold = solver(rows.normals, m), np.zeros(len(self._upper), np.intc)
+        self.plan = np.zeros(size)
+
+    def reset(self) -> None:
+        self.plan[:] = 0.0
+        self._solver.update(sense=self._cold)
+
+    def _holds(self) -> bool:
+        """The check. The caller keeps the input within its own bounds."""
+        excess = np.abs(self._matrix.dot(self._point, self._values), self._excess)
+        excess -= self._rows.radii
+        return bool(excess[excess.argmax()] <= 0.0 and self._next.dot(self._next) <= PLAN_RADIUS**2)
+
+    def _clip(self) -> None:
+        np.minimum(np.maximum(self._u, self._rows.input_lower, out=self._u), self._rows.input_upper, out=self._u)
+
+    def _propose(self) -> bool:
+        """Move the point, whose values `_holds` has just found, to the solver's answer."""
+        rows, m = self._rows, len(self._u)
+        np.subtract(rows.input_upper, self._u, self._upper[:m])
+        np.subtract(rows.input_lower, self._u, self._lower[:m])
+        offsets = np.multiply(self._values, self._scales, self._excess)
+        np.subtract(self._aims, offsets, self._upper[m:])
+        np.negative(np.add(self._aims, offsets, offsets), self._lower[m:])
+        self._solver.update(bupper=self._upper, blower=self._lower)
+        d, _, status, _ = self._solver.solve()
+        if status < 1 or not d.dot(d) < PLAN_RADIUS**4:
+            self._solver.update(sense=self._cold)
+            return False
+        self._u += d[:m]
+        self._next += rows.colour.dot(d[m:])
+        self._clip()
+        return True
+
+    def _try_exactly(self, wanted: Array) -> bool:
+        """Whether some plan makes the wanted input good. If not, the point is left at the last answer."""
+        near = NEAR
+        for _ in range(ROUNDS):
+            gap, answer = float(np.abs(self._u - wanted).max()), self._u.copy()
+            if gap > near:
+                return False
+            self._u[:], near = wanted, gap / 2
+            if self._holds():
+                return True
+            if not self._propose():
+                self._u[:] = answer
+                break
+        return False
+
+    def _follow(self) -> None:
+        """Put the witness at the point: the kept plan's own input, and the rest of that plan."""
+        self._next[:] = self.plan
+        self._u[:] = self._rows.law.dot(self._point)
+        self._next[:] = self._rows.shift.dot(self.plan)
+        self._clip()
+
+    def _retreat(self) -> bool:
+        """The ratio test: from an answer that has just failed the check, go toward the witness until all rows hold."""
+        answer, ends = self._point.copy(), self._values.copy()
+        self._follow()
+        if not self._holds():
+            return False
+        rise = ends - self._values
+        spare = np.maximum(self._rows.radii - np.sign(rise) * self._values - MARGIN / 2, 0.0)
+        share = (spare / np.maximum(np.abs(rise), SOLVED)).min(initial=1.0)
+        self._point += share * (answer - self._point)
+        self._clip()
+        return self._holds()
+
+    def _search(self, z: Array, exact: bool) -> bool | None:
+        self._z[:] = z
+        self._rows.shift.dot(self.plan, self._next)
+        if self._holds() and exact:
+            return True
+        wanted = self._u.copy()
+        if self._propose():
+            if exact and self._try_exactly(wanted):
+                return True
+            if self._holds() or self._retreat():
+                return False
+        self._follow()
+        return False if self._holds() else None
+
+    def find(self, z: Array, exact: bool = False) -> bool | None:
+        """Look for a good input near the one in z, which may be any if `exact` is false, and else within its bounds.
+
+        True if that very input is good, False if `input` is another good one, and None if none was found.
+        """
+        found = self._search(z, exact)
+        self.plan[:] = self._next
+        return found
+
+    @property
+    def input(self) -> Array:
+        """The last answer, scaled. Where none was found, it follows the kept plan within the input's bounds."""
+        return self._u

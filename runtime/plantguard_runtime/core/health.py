@@ -1,0 +1,118 @@
+"""Whether the plant still agrees with the design.
+
+The check sees only the local reading and the input that was applied, so no attack on the network can move it.
+"""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from .design import Array, Design
+from .reach import expected_bounds
+from .tolerances import MARGIN
+
+# Each misfit counts STRIKE, and each good sample takes one off. One wrong reading spoils a step for each reading that
+# the model uses, and its own: that many strikes do not trip.
+STRIKE = 10
+GROSS = 10.0  # times the bound: no decision can rest on such a reading, so one is enough to trip
+
+
+class Fault(StrEnum):
+    """The order is that of the C enum and of recordings: only append."""
+
+    NONE = "the plant agrees with the design"
+    MISFIT = "the model no longer fits"
+    OVERDUE = "the recovery has taken longer than the design allows"
+    INVALID = "a reading is outside its valid range"
+    LATCHED = "an earlier trip has not been reset"
+
+
+FAULTS = tuple(Fault)
+
+
+class Health(NamedTuple):
+    ok: bool = True
+    fault: Fault = Fault.NONE
+    state: str | None = None  # the one that is furthest out
+    excess: float = 0.0  # how far above (or, if negative, below) what was allowed, in that state's unit
+    ratio: float = 0.0  # with MISFIT, the disturbance that would explain the step, in bounds
+    tripped: bool = False
+
+    def __str__(self) -> str:
+        text, side = self.fault.value, "above" if self.excess > 0 else "below"
+        if self.fault == Fault.MISFIT:
+            text += (
+                f": {self.state} is {abs(self.excess):.3g} {side} what the last reading and input allow "
+                f"({self.ratio:.3g} times the bound). This is the plant or its sensor, not the network"
+            )
+        elif self.state is not None:
+            text += f": {self.state} is {abs(self.excess):.3g} {side} it"
+        return text + "; tripped" * self.tripped
+
+
+HEALTHY = Health()
+
+
+def normal_table(design: Design) -> Array:
+    """For each of the detector's directions: its main state, that state's units for one of its own, and W's radius."""
+    model = design.model
+    states = np.abs(model.normals).argmax(axis=1)
+    slopes = model.normals[np.arange(len(states)), states]
+    units = design.states.scale[states] / np.where(slopes == 0, 1.0, slopes)
+    return np.column_stack([states, units, (model.push(model.normals) + model.push(-model.normals)) / 2 + MARGIN])
+
+
+class Monitor:
+    """Each sample, `check` the reading, and then `expect` from the input applied."""
+
+    def __init__(self, design: Design, trips: bool) -> None:
+        self._names, self._trips = design.states.names, trips
+        self._reach, self._normals, self._table = expected_bounds(design), design.model.normals, normal_table(design)
+        self._most_strikes = STRIKE * (design.history.readings + 1)
+        self._values, self._bytes = np.zeros(len(self._normals)), bytearray(len(self._normals))
+        self._passes = np.frombuffer(self._bytes, np.bool_)
+        self.reset()
+
+    def reset(self) -> None:
+        self.health, self.tripped, self._strikes = HEALTHY, False, 0
+        self._bounds: Array | None = None
+
+    def expect(self, z: Array) -> None:
+        self._bounds = self._reach.at(z)
+
+    def forget(self) -> None:
+        self._bounds = None
+
+    def check(self, x: Array) -> None:
+        bounds, self._bounds, self.health = self._bounds, None, HEALTHY
+        if bounds is None:
+            return
+        np.less_equal(self._normals.dot(x, self._values), bounds, self._passes)
+        if 0 not in self._bytes:
+            self._strikes -= self._strikes > 0
+            return
+        excess = self._values - bounds
+        row = (excess / self._table[:, 2]).argmax()
+        (state, unit, radius), over = self._table[row].tolist(), float(excess[row])
+        self.health = Health(False, Fault.MISFIT, self._names[int(state)], over * unit, 1 + over / radius)
+        self._strikes = min(self._strikes, self._most_strikes) + STRIKE
+        if self._trips and (self._strikes > self._most_strikes or self.health.ratio > GROSS):
+            self.trip()
+
+    def overdue(self) -> None:
+        if not self.tripped:
+            self.health = Health(False, Fault.OVERDUE)
+            if self._trips:
+                self.trip()
+
+    def miss(self, values: list[float] | None, lower: Array, upper: Array) -> None:
+        """A number that the sensor cannot truly read is reported. It does not trip: it gets the fail-safe anyway."""
+        self._bounds, self.health = None, HEALTHY
+        for name, value, low, high in zip(self._names, values or (), lower.tolist(), upper.tolist(), strict=False):
+            if self.health.ok and (value < low or value > high):
+                self.health = Health(False, Fault.INVALID, name, value - (low if value < low else high))
+
+    def trip(self) -> None:
+        self.health = (Health(False, Fault.LATCHED) if self.health.ok else self.health)._replace(tripped=True)
+        self.tripped = True
