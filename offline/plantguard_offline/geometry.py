@@ -1,7 +1,5 @@
 """Polytope operations for the designer. Sets are in scaled units, so they lie within REACH of zero."""
 
-import itertools
-
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
@@ -27,7 +25,7 @@ def normalised(polytope: Polytope) -> Polytope | None:
 
 
 def corners(lower: Array, upper: Array) -> Array:
-    return np.array(list(itertools.product(*zip(lower, upper, strict=True))))
+    return np.where(np.arange(2 ** len(lower))[:, None] >> np.arange(len(lower))[::-1] & 1, upper, lower)
 
 
 def program(polytope: Polytope) -> Lp:

@@ -21,24 +21,25 @@ _OPTIONS = {
 class Optimum(NamedTuple):
     value: float
     point: Array
-    multipliers: Array  # one for each row
+    multipliers: Array  # one for each row; negative where its floor binds
 
 
 class Lp:
-    """`H @ x <= h`, with x between `lower` and `upper`."""
+    """`H @ x <= h`, with x between `lower` and `upper`. With `floor`, also `floor <= H @ x`."""
 
-    def __init__(self, H: Array, h: Array, lower: Array, upper: Array) -> None:
+    def __init__(self, H: Array, h: Array, lower: Array, upper: Array, floor: Array | None = None) -> None:
         self._model = highspy.Highs()
         for option, value in _OPTIONS.items():
             self._model.setOptionValue(option, value)
         self._columns = np.arange(len(lower), dtype=np.int32)
         self._model.addVars(len(lower), lower, upper)
-        self.add(H, h)
+        self.add(H, h, floor)
 
-    def add(self, H: Array, h: Array) -> None:
+    def add(self, H: Array, h: Array, floor: Array | None = None) -> None:
         count, width = H.shape
         starts = np.arange(count, dtype=np.int32) * width
-        self._model.addRows(count, np.full(count, -np.inf), h, H.size, starts, np.tile(self._columns, count), H.ravel())
+        floor = np.full(count, -np.inf) if floor is None else floor
+        self._model.addRows(count, floor, h, H.size, starts, np.tile(self._columns, count), H.ravel())
 
     def set_bound(self, row: int, bound: float) -> None:
         self._model.changeRowBounds(row, -np.inf, bound)

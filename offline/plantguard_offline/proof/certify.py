@@ -8,6 +8,7 @@ The solver only suggests y. A wrong suggestion gives a bound that is too large, 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantguard_runtime.core.design import Array
 
@@ -69,3 +70,25 @@ def parts_above(segments: Array, row: Array, line: float) -> Array:
     crossed = below[:, 0] != below[:, 1]
     (start, end), (before, after) = segments[crossed].swapaxes(0, 1), heights[crossed].T
     return np.vstack([segments[~below], start + (before / (before - after))[:, None] * (end - start)])
+
+
+class BandProver:
+    """The same for `lower <= H @ x <= upper`, with x between `least` and `most`. Multipliers may have either sign."""
+
+    def __init__(self, H: Array, lower: Array, upper: Array, least: Array, most: Array) -> None:
+        self._H, self._rows, self._box = H, (lower, upper), (least, most)
+        self._lp = Lp(H, upper, least, most, lower)
+
+    def by_rows(self, directions: Array, rows: NDArray[np.intp], sign: float) -> Array:
+        """A bound for each direction from one row alone, which should be nearly `sign` times it."""
+        ends = self._rows[1][rows] if sign > 0 else -self._rows[0][rows]
+        return ends + _largest(directions - sign * self._H[rows], *self._box)
+
+    def by_solver(self, direction: Array) -> float:
+        found = self._lp.maximise(direction)
+        y = np.zeros(len(self._H)) if found is None else found.multipliers
+        return float(_largest(y, *self._rows) + _largest(direction - y @ self._H, *self._box))
+
+
+def _largest(directions: Array, lower: Array, upper: Array) -> Array:
+    return np.asarray(np.maximum(directions * lower, directions * upper).sum(axis=-1))

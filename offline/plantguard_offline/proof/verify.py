@@ -6,15 +6,16 @@ Nothing here builds a set, and nothing is shared with the code that does. docs/m
 import itertools
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Array, Design, Level, ModelSet
+from plantguard_runtime.core.design import Array, Design, Level
 from plantguard_runtime.core.tolerances import MARGIN, ROUNDING, SLACK
 from plantguard_runtime.errors import DesignFileError
 from plantguard_runtime.files import PathLike
 
 from .certify import Prover, facet_ends, outline, parts_above
+from .claims import RefutedError, corners, model_error, require, state_limits, worst_push
+from .plans import prove_plans
 
 # The limits lie within 2 of the operating point. A convex set around that point whose part within
 # _RADIUS keeps to the limits has no other part.
@@ -22,44 +23,54 @@ _RADIUS = 3.0
 _MOST_CHANNELS = 14  # the corners of a box in x and u are enumerated
 
 
-class _RefutedError(Exception):
-    pass
-
-
-def _require(holds: ArrayLike, claim: str) -> None:
-    if not np.all(holds):
-        raise _RefutedError(claim)
-
-
 def verify(design: Design | PathLike) -> list[str]:
-    """The claims proved. Raises DesignFileError at the first that does not hold."""
+    """The claims proved. Raises DesignFileError at the first that fails. `design.caveats` says what was not checked."""
     if not isinstance(design, Design):
         design = design_file.load(design)
     try:
-        _require(len(design.states) + len(design.inputs) <= _MOST_CHANNELS, "it has too many channels to be verified")
         with np.errstate(all="ignore"):  # an overflow fails the comparison that it feeds
-            return [_model_set(design), _vertex_matrices(design), *_levels(design), _domain(design), _failsafe(design)]
-    except (_RefutedError, np.linalg.LinAlgError) as refuted:
+            model = _model_set(design)
+            sets = _park(design) if design.plans is None else prove_plans(design, design.plans)
+            margin = [f"all of this holds for {design.margin:g} times the disturbance bound"] * (design.margin != 1)
+            return [model, *sets, *margin, _failsafe(design)]
+    except (RefutedError, np.linalg.LinAlgError) as refuted:
         raise DesignFileError(
             f"The design fails verification: {refuted}. Do not run it. Make it again with plantguard design."
         ) from None
 
 
+def _park(design: Design) -> list[str]:
+    require(len(design.states) + len(design.inputs) <= _MOST_CHANNELS, "it has too many channels to be verified")
+    return [_vertex_matrices(design), *_levels(design), _domain(design)]
+
+
+def _one_fit(design: Design) -> str:
+    evidence = design.evidence
+    errors = np.abs(evidence.successors - evidence.z @ design.model.centre.T)
+    require(errors <= evidence.bound * (1 + 1e-6), "the model does not explain the steps kept from the logs")
+    return (
+        f"the model is one fit and not a set: its error counts as disturbance, and is within the bound on the "
+        f"{len(evidence.z)} steps kept from the logs"
+    )
+
+
 def _model_set(design: Design) -> str:
     model, evidence = design.model, design.evidence
-    _require(
+    require(
         np.ptp(model.disturbance, axis=0) / 2 >= evidence.bound / (1 + 1e-4) - 10 * ROUNDING,
         "the disturbance set is smaller than the bound used for the fit",
     )
     if design.origin.get("model_set") == "zonotope":
         return "Lemma 1 model set: taken as stored, since proving it again needs the whole logs"
-    _require(len(evidence.z) and (evidence.bound > 0).all(), "the steps behind the model set are missing")
+    require(len(evidence.z) and (evidence.bound > 0).all(), "the steps behind the model set are missing")
+    if design.origin.get("model_set") == "fit" and design.plans is not None:
+        return _one_fit(design)
     for i, name in enumerate(design.states.names):
         claim = f'the model set of "{name}" leaves out a model that explains the logs'
         generators, bound = model.generators[i], evidence.bound[i]
         # The generators must span every free parameter: all of them, or all but a constant of zero.
         free = len(generators)
-        _require(
+        require(
             free >= generators.shape[1] - 1 and not generators[:, free:].any() and not model.centre[i, free:].any(),
             claim,
         )
@@ -67,9 +78,9 @@ def _model_set(design: Design) -> str:
         effect = evidence.z @ generators.T / bound
         residual = (evidence.successors[:, i] - evidence.z @ model.centre[i]) / bound
         inside = np.linalg.solve(generators[:, :free].T, (evidence.fit[i] - model.centre[i])[:free])
-        _require(np.abs(inside).max() <= 1 and np.abs(residual - effect @ inside).max() <= 1 + 1e-6, claim)
+        require(np.abs(inside).max() <= 1 and np.abs(residual - effect @ inside).max() <= 1 + 1e-6, claim)
         prover = Prover(np.vstack([effect, -effect]), np.concatenate([1 + residual, 1 - residual]), 2.0)
-        _require(prover.upper(np.vstack([np.eye(free), -np.eye(free)])) <= 1, claim)
+        require(prover.upper(np.vstack([np.eye(free), -np.eye(free)])) <= 1, claim)
     return f"the model set holds every model that explains the {len(evidence.z)} steps kept from the logs"
 
 
@@ -79,22 +90,15 @@ def _vertex_matrices(design: Design) -> str:
         design.model.centre, design.model.generators, design.vertex_rows, strict=True
     ):
         count = len(vertices).bit_length() - 1
-        _require(0 < count <= len(centre) and len(vertices) == 2**count, claim)
+        require(0 < count <= len(centre) and len(vertices) == 2**count, claim)
         signs = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
         edges = signs.T @ (vertices - centre) / len(vertices)
-        _require(np.abs(centre + signs @ edges - vertices) <= ROUNDING, claim)
+        require(np.abs(centre + signs @ edges - vertices) <= ROUNDING, claim)
         # Each generator is a combination of the edges. No edge may be asked for more than its length.
         shares = generators @ np.linalg.pinv(edges)
         excess = (np.abs(shares).sum(axis=0) - 1) * np.abs(edges).max(axis=1)
-        _require(np.abs(shares @ edges - generators).max() <= ROUNDING and excess.max() <= ROUNDING, claim)
+        require(np.abs(shares @ edges - generators).max() <= ROUNDING and excess.max() <= ROUNDING, claim)
     return "the vertex matrices enclose the model set"
-
-
-def _state_limits(design: Design) -> tuple[Array, Array]:
-    states, n = design.states, len(design.states)
-    H = np.vstack([np.eye(n), -np.eye(n), design.state_cuts.H])
-    h = np.concatenate([states.scaled(states.upper), -states.scaled(states.lower), design.state_cuts.h])
-    return H, h - np.abs(H) @ np.abs(design.sensor_error / states.scale)
 
 
 def _inside(H: Array, h: Array, outer_H: Array, outer_h: Array) -> bool:
@@ -103,22 +107,22 @@ def _inside(H: Array, h: Array, outer_H: Array, outer_h: Array) -> bool:
 
 
 def _levels(design: Design) -> list[str]:
-    limits, inputs = _state_limits(design), design.inputs
+    limits, inputs = state_limits(design), design.inputs
     for j, level in enumerate(design.levels):
         name = f"level {j}" if j else "the terminal set"
-        _require(
+        require(
             np.abs(np.linalg.norm(level.H, axis=1) - 1).max() <= ROUNDING and level.h.min() > 0,
             f"{name} has a malformed row",
         )
-        _require(_inside(level.H, level.h, *limits), f"{name} reaches outside the state limits")
+        require(_inside(level.H, level.h, *limits), f"{name} reaches outside the state limits")
         within = (level.input_lower >= inputs.scaled(inputs.lower)) & (level.input_upper <= inputs.scaled(inputs.upper))
-        _require(within, f"{name} allows an input outside the input limits")
+        require(within, f"{name} allows an input outside the input limits")
         outcome = f"{name} does not lead into level {j - 1}" if j else f"{name} is not invariant"
-        _require(
+        require(
             _admissible_inputs_land(design, level, design.levels[max(j - 1, 0)]),
             f"{outcome}: an input that it allows can miss",
         )
-        _require(
+        require(
             _witness_is_admissible(design, level), f"{outcome}: its witness gives no admissible input for some state"
         )
     return [
@@ -129,31 +133,21 @@ def _levels(design: Design) -> list[str]:
     ]
 
 
-def _corners(lower: Array, upper: Array) -> Array:
-    return np.where(list(itertools.product((False, True), repeat=len(lower))), upper, lower)
-
-
-def _model_error(model: ModelSet, x: Array, u: Array) -> Array:
-    """For each state, the worst over the hulls of x and of u. The error is convex, so a corner attains it."""
-    z = np.column_stack([np.repeat(x, len(u), axis=0), np.tile(u, (len(x), 1)), np.ones(len(x) * len(u))])
-    return np.array([np.abs(z @ generators.T).sum(axis=1).max(initial=0.0) for generators in model.generators])
-
-
 def _admissible_inputs_land(design: Design, level: Level, target: Level) -> bool:
     """`F @ [x; u] <= f` must put every model's next state inside the target, by MARGIN."""
     model, n = design.model, len(design.states)
-    u, weights = _corners(level.input_lower, level.input_upper), np.abs(target.H)
-    room = target.h - MARGIN - target.H @ model.centre[:, -1] - (model.disturbance @ target.H.T).max(axis=0)
+    u, weights = corners(level.input_lower, level.input_upper), np.abs(target.H)
+    room = target.h - MARGIN - target.H @ model.centre[:, -1] - worst_push(design, target.H)
     if n <= 2:
         sides = outline(level.H, level.h, _RADIUS)
-        error = weights @ _model_error(model, sides.reshape(-1, n), u)
+        error = weights @ model_error(model, sides.reshape(-1, n), u)
         # From a state below this line, no input at all can break the row. Only the rest need be charged.
         lines = room - error - (u @ level.F[:, n:].T).max(axis=0)
         for row in np.flatnonzero(~(level.f + error <= room)):
-            error[row] = weights[row] @ _model_error(model, parts_above(sides, level.F[row, :n], lines[row]), u)
+            error[row] = weights[row] @ model_error(model, parts_above(sides, level.F[row, :n], lines[row]), u)
     else:
         reach = Prover(level.H, level.h, _RADIUS).upper(np.vstack([np.eye(n), -np.eye(n)]))
-        error = weights @ _model_error(model, _corners(-reach[n:], reach[:n]), u)
+        error = weights @ model_error(model, corners(-reach[n:], reach[:n]), u)
     same_rows = np.abs(level.F - target.H @ model.centre[:, :-1]).max() <= ROUNDING / 100
     return bool(same_rows and (level.f + error <= room).all())
 
@@ -170,11 +164,11 @@ def _witness_is_admissible(design: Design, level: Level) -> bool:
     allowed = allowed - on_u @ level.offset
     if len(level.gains) == 1:
         return bool((Prover(level.H, level.h, _RADIUS).upper(on_x + on_u @ level.gains[0], allowed) <= allowed).all())
-    _require(n <= 2, "a witness in pieces can be proved only for one or two states")
+    require(n <= 2, "a witness in pieces can be proved only for one or two states")
     for piece, gain in enumerate(level.gains):
         # Each piece is the triangle between the operating point and one facet.
-        corners = np.vstack([np.zeros(n), facet_ends(level.H, level.h, piece, _RADIUS)])
-        if not (corners @ (on_x + on_u @ gain).T <= allowed).all():
+        ends = np.vstack([np.zeros(n), facet_ends(level.H, level.h, piece, _RADIUS)])
+        if not (ends @ (on_x + on_u @ gain).T <= allowed).all():
             return False
     return True
 
@@ -182,17 +176,17 @@ def _witness_is_admissible(design: Design, level: Level) -> bool:
 def _domain(design: Design) -> str:
     H, h = design.scaled_domain
     terminal = design.levels[0]
-    _require(np.abs(np.linalg.norm(H, axis=1) - 1) <= ROUNDING, "the domain has a malformed row")
-    _require(_inside(terminal.H, terminal.h, H, h), "the domain does not hold the terminal set")
+    require(np.abs(np.linalg.norm(H, axis=1) - 1) <= ROUNDING, "the domain has a malformed row")
+    require(_inside(terminal.H, terminal.h, H, h), "the domain does not hold the terminal set")
     covered = any(_inside(H, h, level.H, level.h) for level in reversed(design.levels))
-    _require(covered, "the levels do not cover the domain")
+    require(covered, "the levels do not cover the domain")
     return "the domain holds the terminal set, and the levels cover the domain"
 
 
 def _failsafe(design: Design) -> str:
     inputs, (H, h) = design.inputs, design.input_cuts
     within = (inputs.lower <= design.failsafe).all() and (design.failsafe <= inputs.upper).all()
-    _require(
+    require(
         within and (H @ inputs.scaled(design.failsafe) <= h + ROUNDING).all(),
         "the fail-safe input breaks the input limits",
     )

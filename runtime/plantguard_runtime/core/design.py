@@ -94,11 +94,8 @@ class Design:
     @cached_property
     def memory_limits(self) -> Polytope:
         """The memories for which the filter was proved. Past inputs are its own, and need no test."""
-        n, size, states = len(self.states), self.memory_size, self.states
-        past = self.history.readings - 1
-        older = box(
-            np.tile(states.scaled(states.lower), past) - PAST, np.tile(states.scaled(states.upper), past) + PAST
-        )
+        n, size, past, h = len(self.states), self.memory_size, self.history.readings - 1, self.limits.h
+        older = box(-np.tile(h[n : 2 * n], past) - PAST, np.tile(h[:n], past) + PAST)
         now = Polytope(np.pad(self.limits.H, ((0, 0), (0, size - n))), self.limits.h + ROUNDING)
         return intersect(now, Polytope(np.pad(older.H, ((0, 0), (n, size - n - n * past))), older.h))
 
@@ -107,15 +104,12 @@ class Design:
         """What the filter checks in each sample."""
         if self.plans is None:
             raise InputError("A park design has levels, and no plans.")
-        return step_rows(self.plans, self.guarded_model, self.history, self.inputs, self.input_cuts)
+        inputs = self.inputs.scaled(self.inputs.lower), self.inputs.scaled(self.inputs.upper)
+        return step_rows(self.plans, self.guarded_model, self.history, inputs, self.input_cuts)
 
     @cached_property
     def balance(self) -> Array:
-        """The map from a scaled `[x; 1]` to the steady input that comes nearest to holding the plant at x."""
-        n, m, rows = len(self.states), len(self.inputs), self.model.centre
-        readings, inputs = np.split(rows[:, :-1], [n * self.history.readings], axis=1)
-        drift = np.column_stack([readings.reshape(n, -1, n).sum(axis=1) - np.eye(n), rows[:, -1]])
-        return np.asarray(-np.linalg.pinv(inputs.reshape(n, -1, m).sum(axis=1), 1e-6) @ drift)
+        return self.history.balance(self.model.centre, len(self.inputs))
 
     def resting_input(self, x: Array) -> Array:
         """The input within min and max that comes nearest to holding the plant at x. Both are in the user's units."""

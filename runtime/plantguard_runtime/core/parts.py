@@ -75,6 +75,13 @@ class History(NamedTuple):
         """The memory of a plant that has stood at x under u. Both may be stacks."""
         return np.concatenate([x] * self.readings + [u] * (self.inputs - 1), axis=-1)
 
+    def balance(self, rows: Array, m: int) -> Array:
+        """The map from `[x; 1]` to the steady input that comes nearest to holding the model `rows` at x."""
+        n = len(rows)
+        readings, inputs = np.split(rows[:, :-1], [n * self.readings], axis=1)
+        drift = np.column_stack([readings.reshape(n, -1, n).sum(axis=1) - np.eye(n), rows[:, -1]])
+        return np.asarray(-np.linalg.pinv(inputs.reshape(n, -1, m).sum(axis=1), 1e-6) @ drift)
+
     def transition(self, rows: Array, m: int) -> Array:
         """The map from z to the next memory, given the map `rows` from z to the next reading."""
         n, width = rows.shape

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parts import Array, Channels, History, ModelSet, Plans, Polytope
+from ..parts import Array, History, ModelSet, Plans, Polytope
 from ..tolerances import ROUNDING
 
 # A change of plan costs this much against a change of input with the same effect on the rows. Less would give a
@@ -32,9 +32,9 @@ class StepRows(NamedTuple):
     lengths: Array  # that the normals had
 
 
-def step_rows(plans: Plans, model: ModelSet, history: History, inputs: Channels, cuts: Polytope) -> StepRows:
+def step_rows(plans: Plans, model: ModelSet, history: History, inputs: tuple[Array, Array], cuts: Polytope) -> StepRows:
     """The next memory, for every model and disturbance, must lie in the set together with the next plan."""
-    n, m = len(model.centre), len(inputs)
+    n, m = len(model.centre), len(plans.law)
     size = history.size(n, m)
     felt = plans.H[:, :n]
     error = np.abs(felt) @ plans.charge
@@ -55,8 +55,8 @@ def step_rows(plans: Plans, model: ModelSet, history: History, inputs: Channels,
     return StepRows(
         rows=np.hstack([on_z, on_plan]),
         radii=(upper - lower) / 2,
-        input_lower=inputs.scaled(inputs.lower),
-        input_upper=inputs.scaled(inputs.upper),
+        input_lower=inputs[0],
+        input_upper=inputs[1],
         law=np.hstack([law[:, :size], np.zeros((m, m)), law[:, -1:], law[:, size:-1]]),
         shift=plans.shift,
         colour=colour,

@@ -4,7 +4,6 @@ import signal
 from typing import Any
 
 import numpy as np
-import osqp
 
 from ..design import Array
 from .active_set import Polisher
@@ -25,9 +24,15 @@ _ANSWERED = (1, 2, 7)  # solved, nearly solved, out of iterations
 _INTERRUPTED = 10
 
 
+def _osqp() -> Any:
+    import osqp  # it brings SciPy, which the other engines should not wait for at a restart
+
+    return osqp
+
+
 def sparse(matrix: Array) -> Any:
     # OSQP accepts only SciPy's sparse type, and has already imported it.
-    return osqp.interface.spa.csc_matrix(matrix)
+    return _osqp().interface.spa.csc_matrix(matrix)
 
 
 class Projector:
@@ -38,7 +43,7 @@ class Projector:
         count, width = rows.shape
         self._rows, self._polisher, self._room = rows, polisher, np.ones(count)
         self._zeros = np.zeros(width), np.zeros(count)
-        problem = osqp.OSQP(algebra="builtin")
+        problem = _osqp().OSQP(algebra="builtin")
         problem.setup(
             sparse(np.eye(width)), np.zeros(width), sparse(rows), np.full(count, -np.inf), self._room, **_SETTINGS
         )
