@@ -48,6 +48,7 @@ _HOMES = {
     "verify": "plantguard_offline.proof.verify",
 }
 __all__ = list(_HOMES)
+_HOMES["GuardedActions"] = "plantguard_hil.learning"  # it needs the `gym` extra, so `import *` leaves it out
 
 
 def __getattr__(name: str) -> Any:
