@@ -74,19 +74,29 @@ def add_pace(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_serial(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--port", required=True, help="a device such as /dev/serial/by-id/..., or a pyserial URL")
+def add_port(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--port",
+        required=True,
+        help="the rig: a device such as /dev/serial/by-id/..., socket://HOST:PORT, rfc2217://HOST:PORT, "
+        "modbus://HOST:PORT, modbus-rtu://DEVICE, your own class as FILE.py:NAME, tclab:// or tclab://model",
+    )
+    parser.add_argument("--map", type=Path, metavar="MAP.toml", help="which Modbus register holds each channel")
     parser.add_argument("--baud", type=between(50, 12_000_000, int), default=115200, help="default: 115200")
     parser.add_argument(
-        "--wait", type=between(0.1, 3600), default=10.0, metavar="SECONDS", help="for the rig's hello (default: 10)"
+        "--wait", type=between(0, 3600), default=10.0, metavar="SECONDS", help="for the rig to answer (default: 10)"
     )
+
+
+def add_serial(parser: argparse.ArgumentParser) -> None:
+    """The rig, of any kind, and the timing of its samples."""
+    add_port(parser)
     parser.add_argument(
-        "--window", type=between(1e-5, 3600), metavar="SECONDS",
-        help=(
-"from each sample to its input; keep it the same for collect and run (default: 40%% of the period, "
-"at most 0.05)"
-),
-    )  # fmt: skip
+        "--window",
+        type=between(1e-5, 3600),
+        metavar="SECONDS",
+        help="from each sample to its input (default: input_delay, or else 40%% of the period and at most 0.05)",
+    )
     add_pace(parser)
 
 

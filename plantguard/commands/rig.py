@@ -15,9 +15,9 @@ def register(commands: Commands) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--plant",
-        choices=("linear", "nonlinear"),
+        choices=("linear", "nonlinear", "heater"),
         default="linear",
-        help="the paper's plant (default), or two real-looking tanks",
+        help="the paper's plant (default), two real-looking tanks, or a heater with lag and dead time",
     )
     source.add_argument("--design", type=Path, metavar="FILE.npz", help="emulate this design's centre model instead")
     parser.add_argument(
@@ -34,7 +34,16 @@ def register(commands: Commands) -> None:
         action="extend",
         default=[],
         metavar="KIND@SAMPLE",
-        help="corrupt, half, corrupt-command, reboot or unplug",
+        help="corrupt, half, corrupt-request, corrupt-command, reboot or unplug",
+    )
+    parser.add_argument(
+        "--damage", type=between(0, 1), default=0.0, metavar="SHARE", help="damage this share of frames, each way"
+    )
+    parser.add_argument(
+        "--input-delay",
+        type=between(0, 1e7),
+        metavar="SECONDS",
+        help="in lock step: from each reading to its input (default: that of --design, or what the guard states)",
     )
     parser.add_argument("--trace", type=Path, metavar="FILE.csv", help="on exit, write the true states and inputs")
     add_seed(parser)
@@ -61,6 +70,12 @@ def rig(arguments: argparse.Namespace) -> int:
         raise InputError("--scenario needs --design, which gives the channels and the disturbance bound.")
     else:
         device = emulator.built_in_device(arguments.plant, arguments.seed, arguments.speed, arguments.lock_step)
+    if arguments.input_delay is not None:
+        device.delay = arguments.input_delay / (device.hello.period * arguments.speed)
+        if not arguments.lock_step:
+            raise InputError("--input-delay needs --lock-step. In real time the plant feels the true delay.")
+        if device.delay > 1:
+            raise InputError(f"--input-delay must be at most the period, {device.hello.period * arguments.speed:g} s.")
     if arguments.trace:
         check_output(arguments.trace, *filter(None, (arguments.design, arguments.scenario)))
         device.path = []
@@ -69,6 +84,7 @@ def rig(arguments: argparse.Namespace) -> int:
         contextlib.closing(emulator.Rig(device, arguments.link, arguments.baud, arguments.boot_text, faults)) as line,
         until_stopped(),
     ):
+        line.damage = arguments.damage
         emit(arguments, {"port": line.port}, f"The rig is on {line.port}")
         line.serve()
     if arguments.trace:

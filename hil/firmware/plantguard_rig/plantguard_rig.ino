@@ -1,5 +1,5 @@
 // A two-tank rig on an Arduino Uno. Change the constants and the first two functions for your own.
-// docs/raspberry-pi.md shows the wiring.
+// docs/rigs.md shows the wiring.
 #include <avr/wdt.h>
 
 #include "rig_core.h"

@@ -2,10 +2,11 @@
 
 #include <string.h>
 
-enum { VERSION = 1, HEAD = 4, CRC = 4 };
-enum { GREET = 1, HELLO, SAMPLE, STATE, COMMAND, STOP, BOOTED };
-enum { WENT_FAILSAFE = 1 };
-enum { LONGEST_PAYLOAD = 11 + 4 * RIG_MOST_INPUTS + RIG_LONGEST_NAMES };
+enum { VERSION = 1, HEAD = 4, CRC = 4, TERMS = 6 };
+enum { GREET = 1, HELLO, SAMPLE, STATE, COMMAND, STOP, BOOTED, APPLIED };
+enum { WENT_FAILSAFE = 1, NO_COMMAND = 2 };
+enum { EXTENDED = 2 };
+enum { LONGEST_PAYLOAD = 15 + 12 * RIG_MOST_INPUTS + RIG_LONGEST_NAMES };
 
 static uint32_t crc32(const uint8_t *bytes, uint8_t count)
 {
@@ -35,6 +36,12 @@ static uint8_t *put_float(uint8_t *at, float value)
     return put_word(at, word);
 }
 
+static uint8_t *put_floats(uint8_t *at, const float *values, uint8_t count)
+{
+    while (count--) at = put_float(at, *values++);
+    return at;
+}
+
 /* Build a frame between two zeros, and stuff it in place: each zero becomes the distance to the next. */
 static void reply(const rig *self, uint8_t kind, uint16_t sequence)
 {
@@ -48,15 +55,19 @@ static void reply(const rig *self, uint8_t kind, uint16_t sequence)
         const size_t names = config->names ? strlen(config->names) : 0;
         *at++ = config->states;
         *at++ = config->inputs;
-        *at++ = 0; /* real hardware is never in lock step */
+        *at++ = self->extended ? EXTENDED : 0; /* real hardware is never in lock step */
         at = put_float(put_float(at, config->period), (float)config->timeout_ms / 1000.0f);
-        for (uint8_t i = 0; i < config->inputs; i++) at = put_float(at, config->failsafe[i]);
+        at = put_floats(at, config->failsafe, config->inputs);
+        if (self->extended) {
+            at = put_floats(put_floats(at, config->lower, config->inputs), config->upper, config->inputs);
+            at = put_float(at, 0.0f); /* only an emulator adds a delay of its own */
+        }
         if (names && names <= RIG_LONGEST_NAMES) at = (uint8_t *)memcpy(at, config->names, names) + names;
     } else if (kind == STATE) {
         float x[RIG_MOST_STATES];
         config->measure(x);
-        *at++ = self->status;
-        for (uint8_t i = 0; i < config->states; i++) at = put_float(at, x[i]);
+        *at++ = self->told;
+        at = put_floats(at, x, config->states);
     }
     at = put_word(at, crc32(body, (uint8_t)(at - body)));
     for (uint8_t *next = body; next <= at; next++) {
@@ -74,7 +85,8 @@ static void fall_back(rig *self)
     self->status |= WENT_FAILSAFE;
 }
 
-static void obey(rig *self, const uint8_t *payload, uint8_t size, uint32_t now_ms)
+/* Returns whether the input was applied. */
+static uint8_t obey(rig *self, const uint8_t *payload, uint8_t size, uint32_t now_ms)
 {
     const rig_config *config = self->config;
     float u[RIG_MOST_INPUTS];
@@ -86,12 +98,13 @@ static void obey(rig *self, const uint8_t *payload, uint8_t size, uint32_t now_m
     }
     if (!usable) {
         fall_back(self);
-        return;
+        return 0;
     }
     config->apply(u);
     self->commanded_ms = now_ms;
     self->armed = 1;
     self->awaiting = 0;
+    return 1;
 }
 
 /* Undo the stuffing in place. Returns the size of head and payload, or 0 if the frame is not sound. */
@@ -108,22 +121,64 @@ static uint8_t unstuff(uint8_t *frame, uint8_t count)
     return crc32(frame + 1, count) == get_word(frame + 1 + count) ? count : 0;
 }
 
+static void greet(rig *self, const uint8_t *payload, uint8_t size, uint16_t sequence)
+{
+    self->greeted = 1;
+    self->awaiting = self->applied = 0;
+    self->extended = size >= TERMS;
+    self->repeat_ms = (uint16_t)(self->extended ? get_word(payload) : 0);
+    reply(self, HELLO, sequence);
+}
+
+static void sample(rig *self, uint16_t sequence, uint32_t now_ms)
+{
+    if (!self->awaiting || sequence != self->sequence) { /* else the guard asks again, and has not heard the status */
+        self->told = self->awaiting ? NO_COMMAND : 0;
+        self->sampled_ms = now_ms;
+    }
+    self->told |= self->status;
+    self->sequence = sequence;
+    self->awaiting = 1;
+    self->status = self->applied = self->doubting = 0;
+    reply(self, STATE, sequence);
+}
+
+/* A command was meant for the state at its sample, so it lasts a period at most. */
+static uint8_t stale(const rig *self, uint32_t now_ms)
+{
+    const uint32_t age = now_ms - self->sampled_ms;
+    return age > self->config->timeout_ms || (float)age > 1000.0f * self->config->period + 1.0f;
+}
+
 static void handle(rig *self, uint8_t size, uint32_t now_ms)
 {
-    const uint8_t *body = self->received + 1, kind = body[1];
+    const uint8_t *body = self->received + 1, kind = body[1], *payload = body + HEAD;
     const uint16_t sequence = (uint16_t)(body[2] | (uint16_t)body[3] << 8);
+    uint8_t done = 0;
+    size = (uint8_t)(size - HEAD);
     if (body[0] != VERSION || (kind != GREET && !self->greeted)) {
         reply(self, BOOTED, sequence);
     } else if (kind == GREET) {
-        self->greeted = 1;
-        reply(self, HELLO, sequence);
+        greet(self, payload, size, sequence);
     } else if (kind == SAMPLE) {
-        self->sequence = sequence;
-        self->awaiting = 1;
-        reply(self, STATE, sequence);
-        self->status = 0;
-    } else if (kind == STOP || (kind == COMMAND && self->awaiting && sequence == self->sequence)) {
-        obey(self, body + HEAD, (uint8_t)(size - HEAD), now_ms);
+        sample(self, sequence, now_ms);
+    } else if (kind == STOP) {
+        done = obey(self, payload, size, now_ms);
+    } else if (kind == COMMAND && sequence == self->sequence) {
+        if (self->awaiting && !stale(self, now_ms)) self->applied = obey(self, payload, size, now_ms);
+        done = self->applied;
+    }
+    if (done && self->repeat_ms) reply(self, APPLIED, sequence);
+}
+
+/* That may have been the command, and the input in force was meant for another state. */
+static void doubt(rig *self, uint32_t now_ms)
+{
+    if (!self->repeat_ms) {
+        fall_back(self);
+    } else if (!self->doubting) {
+        self->doubting = 1;
+        self->damaged_ms = now_ms;
     }
 }
 
@@ -143,11 +198,12 @@ void rig_receive(rig *self, uint8_t byte, uint32_t now_ms)
         const uint8_t size = self->count < sizeof self->received ? unstuff(self->received, self->count) : 0;
         self->count = 0;
         if (size) handle(self, size, now_ms);
-        else if (self->awaiting) fall_back(self); /* that may have been the command */
+        else if (self->awaiting) doubt(self, now_ms);
     }
 }
 
 void rig_tick(rig *self, uint32_t now_ms)
 {
     if (self->armed && (uint32_t)(now_ms - self->commanded_ms) > self->config->timeout_ms) fall_back(self);
+    if (self->awaiting && self->doubting && (uint32_t)(now_ms - self->damaged_ms) > self->repeat_ms) fall_back(self);
 }

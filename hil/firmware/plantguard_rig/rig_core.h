@@ -1,4 +1,4 @@
-/* The rig's side of plantguard's serial protocol (docs/protocols.md), in portable C99 with no heap.
+/* The rig's side of plantguard's serial protocol (docs/rigs.md), in portable C99 with no heap.
  * Its own timeout applies the fail-safe outputs: nothing on the far side of a cable can do that in time. */
 #ifndef RIG_CORE_H
 #define RIG_CORE_H
@@ -9,8 +9,8 @@
 extern "C" {
 #endif
 
-#define RIG_MOST_STATES 6
-#define RIG_MOST_INPUTS 4
+#define RIG_MOST_STATES 12
+#define RIG_MOST_INPUTS 8
 #define RIG_LONGEST_NAMES 80 /* longer names are not sent, and so are not checked by the guard */
 
 typedef struct {
@@ -18,7 +18,7 @@ typedef struct {
     float period;               /* seconds; must equal the design's sample_time */
     uint32_t timeout_ms;        /* with no command for this long, the fail-safe outputs apply */
     const float *failsafe;      /* one for each input, as are lower and upper */
-    const float *lower, *upper; /* what the hardware can do; a command outside is refused */
+    const float *lower, *upper; /* what the hardware can do; the hello tells it, and a command outside is refused */
     const char *names;          /* the states', then the inputs', separated by '\n' */
     void (*measure)(float *x);
     void (*apply)(const float *u);
@@ -27,10 +27,16 @@ typedef struct {
 
 typedef struct {
     const rig_config *config;
-    uint8_t received[32], count; /* the longest frame from the guard takes 25 bytes */
+    uint8_t received[16 + 4 * RIG_MOST_INPUTS], count; /* a command takes 9 bytes more than its floats */
     uint8_t greeted, armed, awaiting, status;
     uint16_t sequence;
     uint32_t commanded_ms;
+    uint8_t extended;   /* the guard asked for the extended hello */
+    uint8_t told;       /* the status of the latest STATE, kept in case it is asked for again */
+    uint8_t applied;    /* the latest sample's command has been applied */
+    uint8_t doubting;   /* a damaged frame may have been the command, and no repeat has come yet */
+    uint16_t repeat_ms; /* for how long the guard repeats an input; 0 if it wants no acknowledgement */
+    uint32_t sampled_ms, damaged_ms;
 } rig;
 
 /* Apply the fail-safe outputs, and announce the boot. */

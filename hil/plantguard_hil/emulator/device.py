@@ -1,11 +1,13 @@
 """The rig's side of the serial protocol, around a simulated plant. hil/firmware is its twin."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from plantguard_runtime.core.design import Array
-from plantguard_runtime.links.frames import Frame, Hello, Kind, Status, pack_floats, unpack_floats
+from plantguard_runtime.links.frames import Frame, Hello, Kind, Status, Terms, pack_floats, unpack_floats
+from plantguard_runtime.links.rigs.interface import command_life
 
 from ..simulate.plants import Physics
 
@@ -23,33 +25,57 @@ class History:
 
 
 class Device:
-    """The plant stands still until the first sample. It then follows the samples, or the clock once they stop."""
+    """The plant stands still until the first sample. It then follows the samples, or the clock once they stop.
 
-    def __init__(self, physics: Physics, hello: Hello) -> None:
-        self.physics, self.hello = physics, hello
-        self.u = self._before = self._failsafe = np.array(hello.failsafe)
+    It feels the time from each reading to its input. In lock step no time passes, so it feels `delay`, a share of the
+    period, or with None whatever the guard states.
+    """
+
+    def __init__(self, physics: Physics, hello: Hello, delay: float | None = None) -> None:
+        self.physics, self.hello, self.delay = physics, hello, delay
+        self.u = self._failsafe = np.array(hello.failsafe)
+        rested = getattr(physics, "u", None)
+        self._before: Array = self.u if rested is None else rested
         self.history = History(physics.x.copy(), physics.x.copy())
         self.path: list[Array] | None = None  # set to a list to keep each [x, u]
-        self._greeted = self._armed = self._awaiting = False
-        self._status, self._sequence, self._delay = 0, 0, 0.0
-        self._sampled_at: float | None = None
+        self.samples = 0  # not counting those that were asked for again
+        self._greeted = self._armed = self._awaiting = self._applied = False
+        self._terms: Terms | None = None
+        self._status, self._told, self._sequence, self._share = 0, 0, 0, 0.0
+        self._reading = physics.x
+        self.sampled_at: float | None = None
+        self._repeat_by = math.inf  # after a damaged frame, when the guard's repeats end
         self._commanded_at, self._coasted = 0.0, 0
+
+    @property
+    def _stated_delay(self) -> float:
+        if self.delay is not None:
+            return self.delay
+        return self._terms.delay if self._terms and 0 <= self._terms.delay <= 1 else 0.0
 
     def _advance(self, steps: int) -> None:
         history = self.history
         for _ in range(min(steps, _MOST_CATCH_UP)):
             if self.path is not None:
                 self.path.append(np.concatenate([self.physics.x, self.u]))
-            self.physics.advance(self._before, self.u, self._delay)
-            self._before, self._delay = self.u, 0.0
+            self.physics.advance(self._before, self.u, self._share)
+            self._before, self._share = self.u, 0.0
             history.lowest, history.highest = (
                 np.minimum(history.lowest, self.physics.x),
                 np.maximum(history.highest, self.physics.x),
             )
             history.steps += 1
 
-    def _fall_back(self, cause: str) -> None:
-        self.u, self._armed, self._awaiting = self._failsafe, False, False
+    def _change(self, u: Array, now: float | None) -> None:
+        """A plant takes one change of input in each period: the last."""
+        if self.sampled_at is not None and now is not None and not np.array_equal(u, self.u):
+            since = (now - self.sampled_at) / self.hello.period - self._coasted
+            self._share = self._stated_delay if self.hello.lock_step else min(max(since, 0.0), 1.0)
+        self.u = u
+
+    def _fall_back(self, cause: str, now: float | None = None) -> None:
+        self._change(self._failsafe, now)
+        self._armed = self._awaiting = False
         self._status |= Status.FAILSAFE
         self.history.failsafe_events[cause] = self.history.failsafe_events.get(cause, 0) + 1
 
@@ -57,54 +83,81 @@ class Device:
         self._fall_back("reboot")
         self._greeted = False
 
+    def _coast(self, now: float) -> None:
+        if not self.hello.lock_step and self.sampled_at is not None:
+            due = int((now - self.sampled_at) / self.hello.period)
+            self._advance(due - self._coasted)
+            self._coasted = max(due, self._coasted)
+
     def tick(self, now: float) -> None:
         """Call often. The timeout is the rig's own: it needs nothing from the guard."""
-        hello = self.hello
-        if not hello.lock_step and self._sampled_at is not None and now - self._sampled_at > hello.timeout:
-            due = int((now - self._sampled_at) / hello.period)
-            self._advance(due - self._coasted)
-            self._coasted = due
-        if self._armed and now - self._commanded_at > hello.timeout:
-            self._fall_back("timeout")
+        if self._armed and now > (expiry := self._commanded_at + self.hello.timeout):
+            self._coast(expiry)  # a busy host calls late, where a board would not
+            self._fall_back("timeout", expiry)
+        if self._awaiting and now > self._repeat_by:
+            self._fall_back("damaged frame", now)
+        if self.sampled_at is not None and now - self.sampled_at > self.hello.timeout:
+            self._coast(now)
+
+    def read(self, steps: int, now: float) -> Array:
+        """A sample, `steps` periods after the last."""
+        if self.sampled_at is not None:
+            self._advance(steps - self._coasted)
+        self.sampled_at, self._coasted, self._reading = now, 0, self.physics.measure()
+        self.samples += 1
+        return self._reading
+
+    def apply(self, u: Array, now: float) -> None:
+        self._change(u, now)
+        self._awaiting = False
+
+    def feed_watchdog(self, now: float) -> None:
+        self._commanded_at, self._armed = now, True
 
     def _sample(self, sequence: int, now: float) -> Frame:
-        if self._sampled_at is not None:
+        if not self._awaiting or sequence != self._sequence:  # else the guard asks again
             # The sequence number is the guard's clock, and is not disturbed by a busy host as ours is.
             steps = (sequence - self._sequence) & 0xFFFF
-            by_clock = round((now - self._sampled_at) / self.hello.period)
-            self._advance(
-                1
-                if self.hello.lock_step
-                else (steps if steps <= by_clock + _MOST_CATCH_UP else by_clock) - self._coasted
-            )
-        self._sequence, self._sampled_at, self._coasted, self._awaiting = sequence, now, 0, True
-        status, self._status = self._status, 0
-        return Frame(Kind.STATE, sequence, bytes([status]) + pack_floats(self.physics.measure()))
+            by_clock = 0 if self.sampled_at is None else round((now - self.sampled_at) / self.hello.period)
+            self.read(1 if self.hello.lock_step else steps if steps <= by_clock + _MOST_CATCH_UP else by_clock, now)
+            self._told = Status.NO_COMMAND if self._awaiting else 0
+        self._told, self._status = self._told | self._status, 0
+        self._sequence, self._awaiting, self._applied, self._repeat_by = sequence, True, False, math.inf
+        return Frame(Kind.STATE, sequence, bytes([self._told]) + pack_floats(self._reading))
 
-    def _apply(self, u: Array, now: float) -> None:
-        if self._awaiting and self._sampled_at is not None and not self.hello.lock_step:
-            self._delay = min((now - self._sampled_at) / self.hello.period, 1.0)
-        self.u, self._commanded_at, self._armed, self._awaiting = u, now, True, False
+    def _obey(self, payload: bytes, now: float) -> bool:
+        u, hello = unpack_floats(payload, self.hello.inputs), self.hello
+        if u is None or not np.isfinite(u).all() or (hello.lower and ((u < hello.lower) | (u > hello.upper)).any()):
+            self._fall_back("unusable command", now)
+            return False
+        self.apply(u, now)
+        self.feed_watchdog(now)
+        return True
+
+    def _greet(self, frame: Frame) -> Frame:
+        self._greeted, self._awaiting, self._applied, self._terms = True, False, False, Terms.unpack(frame.payload)
+        delay = self._stated_delay if self.hello.lock_step else 0.0
+        hello = self.hello._replace(delay=delay) if self._terms else self.hello._replace(lower=(), upper=())
+        return Frame(Kind.HELLO, frame.sequence, hello.pack())
 
     def handle(self, frame: Frame | None, now: float) -> Frame | None:
         """The reply to a frame. None in stands for damaged bytes."""
-        if frame is None:
-            if self._awaiting:  # that may have been the command, and the old one was meant for another state
-                self._fall_back("damaged frame")
+        repeats = bool(self._terms and self._terms.repeat_ms and self.hello.lower)
+        if frame is None:  # that may have been the command, and the input in force was meant for another state
+            if self._awaiting and not repeats:
+                self._fall_back("damaged frame", now)
+            elif self._awaiting and self._terms:
+                self._repeat_by = min(self._repeat_by, now + self._terms.repeat_ms / 1000)
             return None
         if frame.kind == Kind.GREET:
-            self._greeted = True
-            return Frame(Kind.HELLO, frame.sequence, self.hello.pack())
+            return self._greet(frame)
         if not self._greeted:
             return Frame(Kind.BOOTED, frame.sequence)
         if frame.kind == Kind.SAMPLE:
             return self._sample(frame.sequence, now)
-        if frame.kind == Kind.STOP or (
-            frame.kind == Kind.COMMAND and self._awaiting and frame.sequence == self._sequence
-        ):
-            u = unpack_floats(frame.payload, self.hello.inputs)
-            if u is not None and np.isfinite(u).all():
-                self._apply(u, now)
-            else:
-                self._fall_back("unusable command")
-        return None
+        done = frame.kind == Kind.STOP and self._obey(frame.payload, now)
+        if frame.kind == Kind.COMMAND and frame.sequence == self._sequence and self.sampled_at is not None:
+            if self._awaiting and now - self.sampled_at <= command_life(self.hello.period, self.hello.lock_step):
+                self._applied = self._obey(frame.payload, now)
+            done = self._applied
+        return Frame(Kind.APPLIED, frame.sequence) if done and repeats else None

@@ -1,6 +1,7 @@
 """The rig emulator: a simulated device on a pty, with wire time, boot text and faults."""
 
 import contextlib
+import math
 import os
 import select
 import time
@@ -13,46 +14,58 @@ import numpy as np
 from plantguard_runtime.core.design import Design
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.links.frames import Frame, FrameReader, Hello, Kind, encode
+from plantguard_runtime.links.rigs.interface import command_timeout
 from plantguard_runtime.records.replay import as_text, csv_line
 
 from ..simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant, Physics, TankRig
 from ..simulate.scenario import Scenario
 from .device import Device
+from .heater import LaggingHeater
 
-FAULTS = ("corrupt", "half", "corrupt-command", "reboot", "unplug")
+FAULTS = ("corrupt", "half", "corrupt-request", "corrupt-command", "reboot", "unplug")
 _BOOT_TEXT = b"\r\nets Jan  8 2013,rst cause:2, boot mode:(3,6)\r\n\xff\xfe\x00load 0x4010f000, len 1384\r\n12."
-_TIMEOUT_PERIODS, _SHORTEST_TIMEOUT, _LOCK_STEP_TIMEOUT = 2.5, 0.02, 5.0  # room for a busy host
-_LONGEST_NAMES = 180  # bytes: what is left of a frame after the rest of the hello
+_PERCENT = (0.0, 100.0)
 _UNPLUGGED = 0.3  # seconds
 
 
 def _device(
-    physics: Physics, names: Sequence[str], failsafe: Sequence[float], period: float, lock_step: bool
+    physics: Physics,
+    names: Sequence[str],
+    failsafe: Sequence[float],
+    period: float,
+    lock_step: bool,
+    limits: tuple[float, float] = (-math.inf, math.inf),  # a linear model takes any input
 ) -> Device:
-    timeout = _LOCK_STEP_TIMEOUT if lock_step else max(_TIMEOUT_PERIODS * period, _SHORTEST_TIMEOUT)
-    told = tuple(names) if len("\n".join(names).encode()) <= _LONGEST_NAMES else ()
     hello = Hello(
         states=len(physics.x),
         inputs=len(failsafe),
         lock_step=lock_step,
         period=period,
-        timeout=timeout,
+        timeout=command_timeout(period, lock_step),
         failsafe=tuple(failsafe),
-        names=told,
+        names=tuple(names),
+        lower=(limits[0],) * len(failsafe),
+        upper=(limits[1],) * len(failsafe),
     )
     return Device(physics, hello)
 
 
 def built_in_device(kind: str, seed: int, speed: float, lock_step: bool) -> Device:
     if kind == "nonlinear":
-        return _device(TankRig(seed), ("h1", "h2", "pump1", "pump2"), (0.0, 0.0), TankRig.PERIOD / speed, lock_step)
+        names = "h1", "h2", "pump1", "pump2"
+        return _device(TankRig(seed), names, (0.0, 0.0), TankRig.PERIOD / speed, lock_step, _PERCENT)
+    if kind == "heater":
+        period = LaggingHeater.PERIOD / speed
+        return _device(LaggingHeater(seed), ("temp", "heater"), (0.0,), period, lock_step, _PERCENT)
     plant = LinearPlant(PAPER, PAPER_START, PAPER_DISTURBANCE, "random", seed)
     return _device(plant, ("h1", "h2", "u1", "u2", "u3"), (0.0, 0.0, 0.0), 1.0 / speed, lock_step)
 
 
 def scenario_device(design: Design, scenario: Scenario, speed: float, lock_step: bool) -> Device:
     names = design.states.names + design.inputs.names
-    return _device(scenario.plant(design), names, design.failsafe.tolist(), design.sample_time / speed, lock_step)
+    device = _device(scenario.plant(design), names, design.failsafe.tolist(), design.sample_time / speed, lock_step)
+    device.delay = None if design.input_delay is None else design.input_delay / design.sample_time
+    return device
 
 
 def parse_faults(specs: Sequence[str]) -> dict[int, str]:
@@ -73,6 +86,10 @@ def trace_lines(device: Device) -> Iterator[str]:
         yield csv_line([k, *row.tolist()])
 
 
+def _flipped(data: bytes) -> bytes:
+    return data[:7] + bytes([data[7] ^ 0x10 or 0x01]) + data[8:]
+
+
 class Rig:
     """`faults` maps the count of a sample to the fault that strikes it. `link` is a path that follows the pty."""
 
@@ -84,6 +101,7 @@ class Rig:
         self._device, self._link, self._faults = device, link, faults
         self._byte_time, self._boot_text = 10 / baud if baud else 0.0, boot_text
         self._samples, self._spoil_command = 0, False
+        self.damage, self._random = 0.0, np.random.default_rng(0)  # the share of frames that are damaged, each way
         self._plug_in()
 
     def _plug_in(self) -> None:
@@ -111,10 +129,13 @@ class Rig:
         with contextlib.suppress(BlockingIOError):  # like a UART, it does not wait for a listener
             os.write(self._near, data)
 
+    def _damaged(self) -> bool:
+        return self.damage > 0 and self._random.random() < self.damage
+
     def _strike(self, fault: str | None, reply: bytes) -> bytes:
         self._spoil_command = fault == "corrupt-command"
         if fault == "corrupt":
-            return reply[:7] + bytes([reply[7] ^ 0x10 or 0x01]) + reply[8:]
+            return _flipped(reply)
         if fault == "half":
             return reply[: len(reply) // 2]
         if fault == "unplug":
@@ -130,12 +151,18 @@ class Rig:
 
     def _answer(self, frame: Frame | None) -> None:
         if frame is not None and frame.kind == Kind.COMMAND and self._spoil_command:
+            frame, self._spoil_command = None, False
+        elif frame is not None and frame.kind == Kind.SAMPLE and self._faults.get(self._samples) == "corrupt-request":
+            frame, self._faults = None, {**self._faults, self._samples: ""}
+        elif self._damaged():
             frame = None
         reply = self._device.handle(frame, time.monotonic())
         if reply is None:
             return
         data = encode(reply)
-        if reply.kind == Kind.STATE:
+        if self._damaged():
+            data = _flipped(data)
+        if reply.kind == Kind.STATE and self._samples < self._device.samples:
             data = self._strike(self._faults.get(self._samples), data)
             self._samples += 1
         elif reply.kind == Kind.HELLO and self._boot_text:

@@ -1,4 +1,4 @@
-"""The serial protocol's frames. docs/protocols.md specifies them, and hil/firmware implements the other end."""
+"""The serial protocol's frames. docs/rigs.md specifies them, and hil/firmware implements the other end."""
 
 import struct
 import zlib
@@ -13,6 +13,9 @@ VERSION = 1
 LONGEST = 250  # bytes between delimiters
 _HEAD = struct.Struct("<BBH")
 _HELLO = struct.Struct("<BBBff")
+_TERMS = struct.Struct("<Hf")
+_LOCK_STEP, _EXTENDED = 1, 2  # the hello's flags
+_LONGEST_PAYLOAD = LONGEST - 1 - _HEAD.size - 4  # less the stuffing, the head and the CRC
 
 
 class Kind(IntEnum):
@@ -23,12 +26,14 @@ class Kind(IntEnum):
     COMMAND = 5
     STOP = 6
     BOOTED = 7
+    APPLIED = 8
 
 
 class Status(IntFlag):
     """The first byte of a STATE frame."""
 
     FAILSAFE = 1  # since the last STATE, the rig fell back on its own fail-safe outputs
+    NO_COMMAND = 2  # the sample before this one got no command in time
 
 
 class Frame(NamedTuple):
@@ -36,6 +41,20 @@ class Frame(NamedTuple):
     sequence: int
     payload: bytes = b""
     version: int = VERSION
+
+
+class Terms(NamedTuple):
+    """A GREET's payload. It asks for the extended hello, and a rig that does not know it ignores it."""
+
+    repeat_ms: int  # for how long an unacknowledged input is sent again; 0 asks for no acknowledgement
+    delay: float  # from reading to input, as a share of the period; only an emulator in lock step needs it
+
+    def pack(self) -> bytes:
+        return _TERMS.pack(*self)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> "Terms | None":
+        return cls(*_TERMS.unpack_from(payload)) if len(payload) >= _TERMS.size else None
 
 
 class Hello(NamedTuple):
@@ -46,19 +65,38 @@ class Hello(NamedTuple):
     timeout: float
     failsafe: tuple[float, ...]
     names: tuple[str, ...]  # the states', then the inputs'; may be empty
+    lower: tuple[float, ...] = ()  # the rig's own input limits; empty unless the hello is extended
+    upper: tuple[float, ...] = ()
+    delay: float = 0.0  # the share of a period by which an emulator in lock step delays each input
 
     def pack(self) -> bytes:
-        return _HELLO.pack(*self[:5]) + pack_floats(np.array(self.failsafe)) + "\n".join(self.names).encode()
+        """Names that do not fit are left out."""
+        flags = _LOCK_STEP * self.lock_step | _EXTENDED * bool(self.lower)
+        numbers = [*self.failsafe, *self.lower, *self.upper, self.delay] if self.lower else self.failsafe
+        head = _HELLO.pack(self.states, self.inputs, flags, self.period, self.timeout) + pack_floats(np.array(numbers))
+        whole = head + "\n".join(self.names).encode()
+        return whole if len(whole) <= _LONGEST_PAYLOAD else head
 
     @classmethod
     def unpack(cls, payload: bytes) -> "Hello | None":
-        if len(payload) < _HELLO.size or len(payload) < (end := _HELLO.size + 4 * payload[1]):
+        if len(payload) < _HELLO.size:
             return None
         states, inputs, flags, period, timeout = _HELLO.unpack_from(payload)
-        names = payload[end:].decode(errors="replace")
-        failsafe = struct.unpack_from(f"<{inputs}f", payload, _HELLO.size)
+        count = 3 * inputs + 1 if flags & _EXTENDED else inputs
+        if len(payload) < (end := _HELLO.size + 4 * count):
+            return None
+        numbers, names = struct.unpack_from(f"<{count}f", payload, _HELLO.size), payload[end:].decode(errors="replace")
         return cls(
-            states, inputs, bool(flags & 1), period, timeout, failsafe, tuple(names.split("\n")) if names else ()
+            states=states,
+            inputs=inputs,
+            lock_step=bool(flags & _LOCK_STEP),
+            period=period,
+            timeout=timeout,
+            failsafe=numbers[:inputs],
+            names=tuple(names.split("\n")) if names else (),
+            lower=numbers[inputs : 2 * inputs],
+            upper=numbers[2 * inputs : 3 * inputs],
+            delay=numbers[-1] if flags & _EXTENDED else 0.0,
         )
 
 

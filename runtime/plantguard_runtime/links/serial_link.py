@@ -1,187 +1,250 @@
-"""The link to the rig. After `connect`, no call blocks past its deadline or raises for a line fault."""
+"""A rig that speaks the serial protocol. After `connect`, no call outlasts the window or raises for a fault."""
 
-import contextlib
 import math
-import select
-import termios
 import time
 from collections import deque
-from typing import Any
 
 import numpy as np
-import serial
 
-from ..core.design import Array, Channels
+from ..core.design import Array, Channels, Polytope
 from ..errors import LinkError
 from ..events import Event
-from .frames import VERSION, Frame, FrameReader, Hello, Kind, Status, encode, pack_floats, unpack_floats
+from .frames import VERSION, Frame, FrameReader, Hello, Kind, Status, Terms, encode, pack_floats, unpack_floats
+from .rigs.interface import Reporter, RigAbsent, RigSpec, command_life
+from .rigs.line import RETRY, Line
+from .rigs.rounding import Float32, InputRounder, check_precision
 
-# An unplug raises any of these, and leaves the port looking open.
-_FAULTS = (serial.SerialException, OSError, termios.error)
-_WRITE_TIMEOUT = 0.02  # seconds: a frame fits the driver's buffer, so a longer wait means a dead port
-_RETRY = 0.1  # seconds between attempts to open, since each can take milliseconds
-_POLL = 0.0005  # for URL handlers with no descriptor to wait on
-
-
-def _inward(limits: Array, toward: Array) -> Array:
-    """The nearest 32-bit floats that do not lie beyond the limits."""
-    rounded = limits.astype(np.float32)
-    beyond = (rounded - limits) * (toward - limits) < 0
-    return np.where(beyond, np.nextafter(rounded, toward.astype(np.float32)), rounded).astype(np.float64)
+_SOONEST_REPEAT = 0.002  # seconds: USB polls once a millisecond each way, so silence any shorter means nothing
+_MOST_TRIES = 6  # with 1% of frames damaged, all fail once in 10^10 samples; more would only clog a noisy line
+_SILENCE = 5.0  # seconds before a connection is made afresh: longer than a board's boot, which that may cause
+_USUAL_WINDOW = 0.4  # of the period, for a caller that gives no window
 
 
-class SerialLink:
+class SerialLink(Reporter):
     def __init__(
-        self, port: str, baud: int, states: Channels, inputs: Channels, period: float, lock_step: bool
+        self,
+        port: str,
+        baud: int,
+        states: Channels,
+        inputs: Channels,
+        period: float,
+        lock_step: bool,
+        spec: RigSpec | None = None,
     ) -> None:
-        self._name, self._baud, self._period, self._lock_step = port, baud, period, lock_step
-        self._states, self._inputs = states, inputs
-        self._lower, self._upper = _inward(inputs.lower, inputs.upper), _inward(inputs.upper, inputs.lower)
-        self._port: Any = None  # each URL handler is a class of its own
-        self._descriptor: int | None = None
+        super().__init__()
+        self._knows_failsafe = spec is not None
+        self._spec = spec = spec or RigSpec(
+            states=states,
+            inputs=inputs,
+            failsafe=inputs.operating,
+            input_cuts=Polytope(np.zeros((0, len(inputs))), np.zeros(0)),
+            sample_time=period,
+            period=period,
+            window=_USUAL_WINDOW * period,
+            lock_step=lock_step,
+        )
+        grids = [Float32()] * (len(states) + len(inputs))
+        if spec.design and not spec.design.origin.get("rounding_charged"):
+            cure = "Its 32-bit floats are coarse this far from zero: log and send the deviation from a fixed value"
+            self.warn(*check_precision(spec.design, grids, "The serial link", cure))
+        self._round = InputRounder(spec, grids[len(states) :])
+        self._line, self._life = Line(port, baud, period), command_life(period, lock_step)
         self._reader, self._frames = FrameReader(), deque[Frame | None]()
-        self._greeted, self._next_try, self._trouble = False, 0.0, "it sent no hello"
-        self._events = 0
-
-    def take_events(self) -> int:
-        events, self._events = self._events, 0
-        return events
+        repeat_ms = min(int(1000 * spec.write_time), 0xFFFF) if spec.write_time >= 2 * _SOONEST_REPEAT else 0
+        self._terms = Terms(repeat_ms, (spec.input_delay or 0.0) / spec.sample_time)
+        self.hello: Hello | None = None  # None until the rig is greeted
+        self._round_trip, self._sampled_at, self._silent, self._noisy = 0.0, 0.0, 0, False
 
     def connect(self, patience: float) -> Hello:
         """Opening a port can reboot the board, so this waits for a hello and not for a fixed time."""
         end = time.monotonic() + patience
         while (now := time.monotonic()) < end:
-            if hello := self._greet(now + 2 * _RETRY):
+            if hello := self._greet(now + 2 * RETRY):
                 self.take_events()
+                self._noisy = False  # boot text says nothing about the line
                 return hello
-            time.sleep(_RETRY if self._port is None else 0)
+            time.sleep(0 if self._line.is_open else RETRY)
+        absence = self._absence()
         self.close()
-        raise LinkError(
-            f"No rig answers on {self._name}: {self._trouble}. Check the cable, the port (prefer /dev/serial/by-id), "
-            "the baud rate, and that you are in the dialout group."
-        )
+        raise RigAbsent(absence)
 
     def sample(self, sequence: int, deadline: float) -> Array | None:
         """The state now, or None."""
-        if not self._greeted and self._greet(deadline):
-            self._events |= Event.RECONNECTED
-        if self._greeted:
-            self._send(Frame(Kind.SAMPLE, sequence))
-        while self._greeted and (frame := self._receive(deadline)):
-            if frame.kind == Kind.BOOTED:
-                self._greeted = False
-                self._events |= Event.RIG_REBOOTED
-            elif frame.kind == Kind.STATE and frame.sequence == sequence & 0xFFFF and frame.payload:
-                if frame.payload[0] & Status.FAILSAFE:
-                    self._events |= Event.RIG_WENT_FAILSAFE
-                return unpack_floats(frame.payload[1:], len(self._states))
+        request = Frame(Kind.SAMPLE, sequence & 0xFFFF)
+        for _ in range(2):  # a rig that says it has booted is greeted, and asked once more
+            if self.hello is None:
+                if not self._greet(deadline):
+                    self.warn(self._absence())
+                    break
+                self._events |= Event.RECONNECTED
+            self._sampled_at = time.monotonic()
+            wait = max(2 * self._round_trip, self._spec.window / 4, _SOONEST_REPEAT)
+            if (reply := self._ask(request, Kind.STATE, wait, deadline)) and reply.payload:
+                # Smoothed, so that one slow reply does not put off the repeats for long.
+                self._round_trip += (time.monotonic() - self._sampled_at - self._round_trip) / 8
+                self._silent = 0
+                if status := reply.payload[0]:
+                    self._events |= Event.RIG_WENT_FAILSAFE if status & Status.FAILSAFE else 0
+                    self._events |= Event.INPUT_LOST if status & Status.NO_COMMAND else 0
+                    self._noisy = True
+                return unpack_floats(reply.payload[1:], len(self._spec.states))
+            if self.hello is not None or time.monotonic() >= deadline:
+                break
         self._events |= Event.NO_READING
+        self._silent += 1
+        if self._line.remote and self._line.is_open and self._silent > 1 + _SILENCE / self._spec.period:
+            self._line.drop("it has gone silent")
+            self._silent = 0
+        self._notice_loss()
         return None
 
     def command(self, sequence: int, u: Array) -> None:
         """The rig applies this only as the answer to its latest sample."""
-        self._send(Frame(Kind.COMMAND, sequence, self._packed(u)))
+        if self.hello is None or time.monotonic() - self._sampled_at > self._life:
+            self._events |= Event.INPUT_LOST
+            return
+        frame = Frame(Kind.COMMAND, sequence & 0xFFFF, self._packed(u))
+        self._deliver(frame)
+        if self._noisy and self.hello is not None and not self.hello.lower:
+            # Firmware with no acknowledgements goes fail-safe on a damaged command, and then obeys only a STOP.
+            self._send(frame._replace(kind=Kind.STOP))
 
     def stop(self, failsafe: Array) -> None:
         """The rig applies this at any time. One that has not been recognised is told to use its own outputs."""
-        self._send(Frame(Kind.STOP, 0, self._packed(failsafe) if self._greeted else b""))
+        self._deliver(Frame(Kind.STOP, 0, b"" if self.hello is None else self._packed(failsafe)))
 
     def close(self) -> None:
-        port, self._port, self._greeted = self._port, None, False
-        if port is not None:
-            with contextlib.suppress(*_FAULTS):
-                port.close()
+        self.hello = None
+        self._line.close()
+
+    def _absence(self) -> str:
+        return (
+            f"No rig answers on {self._line.name}: {self._line.trouble or 'it sent no hello'}. Check the cable, "
+            "the port (prefer /dev/serial/by-id), the baud rate, and that you are in the dialout group."
+        )
 
     def _packed(self, u: Array) -> bytes:
-        return pack_floats(np.minimum(np.maximum(u, self._lower), self._upper))
+        return pack_floats(self._round(u))
 
-    def _open(self) -> None:
-        self._next_try = time.monotonic() + _RETRY
-        try:
-            self._port = serial.serial_for_url(
-                self._name, self._baud, timeout=0, write_timeout=_WRITE_TIMEOUT, exclusive=True
-            )
-        except _FAULTS as error:
-            self._trouble = str(error)
-            return
-        except (ValueError, NotImplementedError) as error:
-            raise LinkError(
-                f"Cannot use the port {self._name}: {error}. Give a device path, or a socket:// URL."
-            ) from None
-        self._reader, self._descriptor, self._trouble = FrameReader(), None, "it sent no hello"
-        self._frames.clear()
-        with contextlib.suppress(*_FAULTS, AttributeError):
-            self._descriptor = self._port.fileno()
-        with contextlib.suppress(*_FAULTS, AttributeError, ValueError, NotImplementedError):
-            self._port.set_low_latency_mode(True)  # FTDI adapters otherwise hold replies for 16 ms
+    def _open(self, deadline: float = 0.0) -> None:
+        if not self._line.is_open and self._line.open(deadline):
+            self._reader = FrameReader()
+            self._frames.clear()
 
-    def _lose(self) -> None:
-        self._events |= Event.PORT_LOST
-        if self._port is not None:
-            with contextlib.suppress(*_FAULTS):
-                self._port.reset_output_buffer()  # or an old command could still arrive, and close could block
-        self.close()
+    def _notice_loss(self) -> None:
+        if self._line.lost:
+            self._line.lost, self.hello = False, None
+            self._events |= Event.PORT_LOST
 
     def _greet(self, deadline: float) -> Hello | None:
-        if self._port is None and time.monotonic() >= self._next_try:
-            self._open()
-        self._send(Frame(Kind.GREET, 0))
-        while frame := self._receive(deadline):
-            if frame.kind == Kind.HELLO and (hello := Hello.unpack(frame.payload)):
+        self._open(deadline)
+        self._send(Frame(Kind.GREET, 0, self._terms.pack()))
+        while self._wait(deadline):
+            frame = self._next()
+            if frame and frame.kind == Kind.HELLO and (hello := Hello.unpack(frame.payload)):
                 self._check(hello)
-                self._greeted = True
+                self.warn(*self._doubts(hello))
+                self.hello = hello
                 return hello
+            if not self._frames and time.monotonic() >= deadline:
+                break
         return None
 
     def _check(self, hello: Hello) -> None:
-        names = self._states.names + self._inputs.names
-        if (hello.states, hello.inputs) != (len(self._states), len(self._inputs)):
-            found = (
-                f"has {hello.states} states and {hello.inputs} inputs, not {len(self._states)} and {len(self._inputs)}"
-            )
+        states, inputs, period = self._spec.states, self._spec.inputs, self._spec.period
+        names, lower, upper = states.names + inputs.names, self._round.lower, self._round.upper
+        if (hello.states, hello.inputs) != (len(states), len(inputs)):
+            found = f"has {hello.states} states and {hello.inputs} inputs, not {len(states)} and {len(inputs)}"
         elif hello.names and [name.casefold() for name in hello.names] != [name.casefold() for name in names]:
             found = f"has the channels {list(hello.names)}, not {list(names)}"
-        elif not math.isclose(hello.period, self._period, rel_tol=1e-4):
-            found = f"has a period of {hello.period:g} s, not {self._period:g} s"
-        elif hello.lock_step != self._lock_step:
+        elif not math.isclose(hello.period, period, rel_tol=1e-4):
+            found = f"has a period of {hello.period:g} s, not {period:g} s"
+        elif hello.lock_step != self._spec.lock_step:
             found = f"is {'' if hello.lock_step else 'not '}in lock step"
+        elif hello.lower and not (fits := (lower >= hello.lower) & (upper <= hello.upper)).all():
+            i = int(fits.argmin())
+            found = (
+                f'takes "{inputs.names[i]}" only from {hello.lower[i]:g} to {hello.upper[i]:g}, '
+                f"not from {inputs.lower[i]:g} to {inputs.upper[i]:g}"
+            )
         else:
             return
         raise LinkError(
-            f"The rig on {self._name} {found}. Use the files and options made for this rig, or correct its firmware."
+            f"The rig on {self._line.name} {found}. "
+            "Use the files and options made for this rig, or correct its firmware."
         )
 
-    def _send(self, frame: Frame) -> None:
-        if self._port is not None:
-            try:
-                self._port.write(encode(frame))
-            except _FAULTS:
-                self._lose()
+    def _doubts(self, hello: Hello) -> list[str]:
+        spec, doubts = self._spec, []
+        if self._knows_failsafe and not (np.abs(hello.failsafe - spec.failsafe) <= 1e-4 * spec.inputs.scale).all():
+            doubts.append(
+                f"The rig's own fail-safe outputs {list(hello.failsafe)} differ from the design's "
+                f"{spec.failsafe.tolist()}."
+            )
+        if not spec.lock_step and not hello.timeout > spec.period:
+            doubts.append(
+                f"The rig's command timeout ({hello.timeout:g} s) is no longer than the period, "
+                "so it will keep going fail-safe."
+            )
+        if not hello.lower:
+            doubts.append(
+                "The rig does not tell its input limits, so they are not checked, and it may apply a late command. "
+                "Update its firmware."
+            )
+        return doubts
 
-    def _receive(self, deadline: float) -> Frame | None:
-        """The next sound frame. Past the deadline, only what has already arrived is looked at."""
-        last_look = False
-        while self._port is not None:
-            while self._frames:
-                frame = self._frames.popleft()
+    def _deliver(self, frame: Frame) -> None:
+        """Send an input, and again until it is acknowledged. The next STATE tells if it never was applied."""
+        if self.hello is not None and self.hello.lower and self._terms.repeat_ms:
+            wait = max(2 * self._round_trip, _SOONEST_REPEAT)
+            self._ask(frame, Kind.APPLIED, wait, time.monotonic() + self._spec.write_time)
+        else:
+            self._send(frame)
+
+    def _ask(self, request: Frame, answer: Kind, wait: float, deadline: float) -> Frame | None:
+        """Send it again after damaged bytes, and after `wait` of silence: the request may have been the damaged one."""
+        for tries_left in reversed(range(_MOST_TRIES)):
+            self._send(request)
+            until = min(time.monotonic() + wait, deadline) if tries_left else deadline
+            while self._wait(until):
+                frame = self._next()
                 if frame is None:
-                    self._events |= Event.DAMAGED_FRAME
-                elif frame.version != VERSION:
-                    raise LinkError(
-                        f"The rig speaks protocol {frame.version}, and this plantguard {VERSION}. Update the older one."
-                    )
-                else:
+                    if tries_left and not self._frames:
+                        break
+                elif frame.kind == answer and frame.sequence == request.sequence:
                     return frame
-            if last_look:
-                break
-            left = deadline - time.monotonic()
-            last_look = left <= 0
-            try:
-                if self._descriptor is None:
-                    time.sleep(max(0.0, min(left, _POLL)))
-                elif not select.select([self._descriptor], [], [], max(left, 0.0))[0]:
+                elif frame.kind == Kind.BOOTED:
+                    self.hello = None
+                    self._events |= Event.RIG_REBOOTED
+                    return None
+                if not self._frames and time.monotonic() >= until:
                     break
-                self._frames.extend(self._reader.feed(self._port.read(1024)))
-            except _FAULTS:
-                self._lose()
+            else:
+                wait *= 1.5  # silence may only mean a slow rig
+            if self.hello is None or time.monotonic() >= deadline:
+                break
         return None
+
+    def _send(self, frame: Frame) -> None:
+        self._line.write(encode(frame))
+        self._notice_loss()
+
+    def _wait(self, deadline: float) -> bool:
+        """Whether a frame, sound or not, is ready. Past the deadline, only what has already arrived is looked at."""
+        while not self._frames and (data := self._line.read(deadline)):
+            self._frames.extend(self._reader.feed(data))
+            if time.monotonic() >= deadline:
+                break
+        self._notice_loss()
+        return bool(self._frames)
+
+    def _next(self) -> Frame | None:
+        frame = self._frames.popleft()
+        if frame is None:
+            self._events |= Event.DAMAGED_FRAME
+            self._noisy = True
+        elif frame.version != VERSION:
+            raise LinkError(
+                f"The rig speaks protocol {frame.version}, and this plantguard {VERSION}. Update the older one."
+            )
+        return frame
