@@ -1,13 +1,20 @@
-"""The command that emulates a rig."""
+"""The commands that emulate a rig, and that look at a Modbus one."""
 
 import argparse
 import contextlib
+import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from plantguard_runtime.errors import InputError
 
-from .options import Commands, add_pace, add_seed, between, command
-from .output import check_output, emit, listed
+from .options import Commands, add_pace, add_port, add_seed, between, command
+from .output import check_output, emit, listed, table
+
+if TYPE_CHECKING:
+    from plantguard_hil.emulator.device import Device
+    from plantguard_hil.emulator.modbus_rig import TcpRig
+    from plantguard_hil.emulator.pty_line import PtyLine
 
 
 def register(commands: Commands) -> None:
@@ -22,6 +29,12 @@ def register(commands: Commands) -> None:
     source.add_argument("--design", type=Path, metavar="FILE.npz", help="emulate this design's centre model instead")
     parser.add_argument(
         "--scenario", type=Path, metavar="FILE", help="with --design: this scenario's plant, start and disturbance"
+    )
+    parser.add_argument("--map", type=Path, metavar="MAP.toml", help="be a Modbus device with these registers")
+    parser.add_argument(
+        "--modbus",
+        metavar="HOST:PORT",
+        help='with --map: serve TCP at this loopback address (default: a free port), or "rtu" for RTU on a pty',
     )
     parser.add_argument("--link", type=Path, metavar="PATH", help="make this path a link to the pty")
     parser.add_argument(
@@ -49,9 +62,34 @@ def register(commands: Commands) -> None:
     add_seed(parser)
     add_pace(parser)
 
+    add_port(command(commands, probe))
+
+
+def _line(arguments: argparse.Namespace, device: "Device") -> "PtyLine | TcpRig":
+    from plantguard_hil.emulator.serial_rig import Rig, parse_faults
+
+    if arguments.map is None:
+        if arguments.modbus:
+            raise InputError("--modbus needs --map, which says which register holds each channel.")
+        line: PtyLine = Rig(device, arguments.link, arguments.baud, arguments.boot_text, parse_faults(arguments.fault))
+    else:
+        from plantguard_hil.emulator.modbus_rig import RtuRig, TcpRig
+        from plantguard_runtime.links.datagrams import parse_address
+        from plantguard_runtime.links.modbus.map_file import read_map
+
+        if arguments.fault or arguments.boot_text:
+            raise InputError("--fault and --boot-text are for the serial protocol. Leave them out, or --map.")
+        if arguments.modbus != "rtu":
+            if arguments.link or arguments.baud or arguments.damage:
+                raise InputError("--link, --baud and --damage need a serial line. Add --modbus rtu, or leave them out.")
+            return TcpRig(device, read_map(arguments.map), parse_address(arguments.modbus or "127.0.0.1:0"))
+        line = RtuRig(device, read_map(arguments.map), arguments.link, arguments.baud)
+    line.damage = arguments.damage
+    return line
+
 
 def rig(arguments: argparse.Namespace) -> int:
-    """Emulate a rig on a pty, and print its path."""
+    """Emulate a rig, and print the port to give to `run` or `collect`."""
     from plantguard_hil.emulator import serial_rig as emulator
     from plantguard_hil.simulate.scenario import read_scenario, steady_scenario
     from plantguard_runtime.design_file import load
@@ -79,12 +117,7 @@ def rig(arguments: argparse.Namespace) -> int:
     if arguments.trace:
         check_output(arguments.trace, *filter(None, (arguments.design, arguments.scenario)))
         device.path = []
-    faults = emulator.parse_faults(arguments.fault)
-    with (
-        contextlib.closing(emulator.Rig(device, arguments.link, arguments.baud, arguments.boot_text, faults)) as line,
-        until_stopped(),
-    ):
-        line.damage = arguments.damage
+    with contextlib.closing(_line(arguments, device)) as line, until_stopped():
         emit(arguments, {"port": line.port}, f"The rig is on {line.port}")
         line.serve()
     if arguments.trace:
@@ -95,4 +128,25 @@ def rig(arguments: argparse.Namespace) -> int:
         "last_input": device.u.tolist(), "went_failsafe": history.failsafe_events,
     }  # fmt: skip
     emit(arguments, result, f"Stopped. {listed(result)}")
+    return 0
+
+
+def probe(arguments: argparse.Namespace) -> int:
+    """Print what a Modbus device holds in each mapped register. It writes nothing."""
+    from plantguard_runtime.links.rigs import is_modbus
+
+    if not is_modbus(arguments.port) or arguments.map is None:
+        raise InputError("probe checks a Modbus map. Give --map, and --port modbus://HOST:PORT or modbus-rtu://DEVICE.")
+    from plantguard_runtime.links.modbus import rig as modbus
+    from plantguard_runtime.links.modbus.map_file import read_map
+
+    mapped = read_map(arguments.map)
+    rows, channels = [["name", "role", "table", "type", "address", "raw", "value"]], []
+    for one, raw in modbus.probe(arguments.port, arguments.baud, mapped, arguments.wait):
+        role = "state" if one in mapped.states else "input" if one in mapped.inputs else "heartbeat"
+        value = one.scale * raw + one.offset
+        cells = [one.name, role, one.table, one.type, one.address]
+        rows.append([*map(str, cells), f"{raw:.10g}", f"{value:.7g}"])
+        channels.append(dict(zip(rows[0], cells + ([raw, value] if math.isfinite(raw) else [None, None]), strict=True)))
+    emit(arguments, {"channels": channels}, table(rows, text_columns=4))
     return 0

@@ -1,11 +1,7 @@
 """The rig emulator: a simulated device on a pty, with wire time, boot text and faults."""
 
-import contextlib
 import math
-import os
-import select
 import time
-import tty
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -21,6 +17,7 @@ from ..simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant
 from ..simulate.scenario import Scenario
 from .device import Device
 from .heater import LaggingHeater
+from .pty_line import PtyLine, flipped
 
 FAULTS = ("corrupt", "half", "corrupt-request", "corrupt-command", "reboot", "unplug")
 _BOOT_TEXT = b"\r\nets Jan  8 2013,rst cause:2, boot mode:(3,6)\r\n\xff\xfe\x00load 0x4010f000, len 1384\r\n12."
@@ -86,56 +83,20 @@ def trace_lines(device: Device) -> Iterator[str]:
         yield csv_line([k, *row.tolist()])
 
 
-def _flipped(data: bytes) -> bytes:
-    return data[:7] + bytes([data[7] ^ 0x10 or 0x01]) + data[8:]
-
-
-class Rig:
-    """`faults` maps the count of a sample to the fault that strikes it. `link` is a path that follows the pty."""
+class Rig(PtyLine):
+    """`faults` maps the count of a sample to the fault that strikes it."""
 
     def __init__(self, device: Device, link: Path | None, baud: int, boot_text: bool, faults: dict[int, str]) -> None:
         if link is None and "unplug" in faults.values():
             raise InputError("An unplugged pty comes back under another name. Add --link PATH, and connect to that.")
-        if link is not None and link.exists() and not link.is_char_device():
-            raise InputError(f"{link} exists and is not a link to a pty. Choose another path for --link.")
-        self._device, self._link, self._faults = device, link, faults
-        self._byte_time, self._boot_text = 10 / baud if baud else 0.0, boot_text
+        super().__init__(device, link, baud)
+        self._faults, self._boot_text, self._reader = faults, boot_text, FrameReader()
         self._samples, self._spoil_command = 0, False
-        self.damage, self._random = 0.0, np.random.default_rng(0)  # the share of frames that are damaged, each way
-        self._plug_in()
-
-    def _plug_in(self) -> None:
-        # The far end stays open here too, so that the pty outlives each guard.
-        self._near, self._far = os.openpty()
-        tty.setraw(self._far)
-        os.set_blocking(self._near, False)
-        self.port, self._reader = os.ttyname(self._far), FrameReader()
-        if self._link is not None:
-            self._link.unlink(missing_ok=True)
-            self._link.symlink_to(self.port)
-            self.port = str(self._link)
-
-    def close(self) -> None:
-        if self._link is not None:
-            self._link.unlink(missing_ok=True)
-        near, far, self._near, self._far = self._near, self._far, -1, -1
-        for descriptor in near, far:
-            if descriptor >= 0:
-                os.close(descriptor)
-
-    def _transmit(self, data: bytes) -> None:
-        if self._byte_time:
-            time.sleep(len(data) * self._byte_time)
-        with contextlib.suppress(BlockingIOError):  # like a UART, it does not wait for a listener
-            os.write(self._near, data)
-
-    def _damaged(self) -> bool:
-        return self.damage > 0 and self._random.random() < self.damage
 
     def _strike(self, fault: str | None, reply: bytes) -> bytes:
         self._spoil_command = fault == "corrupt-command"
         if fault == "corrupt":
-            return _flipped(reply)
+            return flipped(reply)
         if fault == "half":
             return reply[: len(reply) // 2]
         if fault == "unplug":
@@ -161,7 +122,7 @@ class Rig:
             return
         data = encode(reply)
         if self._damaged():
-            data = _flipped(data)
+            data = flipped(data)
         if reply.kind == Kind.STATE and self._samples < self._device.samples:
             data = self._strike(self._faults.get(self._samples), data)
             self._samples += 1
@@ -169,19 +130,6 @@ class Rig:
             data = _BOOT_TEXT + data
         self._transmit(data)
 
-    def _poll(self, wait: float) -> None:
-        if self._near >= 0 and select.select([self._near], [], [], wait)[0]:
-            data = os.read(self._near, 4096)
-            if self._byte_time:
-                time.sleep(len(data) * self._byte_time)
-            for frame in self._reader.feed(data):
-                self._answer(frame)
-        self._device.tick(time.monotonic())
-
-    def serve(self) -> None:
-        """Until a signal ends it. What is already on the wire is still heard."""
-        try:
-            while True:
-                self._poll(min(self._device.hello.timeout / 10, 0.05))
-        finally:
-            self._poll(0.0)
+    def _hear(self, data: bytes) -> None:
+        for frame in self._reader.feed(data):
+            self._answer(frame)

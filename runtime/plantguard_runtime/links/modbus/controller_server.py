@@ -1,0 +1,78 @@
+"""The process that serves the controller. It holds no rig, and shares only a noticeboard with the loop."""
+
+import contextlib
+import math
+import mmap
+import os
+import pickle
+import socket
+import sys
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ..rigs.helpers import become_helper
+from .adapter import Refusal
+from .map_file import RegisterMap
+from .noticeboard import SIZE, Notice
+from .server import Refused, Server, touched
+
+_LOOK_UP = 0.1  # seconds between checks that the loop is still there
+_REST = 0.5  # of the time that a turn took: under a flood, the server leaves a third of its CPU to the loop
+
+
+class Orders(NamedTuple):
+    map: RegisterMap
+    resting: list[float]  # what the inputs' registers hold before any write
+    reading_life: float  # seconds for which a reading is shown
+    parent: int
+
+
+def notices(board: mmap.mmap, mapped: RegisterMap) -> tuple[Notice, Notice]:
+    """The loop posts `[sample, time, *x]`. The server posts `[*u, *the sample in which each was written]`."""
+    return Notice(board, 0, 2 + len(mapped.states)), Notice(board, 1, 2 * len(mapped.inputs))
+
+
+class Shown:
+    """The registers as the controller sees them."""
+
+    def __init__(self, orders: Orders, board: mmap.mmap) -> None:
+        self._orders, self._map = orders, orders.map
+        self._reading, self._command = notices(board, orders.map)
+        self._held: dict[int, int] = {}
+        for register, value in zip(orders.map.inputs, orders.resting, strict=True):
+            self._held |= register.words(value)
+        self._written_in = [-math.inf] * len(orders.map.inputs)
+
+    def words(self, table: str, addresses: range) -> Mapping[int, int]:
+        words = dict(self._held) if table == "holding" else {}
+        if touched(self._map.states, table, addresses):
+            reading = self._reading.read()
+            if reading is None or time.monotonic() - reading[1] > self._orders.reading_life:
+                raise Refused(Refusal.GATEWAY_TARGET_SILENT)  # an old reading must not pass for a steady plant
+            for register, value in zip(self._map.states, reading[2:], strict=True):
+                words |= register.words(value) if register.table == table else {}
+        return words
+
+    def take(self, words: Mapping[int, int]) -> None:
+        """Only whole inputs may be written: half of a 32-bit value would be a command that nobody meant."""
+        inputs = self._map.inputs
+        whole = [i for i, register in enumerate(inputs) if all(address in words for address in register.addresses)]
+        if sum(len(inputs[i].addresses) for i in whole) != len(words):
+            raise Refused(Refusal.ILLEGAL_ADDRESS)
+        self._held |= words
+        reading = self._reading.read()
+        for i in whole:
+            self._written_in[i] = reading[0] if reading else -1
+        self._command.post([*(register.value(self._held) for register in inputs), *self._written_in])
+
+
+def main() -> None:
+    become_helper(niceness=5)
+    orders: Orders = pickle.load(sys.stdin.buffer)  # from the loop, over a private pipe
+    listener, board = socket.socket(fileno=int(sys.argv[1])), mmap.mmap(int(sys.argv[2]), SIZE)
+    with contextlib.closing(Server(listener, orders.map, Shown(orders, board))) as server:
+        while os.getppid() == orders.parent:
+            began = time.process_time()
+            if server.poll(_LOOK_UP):
+                time.sleep(_REST * (time.process_time() - began))
