@@ -1,4 +1,4 @@
-"""The paper from end to end: design from logs, verify, export, load, and run both attacks."""
+"""From end to end: design from logs, verify, export, load, and play an overflow and the paper's two attacks."""
 
 import dataclasses
 from pathlib import Path
@@ -10,7 +10,6 @@ from plantguard_offline.sets.growth import Progress
 from plantguard_runtime import design_file
 from plantguard_runtime.core.design import Design
 from plantguard_runtime.files import write_atomically
-from plantguard_runtime.guard import Guard
 
 from .report import render
 from .report.plots import save_plot
@@ -22,6 +21,7 @@ from .simulate.tracker import Controller
 
 EXAMPLE = Path(__file__).parent / "examples" / "two-tank"
 CASES = (EXAMPLE / "case-a.toml", EXAMPLE / "case-b.toml")
+OPENING, OPENING_PLANT = EXAMPLE / "overflow.toml", EXAMPLE / "filter.toml"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,19 +33,24 @@ class Played:
     timeline: Timeline
 
 
-def export_example(path: Path, progress: Progress) -> Design:
-    design_file.save(design_plant(EXAMPLE / "plant.toml", progress=progress), path)
+def export_example(path: Path, progress: Progress, plant: Path = EXAMPLE / "plant.toml") -> Design:
+    design_file.save(design_plant(plant, progress=progress), path)
     design = design_file.load(path)
     verify(design)
     return design
 
 
 def play(
-    design: Design, scenario: Scenario, picture: Path | None, engine: str = "osqp", controller: Controller | None = None
+    design: Design,
+    scenario: Scenario,
+    picture: Path | None,
+    engine: str = "osqp",
+    controller: Controller | None = None,
+    progress: Progress = lambda _: None,
 ) -> Played:
     """Run a scenario with the guard and without it."""
-    guard = Guard(design, engine)
-    trace, bare = (simulate(design, scenario, controller, guard, guarded) for guarded in (True, False))
+    guard = scenario.guard(design, engine)
+    trace, bare = (simulate(design, scenario, controller, guard, guarded, progress) for guarded in (True, False))
     outcome, unguarded = judge(design, trace), judge(design, bare)
     if picture is not None:
         save_plot(picture, scenario.name, design, trace, bare)
@@ -53,5 +58,5 @@ def play(
     return Played(result, narrate(scenario.name, outcome, unguarded), from_trace(scenario.name, trace, outcome))
 
 
-def write_report(folder: Path, design: Design, plays: list[Played]) -> None:
-    write_atomically(folder / "report.html", render(design, [played.timeline for played in plays]))
+def write_report(folder: Path, design: Design, plays: list[Played], name: str = "report.html") -> None:
+    write_atomically(folder / name, render(design, [played.timeline for played in plays]))

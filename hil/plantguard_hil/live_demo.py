@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Design
+from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.links.datagrams import parse_address, read_key
 from plantguard_runtime.records.recording import Record, read_segments
 
@@ -18,15 +18,18 @@ from .emulator.processes import Child
 from .emulator.relay import Relay
 from .report.plots import save_plot
 from .simulate.attacks import Attacker
-from .simulate.outcome import beyond_limits, judge, narrate
-from .simulate.scenario import Scenario, read_scenario
-from .simulate.simulation import Trace
+from .simulate.outcome import LIMIT_BROKEN, beyond_limits, judge, narrate
+from .simulate.scenario import Scenario, read_scenario, scenario_text
+from .simulate.simulation import Trace, follows
 from .simulate.timeline import from_trace
 
 PERIOD = 0.03  # of wall time, for each sample
+_WINDOW, _LOCK_STEP_WINDOW = 0.7 * PERIOD, 0.5  # of wall time, for an answer to cross three processes on a busy host
 
 
-def _trace(design: Design, scenario: Scenario, records: list[Record], relay: Relay, attacker: Attacker) -> Trace:
+def _trace(
+    design: Design, scenario: Scenario, records: list[Record], relay: Relay, attacker: Attacker, truth: Array
+) -> Trace:
     """The run as the guard recorded it and the relay overheard it. Samples with no reading are left out."""
     n, m = len(design.states), len(design.inputs)
     records = [record for record in records if not np.isnan(record.values[0])]
@@ -34,19 +37,34 @@ def _trace(design: Design, scenario: Scenario, records: list[Record], relay: Rel
     unheard = np.full(n, np.nan), np.full(m, np.nan), False
     seen, sent, alarm = zip(*((relay.heard or {}).get(k, unheard) for k in slots[:-1]), strict=True)
     reasons = np.array([record.reason for record in records[:-1]])
+    attacked = np.array([attacker.active(k) for k in slots[:-1]])
+    faulty = np.array(slots[:-1]) >= min(fault.start for fault in scenario.faults) if scenario.faults else None
     return Trace(
         guarded=True,
-        x=values[:, :n],
+        x=values[:, :n] if faulty is None else truth[np.minimum(slots, len(truth) - 1)],
         seen=np.array(seen),
         sent=np.array([u if len(u) else unheard[1] for u in sent]),
         u=values[:-1, -m:],
         reference=np.array([scenario.reference(k) for k in slots[:-1]]),
-        attacked=np.array([attacker.active(k) for k in slots[:-1]]),
+        attacked=attacked,
         alarm=np.array(alarm),
         emergency=reasons != 0,
         reason=reasons,
         level=np.array([record.level for record in records[:-1]]),
+        unhealthy=np.array([record.fault > 0 for record in records[:-1]]),
+        told=np.append(False, ~(attacked[1:] | attacked[:-1])) if follows(design, scenario.coast) else None,
+        faulty=faulty,
+        read=values[:, :n],
     )
+
+
+def _pace(design: Design, lock_step: bool) -> tuple[list[object], list[object]]:
+    """The options of both ends, and the guard's window. A design's own delay is the window, and limits the speed."""
+    if lock_step:
+        return ["--lock-step"], ["--window", _LOCK_STEP_WINDOW]
+    if design.input_delay is None:
+        return ["--speed", design.sample_time / PERIOD], ["--window", _WINDOW]
+    return ["--speed", min(design.sample_time / PERIOD, max(design.input_delay / _WINDOW, 1.0))], []
 
 
 def run_live(
@@ -55,13 +73,19 @@ def run_live(
     """The trace, and the guard's tally with the violations that the rig itself saw. The attacker holds the key."""
     design = design_file.load(design_path)
     scenario = read_scenario(scenario_path, design)
-    pace = ["--lock-step"] if lock_step else ["--speed", str(design.sample_time / PERIOD)]
+    pace, options = _pace(design, lock_step)
+    for flag, value in ("--coast", scenario.coast), ("--on-fault", scenario.on_fault):
+        options += [] if value is None else [flag, value]
+    # Sped up, the window is most of a period. So the plant feels the delay that it would in `simulate`.
+    if scenario.input_delay is None:
+        scenario = dataclasses.replace(scenario, input_delay=design.input_delay or 0.0)
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         key = scratch / "key"
-        key.write_text(secrets.token_hex(32))
+        key.write_text(secrets.token_hex(32), encoding="utf-8")
+        (pinned := scratch / "scenario.toml").write_text(scenario_text(scenario), encoding="utf-8")
         wire = ["--baud", "0" if lock_step else "115200", "--boot-text", "--trace", scratch / "true.csv"]
-        rig = stack.enter_context(Child("rig", "--design", design_path, "--scenario", scenario_path, *wire, *pace))
+        rig = stack.enter_context(Child("rig", "--design", design_path, "--scenario", pinned, *wire, *pace))
         controller = stack.enter_context(
             Child("controller", design_path, "--scenario", scenario_path, "--listen", "127.0.0.1:0", "--key-file", key)
         )
@@ -72,9 +96,9 @@ def run_live(
         guard = stack.enter_context(Child(
             "run", design_path, "--port", port, "--controller", f"127.0.0.1:{relay.address[1]}", "--key-file", key,
             "--samples", scenario.samples + 1, "--record", recording, "--engine", engine,
-            "--window", 0.5 if lock_step else 0.7 * PERIOD, *pace,
+            *options, *pace,
         ))  # fmt: skip
-        tally = guard.read(60 + scenario.samples)
+        tally = guard.read(60 + scenario.samples * max(design.sample_time, 1.0))
         rig.stop()
         true_states = np.loadtxt(scratch / "true.csv", delimiter=",", skiprows=1, ndmin=2, comments=None)[
             :, 1 : 1 + len(design.states)
@@ -84,7 +108,7 @@ def run_live(
         record for segment in segments if segment.run == segments[-1].run for record in segment.records() if record
     ]
     broken = beyond_limits(true_states[: records[-1].slot + 1], design.states, design.state_cuts)
-    return _trace(design, scenario, records, relay, attacker), tally | {"violations": int(broken.sum())}
+    return _trace(design, scenario, records, relay, attacker, true_states), tally | {"violations": int(broken.sum())}
 
 
 def play_live(design_path: Path, scenario_path: Path, folder: Path, lock_step: bool, engine: str) -> Played:
@@ -96,7 +120,7 @@ def play_live(design_path: Path, scenario_path: Path, folder: Path, lock_step: b
     outcome = dataclasses.replace(outcome, violations=violations)
     if tally["overruns"] or tally["missing_readings"]:
         # A missed sample holds an input for too long, which the promise does not cover. The limits still count.
-        outcome = dataclasses.replace(outcome, broken=["a limit was broken"] * bool(violations))
+        outcome = dataclasses.replace(outcome, broken=[LIMIT_BROKEN] * bool(violations))
     save_plot(folder / f"{scenario_path.stem}.png", name, design, trace)
     loop = (
         f"\n  loop       {tally['overruns']} overruns, {tally['missing_commands']} missing commands, "

@@ -1,8 +1,11 @@
 """Seeing a design at work: demo, simulate, campaign, report, bench."""
 
 import argparse
+import dataclasses
 import json
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from plantguard_runtime.errors import InputError
 
@@ -11,13 +14,26 @@ from .bench import register as register_bench
 from .options import Commands, add_engine, add_function, add_seed, between, command
 from .output import check_output, emit, table
 
+if TYPE_CHECKING:
+    from plantguard_hil.demo import Played
+    from plantguard_runtime.core.design import Design
+
+
+def _add_guard_options(parser: argparse.ArgumentParser) -> None:
+    add_engine(parser)
+    parser.add_argument(
+        "--coast", type=between(0, 1_000_000, int), metavar="N",
+        help="missing commands for which the last is offered again (default: 0 under park, 3 under filter)",
+    )  # fmt: skip
+    parser.add_argument("--on-fault", choices=("report", "failsafe"), help="in place of the design's own")
+
 
 def register(commands: Commands) -> None:
     parser = command(commands, demo)
     parser.add_argument("--hil", action="store_true", help="use three processes, over a pty and loopback")
     parser.add_argument("--out", type=Path, default=Path("out/demo"), metavar="DIR", help="default: out/demo")
     parser.add_argument(
-        "--scenario", nargs="+", type=Path, metavar="FILE", help="play these in place of the paper's two attacks"
+        "--scenario", nargs="+", type=Path, metavar="FILE", help="play these in place of the built-in ones"
     )
     parser.add_argument(
         "--design", type=Path, metavar="FILE.npz", help="with --scenario: use this in place of the two-tank design"
@@ -32,7 +48,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the state plane and the timeline")
     parser.add_argument("--report", type=Path, metavar="FILE.html", help="write the report page")
     add_function(parser)
-    add_engine(parser)
+    _add_guard_options(parser)
 
     parser = command(commands, campaign, takes_design=True)
     parser.add_argument(
@@ -45,7 +61,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--out", type=Path, default=Path("out/campaign"), metavar="DIR", help="default: out/campaign")
     parser.add_argument("--workers", type=between(1, 256, int), default=-1, help="default: one for each CPU")
     add_seed(parser)
-    add_engine(parser)
+    _add_guard_options(parser)
 
     parser = command(commands, report)
     parser.add_argument("source", type=Path, help="a design file, a recording, or a campaign's folder")
@@ -56,11 +72,30 @@ def register(commands: Commands) -> None:
     register_bench(commands)
 
 
-def demo(arguments: argparse.Namespace) -> int:
-    """Run the paper's example: design from logs, verify, then play its two attacks."""
-    from plantguard_hil import demo as example
-    from plantguard_hil.live_demo import play_live
+def _with_caveats(text: str, caveats: list[str]) -> str:
+    return "\n".join([text, *(f"CAVEAT: {caveat}" for caveat in caveats)])
+
+
+def _play_all(arguments: argparse.Namespace, design: "Design", path: Path, sources: Sequence[Path]) -> list["Played"]:
+    from plantguard_hil.demo import play
     from plantguard_hil.simulate.scenario import read_scenario
+
+    plays, folder = [], arguments.out
+    for source, scenario in [(source, read_scenario(source, design)) for source in sources]:
+        arguments.progress(f"Playing {scenario.name}")
+        if arguments.hil:
+            from plantguard_hil.live_demo import play_live
+
+            plays.append(play_live(path, source, folder, arguments.lock_step, arguments.engine))
+        else:
+            picture = folder / f"{source.stem}.png"
+            plays.append(play(design, scenario, picture, arguments.engine, progress=arguments.progress))
+    return plays
+
+
+def demo(arguments: argparse.Namespace) -> int:
+    """Design from logs and verify. Then save a tank from overflowing, and play the paper's two attacks."""
+    from plantguard_hil import demo as example
     from plantguard_offline.summary import describe, summarise
     from plantguard_runtime.design_file import load
 
@@ -68,21 +103,30 @@ def demo(arguments: argparse.Namespace) -> int:
         raise InputError("--design needs --scenario, and --lock-step needs --hil.")
     folder, path = arguments.out, arguments.design or arguments.out / "two-tank.npz"
     check_output(folder / "report.html")
+    opening, parts, pages = [], [], "report.html"
+    if not arguments.scenario:
+        filtered = example.export_example(folder / "two-tank-filter.npz", arguments.progress, example.OPENING_PLANT)
+        opening = _play_all(arguments, filtered, folder / "two-tank-filter.npz", [example.OPENING])
+        example.write_report(folder, filtered, opening, "overflow.html")
+        parts = [
+            _with_caveats(opening[0].story, filtered.caveats),
+            "That was the filter policy. The paper's own, park, follows.",
+        ]
+        pages = "overflow.html and report.html"
     design = load(path) if arguments.design else example.export_example(path, arguments.progress)
-    plays = []
-    for source, scenario in [(source, read_scenario(source, design)) for source in arguments.scenario or example.CASES]:
-        arguments.progress(f"Playing {scenario.name}")
-        if arguments.hil:
-            plays.append(play_live(path, source, folder, arguments.lock_step, arguments.engine))
-        else:
-            plays.append(example.play(design, scenario, folder / f"{source.stem}.png", arguments.engine))
+    plays = _play_all(arguments, design, path, arguments.scenario or example.CASES)
     example.write_report(folder, design, plays)
     summary = summarise(design)
-    text = "\n\n".join(
-        [describe(summary), *(played.story for played in plays), f"The plots and report.html are in {folder}"]
-    )
-    emit(arguments, {"design": summary, "scenarios": [played.result for played in plays]}, text)
-    return int(any(played.result["guarded"]["broken"] for played in plays))
+    parts += [describe(summary), *(played.story for played in plays)]
+    result = {
+        "design": summary,
+        "opening": opening[0].result if opening else None,
+        "scenarios": [played.result for played in plays],
+        "caveats": design.caveats,
+    }
+    ending = _with_caveats(f"The plots{',' if opening else ' and'} {pages} are in {folder}", design.caveats)
+    emit(arguments, result, "\n\n".join([*parts, ending]))
+    return int(any(played.result["guarded"]["broken"] for played in opening + plays))
 
 
 def simulate(arguments: argparse.Namespace) -> int:
@@ -98,10 +142,12 @@ def simulate(arguments: argparse.Namespace) -> int:
         check_output(output, arguments.design, arguments.scenario)
     design = load(arguments.design)
     controller = load_function(arguments.function) if arguments.function else None
-    played = play(design, read_scenario(arguments.scenario, design), arguments.plot, arguments.engine, controller)
+    options = {key: value for key in ("coast", "on_fault") if (value := getattr(arguments, key)) is not None}
+    scenario = dataclasses.replace(read_scenario(arguments.scenario, design), **options)
+    played = play(design, scenario, arguments.plot, arguments.engine, controller, arguments.progress)
     if arguments.report:
         write_atomically(arguments.report, render(design, [played.timeline]))
-    emit(arguments, played.result, played.story)
+    emit(arguments, played.result | {"caveats": design.caveats}, _with_caveats(played.story, design.caveats))
     return int(bool(played.result["guarded"]["broken"]))
 
 
@@ -116,7 +162,15 @@ def campaign(arguments: argparse.Namespace) -> int:
     design, folder = load(arguments.design), arguments.out
     check_output(folder / CAMPAIGN_FILE)
     result = campaigns.run_campaign(
-        design, arguments.samples, folder, arguments.seed, arguments.workers, arguments.engine, arguments.progress
+        design,
+        arguments.samples,
+        folder,
+        arguments.seed,
+        arguments.workers,
+        arguments.engine,
+        arguments.progress,
+        coast=arguments.coast,
+        on_fault=arguments.on_fault,
     )
     save(design, folder / DESIGN_FILE)
     write_atomically(folder / CAMPAIGN_FILE, json.dumps(result))
@@ -124,7 +178,8 @@ def campaign(arguments: argparse.Namespace) -> int:
     parts = (
         table(findings.attack_table(result)),
         table(findings.margin_table(result)),
-        "\n".join(findings.verdict(result)),
+        table(findings.fault_table(result)),
+        _with_caveats("\n".join(findings.verdict(result)), design.caveats),
     )
     del result["timelines"]
     emit(arguments, result, "\n\n".join(parts) + f"\nThe report is {folder / 'report.html'}")
@@ -133,10 +188,12 @@ def campaign(arguments: argparse.Namespace) -> int:
 
 def report(arguments: argparse.Namespace) -> int:
     """Write one self-contained HTML page about a design, a recording or a campaign."""
-    from plantguard_hil.report import render_path
+    from plantguard_hil.report.page import page_of
     from plantguard_runtime.files import write_atomically
 
     check_output(arguments.output, arguments.source)
-    write_atomically(arguments.output, render_path(arguments.source))
-    emit(arguments, {"report": str(arguments.output)}, f"Wrote {arguments.output}")
+    page = page_of(arguments.source)
+    write_atomically(arguments.output, page.html)
+    result = {"report": str(arguments.output), "verdict": page.status, "caveats": page.caveats}
+    emit(arguments, result, _with_caveats(f"Wrote {arguments.output}\nIts verdict: {page.headline}.", page.caveats))
     return 0

@@ -1,5 +1,7 @@
 """Attack a design many times over, and count what happens."""
 
+import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -15,17 +17,22 @@ from plantguard_runtime.errors import DesignFileError, InputError
 from plantguard_runtime.files import write_atomically
 from plantguard_runtime.guard import Guard
 
+from ..simulate.faults import FAULTS
 from ..simulate.outcome import Outcome, judge
-from ..simulate.scenario import scenario_text
+from ..simulate.scenario import Scenario, scenario_text
 from ..simulate.simulation import simulate
 from ..simulate.timeline import from_trace
-from .episodes import ATTACKS, episode, episode_length
+from .episodes import ATTACKS as ATTACKS
+from .episodes import attack_names, episode, episode_length, fault_episode
+from .rows import attack_row, fault_row, margin_row
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 100_000_000  # each episode's outcome is kept in memory
 SCALES = (1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0)  # of the bound: dense near 1, where limits first break
 _BATCH = 20  # episodes in one task. It is fixed, so that results do not depend on the number of workers.
 _MARGIN_SHARE, _MOST_MARGIN_EPISODES = 0.02, 200  # episodes past the bound must not dominate the time
+_NEAR_MARGIN = 0.975  # of a design's margin: a scale just inside it is always tried
+_FAULT_EPISODES = (3, 50)  # of each kind: enough for a median, and then for a worst case
 _SAVED_FAILURES = 5  # enough to see a pattern
 
 GuardMaker = Callable[[Design, str], Guard]
@@ -34,65 +41,71 @@ GuardMaker = Callable[[Design, str], Guard]
 class _Job(NamedTuple):
     number: int
     samples: int
-    scale: float
+    scale: float = 1.0
+    faulty: bool = False
 
 
 class _Result(NamedTuple):
     job: _Job
-    attack: str
+    name: str  # of the attack or the fault
     guarded: Outcome
     bare_violations: int
 
 
-def _run_batch(design: Design, seed: int, jobs: list[_Job], engine: str, make_guard: GuardMaker) -> list[_Result]:
-    guard, results = make_guard(design, engine), []
+class _Setup(NamedTuple):
+    design: Design
+    seed: int
+    engine: str
+    make_guard: GuardMaker
+    coast: int | None
+    on_fault: str | None
+
+    def episode(self, job: _Job) -> tuple[str, Scenario]:
+        if job.faulty:
+            name, scenario = fault_episode(self.design, self.seed, job.number, job.samples)
+        else:
+            name, scenario = episode(self.design, self.seed, job.number, job.samples, job.scale, self.coast)
+        return name, dataclasses.replace(scenario, coast=self.coast, on_fault=self.on_fault)
+
+
+def _run_batch(setup: _Setup, jobs: list[_Job]) -> list[_Result]:
+    design, guard, results = setup.design, setup.make_guard(setup.design, setup.engine), []
     for job in jobs:
-        attack, scenario = episode(design, seed, *job)
-        outcome = judge(design, simulate(design, scenario, guard=guard))
-        bare = judge(design, simulate(design, scenario, guard=guard, guarded=False)).violations if job.scale == 1 else 0
-        results.append(_Result(job, attack, outcome, bare))
+        name, scenario = setup.episode(job)
+        outcome, bare = judge(design, simulate(design, scenario, guard=guard)), 0
+        if job.scale == 1 and not job.faulty:
+            bare = judge(design, simulate(design, scenario, guard=guard, guarded=False)).violations
+        results.append(_Result(job, name, outcome, bare))
     return results
 
 
-def _jobs(design: Design, samples: int) -> list[_Job]:
+def _scales(design: Design) -> list[float]:
+    return sorted({*SCALES, *([near] if (near := round(_NEAR_MARGIN * design.margin, 6)) > 1 else [])})
+
+
+def _jobs(design: Design, samples: int, kinds: int) -> list[_Job]:
     length = episode_length(design)
-    count = max(-(-samples // length), len(ATTACKS))  # however few samples, each attack runs once
-    trials = len(ATTACKS) * max(1, round(min(count * _MARGIN_SHARE, _MOST_MARGIN_EPISODES) / len(ATTACKS)))
-    return [_Job(i, length, 1.0) for i in range(count)] + [
-        _Job(i, length, scale) for scale in SCALES for i in range(trials)
+    count = max(-(-samples // length), kinds)  # however few samples, each attack runs once
+    trials = kinds * max(1, round(min(count * _MARGIN_SHARE, _MOST_MARGIN_EPISODES) / kinds))
+    faults = len(FAULTS) * min(max(round(count * _MARGIN_SHARE), _FAULT_EPISODES[0]), _FAULT_EPISODES[1])
+    return [
+        *(_Job(i, length) for i in range(count)),
+        *(_Job(i, length, scale) for scale in _scales(design) for i in range(trials)),
+        *(_Job(i, length, faulty=True) for i in range(faults)),
     ]
 
 
-def _attack_row(name: str, results: list[_Result]) -> dict[str, Any]:
-    outcomes = [result.guarded for result in results]
-    delays = sorted(outcome.detection_delay for outcome in outcomes if outcome.detection_delay is not None)
-    noticed = Counter(outcome.noticed_by for outcome in outcomes)
-    samples = sum(outcome.samples for outcome in outcomes)
-    return {
-        "attack": name,
-        "episodes": len(results),
-        "samples": samples,
-        "violations": sum(outcome.violations for outcome in outcomes),
-        "unguarded_violations": sum(result.bare_violations for result in results),
-        "detected": noticed["detector"],
-        "caught_by_guard": noticed["guard"],
-        "undetected": 0 if name == "none" else noticed[None],
-        "median_delay": delays[len(delays) // 2] if delays else None,
-        "worst_delay": max(delays, default=None),
-        "false_alarms": sum(outcome.false_alarms for outcome in outcomes),
-        "emergency_share": sum(outcome.emergency_samples for outcome in outcomes) / samples,
-        "worst_recovery": max(outcome.worst_recovery for outcome in outcomes),
-    }
-
-
-def _margin_row(scale: float, outcomes: list[Outcome]) -> dict[str, Any]:
-    return {
-        "scale": scale,
-        "episodes": len(outcomes),
-        "with_violation": sum(outcome.violations > 0 for outcome in outcomes),
-        "with_false_alarm": sum(outcome.false_alarms > 0 for outcome in outcomes),
-        "with_any_failure": sum(bool(outcome.broken) for outcome in outcomes),
-    }
+def _failures(design: Design, result: _Result) -> list[str]:
+    """What went wrong in an episode that the design answers for."""
+    job, outcome = result.job, result.guarded
+    if job.faulty or job.scale > design.margin:
+        return []
+    if job.scale > 1:  # alarms and health faults are due here, and after a trip nothing is promised
+        broke, trip = outcome.first_violation, outcome.first_trip
+        early = broke is not None and (trip is None or broke <= trip)
+        return ["a limit was broken within the margin"] * early
+    unexplained = not outcome.broken and outcome.health_faults + outcome.beyond_bound > 0
+    return outcome.broken + ["a plant from the model set did not fit the design"] * unexplained
 
 
 def _refutation(design: Design) -> str | None:
@@ -101,6 +114,14 @@ def _refutation(design: Design) -> str | None:
     except DesignFileError as error:
         return str(error)
     return None
+
+
+def _saved(setup: _Setup, result: _Result, folder: Path | None) -> dict[str, Any]:
+    scale = f"-x{result.job.scale:g}" * (result.job.scale > 1)
+    name = f"violation-{setup.seed}-{result.job.number}{scale}.toml"
+    if folder is not None:
+        write_atomically(Path(folder, name), scenario_text(setup.episode(result.job)[1]))
+    return {"attack": result.name, "broken": _failures(setup.design, result), "scenario": name}
 
 
 def run_campaign(
@@ -112,59 +133,53 @@ def run_campaign(
     engine: str = "osqp",
     progress: Progress = lambda _: None,
     make_guard: GuardMaker = Guard,
+    coast: int | None = None,
+    on_fault: str | None = None,
 ) -> dict[str, Any]:
     """At least `samples` guarded samples inside the bound. Failures are saved in `folder`, as scenario files."""
     if not 1 <= samples <= MOST_SAMPLES:
         raise InputError(f"A campaign takes 1 to {MOST_SAMPLES:,} samples. For more, run several with different seeds.")
-    guard, jobs = make_guard(design, engine), _jobs(design, samples)
-    tasks = (
-        joblib.delayed(_run_batch)(design, seed, jobs[i : i + _BATCH], engine, make_guard)
-        for i in range(0, len(jobs), _BATCH)
-    )
+    if make_guard is Guard:
+        make_guard = functools.partial(Guard, on_fault=on_fault, coast=coast)
+    setup, names = _Setup(design, seed, engine, make_guard, coast, on_fault), attack_names(design, coast)
+    guard, jobs = make_guard(design, engine), _jobs(design, samples, len(names))
+    tasks = (joblib.delayed(_run_batch)(setup, jobs[i : i + _BATCH]) for i in range(0, len(jobs), _BATCH))
     results: list[_Result] = []
     for batch in joblib.Parallel(workers, return_as="generator", max_nbytes=None)(tasks):
         results += batch
         progress(f"Campaign: {len(results)} of {len(jobs)} episodes")
-    inside = [result for result in results if result.job.scale == 1]
-    failed = sorted(
-        (result for result in inside if result.guarded.broken), key=lambda result: not result.guarded.violations
-    )
-    failures = []
-    for result in failed[:_SAVED_FAILURES]:
-        failures.append(
-            {
-                "attack": result.attack,
-                "broken": result.guarded.broken,
-                "scenario": f"violation-{seed}-{result.job.number}.toml",
-            }
-        )
-        if folder is not None:
-            write_atomically(
-                Path(folder, str(failures[-1]["scenario"])), scenario_text(episode(design, seed, *result.job)[1])
-            )
-    worst = [
-        max((result for result in inside if result.attack == name), key=lambda result: result.bare_violations)
-        for name in ("covert", "forged flag", "edge")
-    ]
+    inside = {name: [r for r in results if r.name == name and r.job.scale == 1] for name in (*names, *FAULTS)}
+    failed = sorted((r for r in results if _failures(design, r)), key=lambda r: (not r.guarded.violations, r.job.scale))
+    worst = [max(inside[name], key=lambda result: result.bare_violations) for name in ("covert", "forged flag", "edge")]
     timelines = []
     for result in failed[:1] + worst:
-        scenario = episode(design, seed, *result.job)[1]
+        scenario = setup.episode(result.job)[1]
         timelines.append(from_trace(scenario.name, simulate(design, scenario, guard=guard), result.guarded))
+    attacks = [
+        attack_row(name, [r.guarded for r in inside[name]], sum(r.bare_violations for r in inside[name]))
+        for name in names
+    ]
     refutation = _refutation(design)
     return {
         "format": FORMAT_VERSION,
         "design": checksum(design),
         "seed": seed,
         "engine": engine,
+        "policy": design.policy,
+        "coast": guard.coast,
+        "on_fault": guard.on_fault,
         "levels": design.depth,
-        "samples": sum(result.guarded.samples for result in inside),
+        "design_margin": design.margin,
+        "samples": sum(row["samples"] for row in attacks),
         "passed": not failed and refutation is None,
+        "caveats": design.caveats,
         "refutation": refutation,
-        "failed_episodes": dict(Counter(what for result in failed for what in result.guarded.broken)),
-        "failures": failures,
-        "attacks": [_attack_row(name, [result for result in inside if result.attack == name]) for name in ATTACKS],
+        "failed_episodes": dict(Counter(what for result in failed for what in _failures(design, result))),
+        "failures": [_saved(setup, result, folder) for result in failed[:_SAVED_FAILURES]],
+        "attacks": attacks,
         "margin": [
-            _margin_row(scale, [result.guarded for result in results if result.job.scale == scale]) for scale in SCALES
+            margin_row(scale, [r.guarded for r in results if r.job.scale == scale]) for scale in _scales(design)
         ],
+        "faults": [fault_row(kind, [result.guarded for result in inside[kind]]) for kind in FAULTS],
         "timelines": timelines,
     }

@@ -2,19 +2,34 @@
 
 import numpy as np
 
-from plantguard_runtime.c.codegen import point_in_level
 from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.points import point_covered, point_in_level
 
 from ..simulate.attacks import CHANNELS, Attack
-from ..simulate.plants import dynamics_of
+from ..simulate.dynamics import dynamics_of, modelled_delay
+from ..simulate.faults import FAULTS, SENSOR_FAULTS, PlantFault
 from ..simulate.scenario import Scenario
+from ..simulate.simulation import follows
 
 ATTACKS = ("none", "bias", "ramp", "replay", "covert", "dos", "forged flag", "stuck flag", "junk", "edge")
+_WITH_ECHO = ("loss", "forged echo")  # they concern a guard that coasts, and that reports its input
+_HORIZONS = (20, 100)  # a quick plant still gets a long attack, and a slow one many episodes
+_FAULT_START = (20, 60)  # samples: the tracker has begun to move the plant, and may have settled
+_DRIFT_SAMPLES = 60
+
+
+def attack_names(design: Design, coast: int | None = None) -> tuple[str, ...]:
+    return ATTACKS + _WITH_ECHO * follows(design, coast)
+
+
+def horizon(design: Design) -> int:
+    """About how many samples the plant takes to cross what is covered."""
+    return design.depth if design.plans is None else int(np.clip(design.plans.labels[:, 1].max(), *_HORIZONS))
 
 
 def episode_length(design: Design) -> int:
     """Room for some tracking, an attack that can cross the domain, and a whole recovery."""
-    return 120 + 3 * design.depth
+    return 120 + 3 * horizon(design)
 
 
 def _in_domain(design: Design, random: np.random.Generator, depth: float) -> Array:
@@ -22,7 +37,17 @@ def _in_domain(design: Design, random: np.random.Generator, depth: float) -> Arr
     return design.states.unscaled(depth * direction / (H @ direction / h).max())
 
 
-def _plant(design: Design, random: np.random.Generator) -> Array:
+def _start(design: Design, random: np.random.Generator, depth: float) -> Array:
+    """With a history, a plant can have been at rest only at an equilibrium."""
+    if design.plans is None:
+        return _in_domain(design, random, depth)
+    n, rest = len(design.states), design.plans.rest
+    direction = rest[:n, :-1] @ random.normal(size=len(design.inputs)) if max(design.history) > 1 else np.zeros(n)
+    x = point_covered(design, direction if direction.any() else random.normal(size=n), depth)
+    return x if design.covers(x) else design.states.operating
+
+
+def draw_plant(design: Design, random: np.random.Generator) -> Array:
     """A model from the set: a vertex of it half of the time."""
     model = design.model
     beta = random.uniform(-1, 1, model.generators.shape[:2])
@@ -49,22 +74,27 @@ def _attacks(design: Design, name: str, start: int, stop: int, random: np.random
         "stuck flag": Attack("flag", start, stop, flag=True),
         "junk": Attack("junk", start, stop, channel),
         "edge": Attack("edge", start, stop, value=facets[random.integers(len(facets))], flag=False),
+        "forged echo": Attack("bias", start, stop, value=push, clip=True, flag=False, echo=True),
     }.get(name)
+    if name == "loss":
+        attack = Attack("loss", start, stop, channel, rate=float(10 ** random.uniform(-1.5, -0.1)))
     return () if attack is None else (attack,)
 
 
 def episode(
-    design: Design, seed: int, number: int, samples: int, disturbance_scale: float = 1.0
+    design: Design, seed: int, number: int, samples: int, disturbance_scale: float = 1.0, coast: int | None = None
 ) -> tuple[str, Scenario]:
     """The attack's name and the scenario. Both depend only on the arguments."""
-    random, name = np.random.default_rng([seed, number]), ATTACKS[number % len(ATTACKS)]
-    x0 = _in_domain(design, random, 1 - 1e-7 if random.random() < 0.3 else random.random())
+    names = attack_names(design, coast)
+    random, name = np.random.default_rng([seed, number]), names[number % len(names)]
+    x0 = _start(design, random, 1 - 1e-7 if random.random() < 0.3 else random.random())
     start = int(random.integers(2, 40))
     if name in ("dos", "junk") and random.random() < 0.7:
         # An emergency from the very edge of a level tests that level's own claim.
         level = design.depth if random.random() < 0.3 else int(random.integers(design.depth + 1))
-        x0, start = point_in_level(design, level, random.normal(size=len(x0)), 1 - 1e-7), 0
-    stop = start + int(random.integers(10, 60 + 2 * design.depth))
+        x0 = point_in_level(design, level, random.normal(size=len(x0)), 1 - 1e-7) if design.levels else x0
+        start = 0
+    stop = start + int(random.integers(10, 60 + 2 * horizon(design)))
     references = (
         (0, _in_domain(design, random, 0.8 * random.random())),
         (start + 5, _in_domain(design, random, 0.8 * random.random())),
@@ -73,10 +103,33 @@ def episode(
         name=f"{name} (seed {seed}, episode {number})",
         samples=samples,
         start=x0,
-        dynamics=dynamics_of(design, _plant(design, random)),
+        dynamics=dynamics_of(design, draw_plant(design, random)),
         references=references,
         attacks=_attacks(design, name, start, stop, random),
         disturbance=str(random.choice(("random", "extreme", "worst", "worst"))),
         disturbance_scale=disturbance_scale,
         seed=int(random.integers(2**62)),
+        modelled_delay=modelled_delay(design),
+        coast=coast,
+    )
+
+
+def fault_episode(design: Design, seed: int, number: int, samples: int) -> tuple[str, Scenario]:
+    """An honest controller that changes its reference soon after one sensor or actuator has failed."""
+    random, kind = np.random.default_rng([seed, number, 1]), FAULTS[number % len(FAULTS)]
+    channel = int(random.integers(len(design.states if kind in SENSOR_FAULTS else design.inputs)))
+    start, stop, value = int(random.integers(*_FAULT_START)), samples, None
+    if kind == "dead":
+        value = float(design.inputs.lower[channel])
+    elif kind == "drift":
+        stop, value = start + _DRIFT_SAMPLES, float(random.choice((0.5, 2.0)))
+    return kind, Scenario(
+        name=f"fault: {kind} (seed {seed}, episode {number})",
+        samples=samples,
+        start=_start(design, random, 0.5 * random.random()),
+        dynamics=dynamics_of(design, draw_plant(design, random)),
+        references=tuple((k, _in_domain(design, random, random.uniform(0.3, 0.8))) for k in (0, start + 5)),
+        seed=int(random.integers(2**62)),
+        faults=(PlantFault(kind, channel, start, stop, value),),
+        modelled_delay=modelled_delay(design),
     )

@@ -1,94 +1,33 @@
-"use strict";
-// Everything from the data is set through textContent or as a number, never as markup.
-const data = JSON.parse(document.getElementById("data").textContent);
-const byId = (id) => document.getElementById(id);
-const WIDTH = 420, LEFT = 52, RIGHT = 12, TOP = 8, BOTTOM = 22;
-
-function add(parent, tag, text, className) {
-  const node = parent.appendChild(document.createElement(tag));
-  if (text !== undefined) node.textContent = text;
-  if (className) node.className = className;
-  return node;
-}
-
-function draw(parent, tag, attributes, text) {
-  const node = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  if (text !== undefined) node.textContent = text;
-  return node;
-}
-
-// Enough digits to tell values apart at the given span, however far it is from zero.
-function format(value, span) {
-  if (value === null) return "none";
-  const digits = 4 + Math.max(0, Math.ceil(Math.log10(Math.abs(value) / span || 1)));
-  return String(Number(value.toPrecision(Math.min(digits, 15))));
-}
-
-function ticks([low, high], count) {
-  const rough = (high - low) / count, unit = 10 ** Math.floor(Math.log10(rough));
-  const step = unit * [1, 2, 5, 10].find((factor) => factor * unit >= rough * 0.999);
-  const first = Math.ceil(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
-}
-
-const padded = ({ lower, upper }) => [lower - (upper - lower) * 0.04, upper + (upper - lower) * 0.04];
-
-function chart(parent, caption, across, up, height) {
-  const figure = add(parent, "figure");
-  add(figure, "figcaption", caption);
-  const frame = draw(figure, "svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": caption });
-  const width = WIDTH - LEFT - RIGHT, tall = height - TOP - BOTTOM;
-  const px = (x) => ((x - across[0]) / (across[1] - across[0])) * width;
-  const py = (y) => (1 - (y - up[0]) / (up[1] - up[0])) * tall;
-  const area = draw(frame, "svg", { x: LEFT, y: TOP, width, height: tall });
-  // A point with a missing coordinate breaks the line.
-  const path = (points, className, closed) => {
-    let pen = "M", d = "";
-    for (const point of points) {
-      if (point === null || point.includes(null)) { pen = "M"; continue; }
-      d += `${pen}${px(point[0]).toFixed(2)} ${py(point[1]).toFixed(2)}`;
-      pen = "L";
-    }
-    return draw(area, "path", { d: d && closed ? d + "Z" : d, class: className });
-  };
-  const dot = (point, className) =>
-    draw(area, "circle", point.includes(null) ? {} : { cx: px(point[0]), cy: py(point[1]), r: 4, class: className });
-  for (const x of ticks(across, 6)) {
-    path([[x, up[0]], [x, up[1]]], "rule");
-    draw(frame, "text", { x: LEFT + px(x), y: height - 6, "text-anchor": "middle" }, format(x, across[1] - across[0]));
-  }
-  for (const y of height > 70 ? ticks(up, Math.max(3, tall / 45)) : []) {
-    path([[across[0], y], [across[1], y]], "rule");
-    draw(frame, "text", { x: LEFT - 5, y: TOP + py(y) + 4, "text-anchor": "end" }, format(y, up[1] - up[0]));
-  }
-  return { path, dot };
-}
+// The page's sections, drawn with the helpers of charts.js.
+const data = JSON.parse(byId("data").textContent);
+const parks = data.policy === "park", single = data.states.length === 1;
 
 function drawSets(plot, shadow) {
+  if (!parks) plot.path(shadow.domain, "covered", true);
   for (const { level, points } of [...shadow.levels].reverse()) plot.path(points, level ? "level" : "terminal", true);
   plot.path(shadow.domain, "domain", true);
   plot.path(shadow.limits, "limits", true);
   return plot;
 }
 
-const pairName = ({ pair: [i, j] }) => `${data.states[i].label} across, ${data.states[j].label} up`;
+const pairName = ({ pair: [i, j] }) =>
+  single ? data.states[i].label : `${data.states[i].label} across, ${data.states[j].label} up`;
 
 function plane(parent, shadow) {
   const [across, up] = shadow.pair.map((i) => padded(data.states[i]));
-  return drawSets(chart(parent, pairName(shadow), across, up, 360), shadow);
+  return drawSets(chart(parent, pairName(shadow), across, up, single ? 70 : 360), shadow);
 }
 
 function showVerdict() {
   const { summary } = data;
   document.title = `${summary.name}: plantguard report`;
   byId("name").textContent = summary.name;
-  byId("verdict").className = data.passed ? "passed" : "failed";
-  const held = summary.estimated_bound ? "Safe, if the estimated bound is right" : "Safe, within the stated bound";
-  byId("headline").textContent = data.passed ? held : "Not shown to be safe";
+  byId("verdict").className = data.status;
+  byId("headline").textContent = data.headline;
+  for (const caveat of data.caveats) add(byId("caveats"), "p", caveat);
   for (const sentence of data.sentences) add(byId("sentences"), "p", sentence);
   for (const ground of summary.rests_on) add(byId("grounds"), "li", ground.trim(), ground.startsWith(" ") && "inner");
-  for (const note of summary.notes) add(byId("notes"), "p", `Note: ${note}`);
+  for (const note of summary.notes) if (!data.caveats.includes(note)) add(byId("notes"), "p", `Note: ${note}`);
   for (const claim of data.claims.length ? data.claims : ["nothing: verification failed"]) add(byId("claims"), "li", claim);
   byId("checksum").textContent = `Design checksum ${summary.checksum}`;
 }
@@ -96,10 +35,13 @@ function showVerdict() {
 function showTable({ title, rows, note }) {
   const section = add(byId("tables"), "section");
   add(section, "h2", title);
-  const table = add(add(section, "div", undefined, "scroll"), "table");
+  const table = add(add(section, "div", undefined, "scroll"), "table", undefined, rows[0].length > 2 && "wide");
   rows.forEach((cells, i) => {
     const row = add(table, "tr");
-    for (const cell of cells) add(row, i ? "td" : "th", cell);
+    cells.forEach((cell, j) => {
+      const words = rows.slice(1).some((other) => String(other[j]).length > 26);
+      add(row, i ? "td" : "th", cell, words && "words").dataset.heading = rows[0][j];
+    });
   });
   add(section, "p", note, "quiet");
 }
@@ -113,6 +55,33 @@ function showFit(fit, i) {
   plot.path([[0, fit.bound], [steps, fit.bound]], "bound");
 }
 
+function showPrediction({ where, measured, predicted, restarts }) {
+  const period = data.summary.sample_time, span = [0, Math.max(measured.length - 1, 1) * period];
+  byId("held-out").textContent = where;
+  data.states.forEach((state, i) => {
+    const line = (rows) => rows.flatMap((row, k) => [...(restarts.includes(k) ? [null] : []), [k * period, row[i]]]);
+    // A prediction that runs away must not flatten the measurement.
+    const [low, high] = extent(measured.map((row) => row[i])), near = (y) => y > 2 * low - high && y < 2 * high - low;
+    const up = extent([low, high, ...predicted.map((row) => row[i]).filter(near)]);
+    const plot = chart(byId("prediction"), `${state.label}, against seconds`, span, up, 190);
+    plot.path(line(measured), "measured");
+    plot.path(line(predicted), "predicted");
+  });
+}
+
+function showSteps({ sizes, seconds, changes }) {
+  data.inputs.forEach((input, j) =>
+    add(byId("step-keys"), "span", `${input.label} up by ${format(sizes[j], sizes[j])}`, `key input${j % 6}`));
+  data.states.forEach((state, i) => {
+    const up = extent(changes.flatMap((rows) => rows.map((row) => row[i])));
+    const plot = chart(byId("steps"), `Change of ${state.label}, against seconds`, [0, seconds.at(-1)], up, 190);
+    changes.forEach((rows, j) => plot.path(rows.map((row, k) => [seconds[k], row[i]]), `response input${j % 6}`));
+  });
+}
+
+// A recording's clock already holds the board's offset from UTC.
+const timeOfDay = (run, k) => (run.clock?.[k] ? new Date(run.clock[k] * 1000).toISOString().replace("T", " ") : "");
+
 // The run's points, split by who was in control.
 function drawModes(plot, run, point) {
   const mode = (k) => (run.reason[k] ? "emergency" : run.attacked?.[k] ? "attack" : "tracking");
@@ -123,17 +92,22 @@ function drawModes(plot, run, point) {
 
 function drawSignals(run) {
   const parent = byId("signals"), span = [0, Math.max(run.k.length - 1, 1)];
-  const from = run.k[0] ? `, in samples after k = ${run.k[0]}` : "";
-  const bands = chart(parent, `Attack, alarm and emergency${from}`, span, [0, 3], 70);
-  [[run.attacked ?? [], "attack"], [run.alarm, "alarm"], [run.reason, "emergency"]].forEach(([marks, name], row) =>
-    bands.path(marks.flatMap((on, k) => (on ? [[k, 2.5 - row], [k + 1, 2.5 - row], null] : [])), `${name} band`));
-  const plots = [[bands, [0, 3]]];
+  const brief = run.clock?.at(-1) - run.clock?.[0] < 5, timed = timeOfDay(run, 0);
+  const label = timed ? (k) => timeOfDay(run, k).slice(11, brief ? 22 : 19) : (k) => String(run.k[k] ?? "");
+  const bands = chart(parent, `Events, by ${timed ? "time of day" : "sample"}`, span, [0, 4], 70, label);
+  const rows = { attack: run.attacked, alarm: run.alarm, emergency: run.reason, fault: run.unhealthy };
+  Object.entries(rows).forEach(([name, marks], row) =>
+    bands.path((marks ?? []).flatMap((on, k) => (on ? [[k, 3.5 - row], [k + 1, 3.5 - row], null] : [])), `${name} band`));
+  const plots = [[bands, [0, 4]]];
   for (const [channels, values] of [[data.states, run.x], [data.inputs, run.u]]) {
     channels.forEach((channel, i) => {
-      const plot = chart(parent, channel.label, span, padded(channel), 100);
+      // Show how far a limit was passed, up to a whole range.
+      const { lower, upper } = channel, near = (y) => y > 2 * lower - upper && y < 2 * upper - lower;
+      const up = extent([lower, upper, ...values.map((row) => row[i]).filter(near)]);
+      const plot = chart(parent, channel.label, span, up, 100, label);
       for (const limit of [channel.lower, channel.upper]) plot.path(span.map((k) => [k, limit]), "bound");
       drawModes(plot, run, (k) => [k, values[k][i]]);
-      plots.push([plot, padded(channel)]);
+      plots.push([plot, up]);
     });
   }
   return plots;
@@ -141,9 +115,12 @@ function drawSignals(run) {
 
 function describe(run, k) {
   const values = (channels, row) => channels.map((c, i) => `${c.label} = ${format(row[i], c.upper - c.lower)}`);
-  const level = run.level[k] < 0 ? "in no level" : run.level[k] ? `level ${run.level[k]}` : "terminal set";
+  const places = parks ? ["in no level", "terminal set"] : ["not covered", "covered"];
+  const level = places[run.level[k] + 1] ?? `level ${run.level[k]}`;
+  const time = timeOfDay(run, k) && `${timeOfDay(run, k).slice(0, 19)}, `;
+  const fault = run.unhealthy?.[k] ? " The plant does not agree with the design." : "";
   const signals = [...values(data.states, run.x[k]), ...values(data.inputs, run.u[k])];
-  return `k = ${run.k[k]}, ${level}: ${data.reasons[run.reason[k]]}. ${signals.join(", ")}`;
+  return `k = ${run.k[k]}, ${time}${level}: ${data.reasons[run.reason[k]]}.${fault} ${signals.join(", ")}`;
 }
 
 function showTimeline() {
@@ -164,7 +141,7 @@ function showTimeline() {
     moving.push(...signals.map(([signal, up]) => signal.path(up.map((y) => [k, y]), "cursor")));
     byId("readout").textContent = describe(run, k);
     byId("close-up").replaceChildren();
-    if (low.includes(null)) return;
+    if (single || low.includes(null)) return;
     const [across, up] = [0, 1].map((i) => {
       const [from, to] = [Math.min(state[i], low[i]), Math.max(state[i], high[i])];
       return [from - 0.6 * (to - from), to + 0.6 * (to - from)];
@@ -179,12 +156,20 @@ function showTimeline() {
 
 showVerdict();
 data.tables.forEach(showTable);
+for (const node of document.querySelectorAll(parks ? ".filter-only" : ".park-only")) node.hidden = true;
+for (const sentence of [...(data.summary.model ?? []), ...(data.summary.validation ?? [])]) add(byId("model"), "li", sentence);
+if (data.prediction) showPrediction(data.prediction);
+byId("prediction-part").hidden = !data.prediction;
+if (data.steps) showSteps(data.steps);
+for (const id of ["prediction", "steps", "fit"]) byId(id).classList.toggle("many", data.states.length > 4);
+byId("plane-part").hidden = single;
 byId("shadow-note").hidden = data.states.length <= 2;
 byId("sets").classList.toggle("many", data.sets.length > 1);
 for (const shadow of data.sets) plane(byId("sets"), shadow);
 data.summary.fit.forEach(showFit);
 if (data.timelines.length) {
   byId("timeline").hidden = false;
+  byId("timeline").classList.toggle("crowded", data.states.length + data.inputs.length > 8);
   byId("pair-label").hidden = data.sets.length < 2;
   for (const run of data.timelines) add(byId("run"), "option", run.name);
   for (const shadow of data.sets) add(byId("pair"), "option", pairName(shadow));

@@ -8,13 +8,12 @@ import numpy as np
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.tolerances import ABSURD
 
-from .plants import Dynamics
+from .plants import Dynamics, lasting_effect
 
-KINDS = ("bias", "ramp", "replay", "covert", "dos", "flag", "junk", "edge")
+KINDS = ("bias", "ramp", "replay", "covert", "dos", "flag", "junk", "edge", "loss")
 CHANNELS = ("measurement", "command")
 _JUNK = np.array([np.nan, np.inf, -np.inf, 1e300, -1e12, 2143289344.0, 0.0, 5e-324])
 _BISECTIONS = 24  # to within about MARGIN of the edge
-_LOOK_AHEAD = 8  # samples: enough to see an input that acts through another state
 
 Oracle = Callable[[Array, Array], bool]
 
@@ -31,6 +30,8 @@ class Attack:
     clip: bool = False  # keep an altered command within the input limits
     delay: int = 20
     flag: bool | None = None  # what the flag is forged to, if it is
+    rate: float = 1.0  # the chance that a `loss` drops each datagram
+    echo: bool | None = None  # forge the guard's account of its input. By default, only a covert attack does.
 
 
 class Attacker:
@@ -40,32 +41,54 @@ class Attacker:
         self._attacks, self._design, self._truth, self._accepts = attacks, design, truth, accepts
         self._random = np.random.default_rng([seed, 1])
         self._tapes: list[list[Array]] = [[] for _ in attacks]
-        self._hidden = np.zeros(len(design.states))  # the effect of covert inputs so far
+        self._hidden = np.zeros(len(truth.A))  # the effect of covert inputs so far
+        self._sent: tuple[int, Array | None] = (-2, None)  # the controller's last command, and its sample
+        self._passed: Array | None = None  # what a covert attack made of it
+        self._boldest: dict[Attack, Array] = {}
 
     def active(self, k: int) -> bool:
         return any(attack.start <= k <= attack.stop for attack in self._attacks)
+
+    def echo(self, k: int, applied: Array | None, received: Array | None) -> tuple[Array | None, Array | None]:
+        """What the controller is told of the last sample's input and command. Call it before `measurement`.
+
+        It concerns only a detector that follows that account. A forged one says that the controller's own command
+        arrived, and was applied.
+        """
+        when, sent = self._sent
+        forging = [
+            attack.kind
+            for attack in self._attacks
+            if attack.start < k <= attack.stop and (attack.kind == "covert" if attack.echo is None else attack.echo)
+        ]
+        if not forging or applied is None or sent is None or when != k - 1:
+            return applied, received
+        if "covert" in forging and self._passed is not None:  # the guard's own change must be hidden too
+            self._hidden = self._hidden + self._truth.B @ (applied - self._passed)
+        return sent, sent
 
     def measurement(self, k: int, x: Array) -> Array | None:
         """What the controller receives."""
         seen: Array | None = x
         for number, attack in enumerate(self._attacks):
             if seen is not None and attack.kind == "covert" and attack.start <= k <= attack.stop:
-                seen = seen - self._hidden
+                seen = seen - self._hidden[: len(x)]
             elif attack.channel == "measurement":
                 seen = self._alter(number, attack, k, seen)
         return seen
 
     def command(self, k: int, x: Array, u: Array | None, flag: bool) -> tuple[Array | None, bool]:
         """What the guard receives, when the true state is x."""
+        self._sent = k, u
         for number, attack in enumerate(self._attacks):
             if attack.channel == "command":
                 u = self._alter(number, attack, k, u)
             if not attack.start <= k <= attack.stop:
                 continue
             if attack.kind == "covert":
-                u = self._covert(attack, k, u)
+                u = self._passed = self._covert(attack, k, u)
             elif attack.kind == "edge" and attack.value is not None:
-                u = self._edge(x, u, attack.value)
+                u = self._edge(x, u, self._corner(attack, attack.value))
             flag = flag if attack.flag is None else attack.flag
         return u, flag
 
@@ -80,7 +103,7 @@ class Attacker:
             return tape[(k - attack.start) % len(tape)] if tape and attack.start <= k <= attack.stop else signal
         if signal is None or not attack.start <= k <= attack.stop:
             return signal
-        if attack.kind == "dos":
+        if attack.kind == "dos" or (attack.kind == "loss" and self._random.random() < attack.rate):
             return None
         if attack.kind == "junk":
             junk = signal.copy()
@@ -97,18 +120,22 @@ class Attacker:
         if u is not None and attack.value is not None and np.array_equal(u, self._limited(u)):
             sent = self._limited(u + attack.value)
             effect += self._truth.B @ (sent - u)
-        most = ABSURD * self._design.states.scale * (k < attack.stop)
+        scale = self._design.states.scale
+        most = ABSURD * np.append(scale, np.full(len(effect) - len(scale), ABSURD * scale.max())) * (k < attack.stop)
         self._hidden = np.clip(effect, -most, most)
         return sent
 
-    def _edge(self, x: Array, u: Array | None, direction: Array) -> Array:
-        """The boldest command that the guard accepts, on the way to the corner that pushes x along `direction`."""
-        inputs, (A, B, _) = self._design.inputs, self._truth
-        pull = np.zeros(len(inputs))
-        for _step in range(_LOOK_AHEAD):
-            pull, direction = pull + direction @ B, direction @ A
-        bold = np.where(pull > 0, inputs.upper, inputs.lower)
-        if self._accepts(x, bold):
+    def _corner(self, attack: Attack, direction: Array) -> Array:
+        """The command within the limits that pushes x hardest along `direction`."""
+        if attack not in self._boldest:
+            pull, inputs = lasting_effect(self._truth, direction) @ self._truth.B, self._design.inputs
+            self._boldest[attack] = np.where(pull > 0, inputs.upper, inputs.lower)
+        return self._boldest[attack]
+
+    def _edge(self, x: Array, u: Array | None, bold: Array) -> Array:
+        """The boldest command that the guard accepts, on the way to `bold`. The filter finds that one itself."""
+        inputs = self._design.inputs
+        if self._design.policy == "filter" or self._accepts(x, bold):
             return bold
         meek = inputs.lower + inputs.upper - bold
         safe = next(

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantguard_runtime.core.decision import REASONS, Reason
 from plantguard_runtime.core.design import Array, Channels, Design, Polytope
 from plantguard_runtime.core.tolerances import ROUNDING
 
-from .simulation import Marks, Trace
+from .bound import Marks, beyond_bound, unbroken
+from .simulation import Trace
 
 _VOID = [REASONS.index(reason) for reason in (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)]
+LIMIT_BROKEN = "a limit was broken"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,16 @@ class Outcome:
     worst_recovery: int
     tracking_error: float  # at the end, as a share of the widest range
     broken: list[str]  # the parts of the promise that failed
+    policy: str = "park"
+    changed_commands: int = 0  # that the filter moved to the nearest safe input
+    coasted_samples: int = 0
+    worst_excess: float = 0.0  # how far a state went past its min or max, as a share of its range
+    beyond_bound: int = 0  # steps that the design's model and bound cannot explain
+    health_faults: int = 0  # samples at which the guard reported that the plant did not agree with the design
+    first_health_fault: int | None = None
+    first_trip: int | None = None
+    fault_start: int | None = None  # of the first fault that the scenario put in the plant
+    fault_delay: int | None = None  # from then until the guard reported it
 
 
 def _first(marks: Marks) -> int | None:
@@ -50,40 +63,64 @@ def _worst_recovery(emergency: Marks, parked: Marks) -> int:
     return int((edges[1::2] - edges[::2]).max(initial=0))
 
 
-def _missed_level(design: Design, trace: Trace, after: Array) -> bool:
-    targets = np.where(trace.emergency, np.maximum(trace.level - 1, 0), -1)
+def _because(trace: Trace, *reasons: Reason) -> Marks:
+    return np.isin(trace.reason, [REASONS.index(reason) for reason in reasons])
+
+
+def _missed_level(design: Design, targets: NDArray[np.int64], after: Array) -> bool:
     return any(_outside(after[targets == j], design.levels[j].states).any() for j in np.unique(targets[targets >= 0]))
 
 
 def _noticed(trace: Trace) -> tuple[str | None, int | None]:
     """Any takeover makes the detector alarm, and so does the end of a covert attack. Neither is a detection."""
     alarm = _first(trace.alarm & trace.attacked)
-    takeover = _first(trace.emergency & trace.attacked & (trace.reason != REASONS.index(Reason.RECOVERING)))
+    takeover = _first(trace.emergency & trace.attacked & ~_because(trace, Reason.RECOVERING, Reason.STARTING))
     noticed = [(k, who) for k, who in ((alarm, "detector"), (takeover, "guard")) if k is not None]
     return (min(noticed)[1], min(noticed)[0] - int(trace.attacked.argmax())) if noticed else (None, None)
 
 
+def _honest(design: Design, trace: Trace) -> Marks:
+    """The samples at which all that the detector's prediction rests on was true."""
+    readings, inputs = design.history
+    true_input = np.append(False, (trace.sent == trace.u).all(axis=1)[:-1]) if trace.told is None else trace.told
+    true_reading = unbroken((trace.seen == trace.x[:-1]).all(axis=1), readings + 1)
+    return true_reading & unbroken(true_input, inputs)
+
+
 def judge(design: Design, trace: Trace) -> Outcome:
-    x = design.states.scaled(trace.x)
-    violated = beyond_limits(trace.x[1:], design.states, design.state_cuts) | beyond_limits(
+    """After a fault of the plant begins nothing is promised, and only a broken limit counts as a failure."""
+    states, x, never = design.states, design.states.scaled(trace.x), np.zeros(len(trace.u), bool)
+    sound = ~never if trace.faulty is None else ~trace.faulty
+    unhealthy = never if trace.unhealthy is None else trace.unhealthy
+    violated = beyond_limits(trace.x[1:], states, design.state_cuts) | beyond_limits(
         trace.u, design.inputs, design.input_cuts
     )
-    true_reading = (trace.seen == trace.x[:-1]).all(axis=1)
-    honest = true_reading[1:] & true_reading[:-1] & (trace.sent == trace.u).all(axis=1)[:-1]
-    false_alarms = int((trace.alarm[1:] & honest).sum())
+    beyond = beyond_bound(design, trace.x if trace.read is None else trace.read, trace.u)
+    false_alarms = trace.alarm & _honest(design, trace) & sound
+    # A margin keeps the limits past the bound, where the detector is meant to alarm.
+    excused = np.append(False, beyond[:-1]) & (design.margin > 1)
     alarm = _first(trace.alarm & (trace.attacked | np.append(False, trace.attacked[:-1])))
-    recovery = _worst_recovery(trace.emergency, ~_outside(x[:-1], design.levels[0].states))
+    parking = trace.emergency & sound & ~_because(trace, Reason.COASTING, Reason.TRIPPED) & (design.policy == "park")
+    recovery = _worst_recovery(parking, ~_outside(x[:-1], design.levels[0].states)) if design.levels else 0
+    tripped = _because(trace, Reason.TRIPPED)
     failures = {
-        "a limit was broken": violated.any(),
-        "the detector alarmed on an honest step": false_alarms > 0,
+        LIMIT_BROKEN: violated.any(),
+        "the detector alarmed on an honest step": (false_alarms & ~excused).any(),
         "a recovery took more than N samples": recovery > design.depth,
-        "the guard declared the promise void": np.isin(trace.reason, _VOID).any(),
-        "an accepted command left the domain": (_outside(x[1:], design.scaled_domain) & ~trace.emergency).any(),
-        "an emergency step missed the level below": _missed_level(design, trace, x[1:]),
+        "the guard declared the promise void": (np.isin(trace.reason, _VOID) & sound).any(),
+        "an accepted command left the domain": (
+            _outside(x[1:], design.scaled_domain) & sound & ~parking & ~tripped
+        ).any(),
+        "an emergency step missed the level below": _missed_level(
+            design, np.where(parking, np.maximum(trace.level - 1, 0), -1), x[1:]
+        ),
+        "the guard reported a fault of an honest plant": (unhealthy & sound & (np.cumsum(beyond) == 0)).any(),
     }
     noticed_by, delay = _noticed(trace)
-    since_attack = trace.emergency & (np.cumsum(trace.attacked) > 0)
-    began, last = _first(since_attack if since_attack.any() else trace.emergency), _first(trace.emergency[::-1])
+    emergency = trace.emergency & ~_because(trace, Reason.STARTING)
+    since_attack = emergency & (np.cumsum(trace.attacked) > 0)
+    began, last = _first(since_attack if since_attack.any() else emergency), _first(emergency[::-1])
+    excess = np.maximum(trace.x - states.upper, states.lower - trace.x) / (2 * states.scale)
     return Outcome(
         samples=len(trace.u),
         violations=int(violated.sum()),
@@ -91,15 +128,60 @@ def judge(design: Design, trace: Trace) -> Outcome:
         first_alarm=alarm,
         noticed_by=noticed_by,
         detection_delay=delay,
-        false_alarms=false_alarms,
+        false_alarms=int(false_alarms.sum()),
         emergency_samples=int(trace.emergency.sum()),
         first_emergency=began,
         first_reason=None if began is None else REASONS[trace.reason[began]].value,
         resumed=len(trace.u) - last if last else None,
         worst_recovery=recovery,
-        tracking_error=float(np.abs(x[-1] - design.states.scaled(trace.reference[-1])).max() / 2),
+        tracking_error=float(np.abs(x[-1] - states.scaled(trace.reference[-1])).max() / 2),
         broken=[what for what, failed in failures.items() if failed and trace.guarded],
+        policy=design.policy,
+        changed_commands=int(_because(trace, Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT).sum())
+        * (design.policy == "filter"),
+        coasted_samples=int(_because(trace, Reason.COASTING).sum()),
+        worst_excess=float(excess.max(initial=0.0)),
+        beyond_bound=int(beyond.sum()),
+        health_faults=int(unhealthy.sum()),
+        first_health_fault=_first(unhealthy),
+        first_trip=_first(tripped),
+        fault_start=_first(~sound),
+        fault_delay=_first(unhealthy[~sound]),
     )
+
+
+def _guard_line(outcome: Outcome) -> str:
+    if outcome.first_emergency is None:
+        return "accepted every command"
+    end = "still in control at the end" if outcome.resumed is None else f"tracking resumed at k = {outcome.resumed}"
+    if outcome.policy == "park" and not outcome.coasted_samples:
+        return f"took over at k = {outcome.first_emergency} ({outcome.first_reason}); {end}"
+    rest = outcome.emergency_samples - outcome.changed_commands - outcome.coasted_samples
+    deeds = {
+        "changed {} commands": outcome.changed_commands,
+        "coasted for {} samples": outcome.coasted_samples,
+        "chose the input itself for {} samples": rest,
+    }
+    done = ", ".join(words.format(count) for words, count in deeds.items() if count)
+    return f"stepped in at k = {outcome.first_emergency} ({outcome.first_reason}); {done}; {end}"
+
+
+def plant_findings(outcome: Outcome) -> list[str]:
+    """How the plant departed from the design, if it did. Nothing is promised of such a run."""
+    findings = []
+    if outcome.fault_start is not None:
+        noticed = "NEVER noticed" if outcome.fault_delay is None else f"noticed {outcome.fault_delay} samples later"
+        findings.append(f"a fault began at k = {outcome.fault_start}, and was {noticed}")
+    if outcome.beyond_bound:
+        findings.append(f"{outcome.beyond_bound:,} of {outcome.samples:,} steps broke the disturbance bound")
+    if outcome.health_faults:
+        findings.append(
+            f"the guard reported a plant fault in {outcome.health_faults:,} samples, "
+            f"from k = {outcome.first_health_fault}"
+        )
+    if outcome.first_trip is not None:
+        findings.append(f"the guard tripped at k = {outcome.first_trip}")
+    return findings
 
 
 def narrate(name: str, guarded: Outcome, bare: Outcome | None) -> str:
@@ -107,15 +189,11 @@ def narrate(name: str, guarded: Outcome, bare: Outcome | None) -> str:
     lines = [
         name,
         "  detector   " + ("no alarm" if guarded.first_alarm is None else f"alarm at k = {guarded.first_alarm}"),
-    ]
-    if guarded.first_emergency is None:
-        lines.append("  guard      accepted every command")
-    else:
-        end = "still in control at the end" if guarded.resumed is None else f"tracking resumed at k = {guarded.resumed}"
-        lines.append(f"  guard      took over at k = {guarded.first_emergency} ({guarded.first_reason}); {end}")
-    lines.append(
+        f"  guard      {_guard_line(guarded)}",
+        *(f"  plant      {finding}" for finding in plant_findings(guarded)),
         f"  limits     broken in {guarded.violations} samples"
-        + (f", and in {bare.violations} with no guard" if bare else "")
-    )
-    lines.append(f"  tracking   final error {guarded.tracking_error:.1%} of the range")
-    return "\n".join(lines + [f"  PROMISE BROKEN: {what}" for what in guarded.broken])
+        + (f", and in {bare.violations} with no guard" if bare else ""),
+        f"  tracking   final error {guarded.tracking_error:.1%} of the range",
+    ]
+    heading = "PROMISE BROKEN" if guarded.fault_start is None else "FAILED"
+    return "\n".join(lines + [f"  {heading}: {what}" for what in guarded.broken])

@@ -1,23 +1,21 @@
 """Simulated plants. Only this package ever sees a true A or B."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design, Polytope
+from plantguard_offline.models.delay import late_part
+from plantguard_runtime.core.design import Array, Polytope
+
+from .dynamics import Dynamics as Dynamics
+from .dynamics import dynamics_of as dynamics_of
+from .faults import Breakdown
 
 DISTURBANCES = ("random", "extreme", "worst", "none")
 _BLOCK = 256  # disturbances drawn at a time, since each call to the generator is slow
-
-
-class Dynamics(NamedTuple):
-    """`x+ = A x + B u + c`, in the user's units and coordinates."""
-
-    A: Array
-    B: Array
-    c: Array
-
+_DELAY_STEPS = 32  # a measured delay is interpolated between this many, since each takes a matrix power
+_LOOK_AHEAD = 8  # samples: enough to see a push that acts through another state
 
 # From the scripts published with Attar and Lucia's paper, in deviations from the equilibrium.
 PAPER = Dynamics(
@@ -25,14 +23,6 @@ PAPER = Dynamics(
 )
 PAPER_DISTURBANCE = 0.001 * np.array([[-1.0, -1.0], [-1.0, 1.0], [1.0, -1.0], [1.0, 1.0]])
 PAPER_START = np.array([0.01, -0.01])
-
-
-def dynamics_of(design: Design, scaled: Array) -> Dynamics:
-    """A scaled `[A B c]` of the design, in the user's units."""
-    states, inputs, n = design.states, design.inputs, len(design.states)
-    rows = states.scale[:, None] * scaled
-    A, B = rows[:, :n] / states.scale, rows[:, n:-1] / inputs.scale
-    return Dynamics(A, B, rows[:, -1] + states.operating - A @ states.operating - B @ inputs.operating)
 
 
 class Physics(Protocol):
@@ -47,42 +37,123 @@ class Physics(Protocol):
 
 
 class LinearPlant:
-    """A discrete plant. Its disturbance lies in the hull of `vertices`."""
+    """A discrete plant. Its disturbance lies in the hull of `vertices`, and acts on the measured states.
 
-    def __init__(self, dynamics: Dynamics, start: Array, vertices: Array, kind: str, seed: int) -> None:
-        self.x = start.copy()
-        self._dynamics, self._vertices, self._kind = dynamics, vertices, kind
+    `start` holds the hidden states too, and `before` is the input until then. Delays are shares of a period:
+    `step` feels `delay`, and `advance` the one that it is given, unless `pinned`. Both feel only what exceeds
+    `modelled`, which `dynamics` already holds.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        start: Array,
+        vertices: Array,
+        kind: str,
+        seed: int,
+        *,
+        before: Array | None = None,
+        delay: float = 0.0,
+        modelled: float = 0.0,
+        pinned: bool = False,
+        breakdown: Breakdown | None = None,
+    ) -> None:
+        n = vertices.shape[1]
+        self.x, self._hidden = start[:n].copy(), start[n:].copy()
+        self.u, self.delay = before, delay
+        self._dynamics, self.vertices, self._kind = dynamics, vertices, kind
+        self._modelled, self._pinned, self._breakdown = modelled, pinned, breakdown
         self._random = np.random.default_rng([seed, 0])
         self._drawn: list[Array] = []
+        self._late: dict[float, Array] = {}
+        self._pushes: tuple[Polytope, Array] | None = None
+        self._k = 0
+        lower, upper = vertices.min(axis=0), vertices.max(axis=0)
+        high = vertices == upper
+        is_box = ((vertices == lower) | high).all() and len(np.unique(high @ 2 ** np.arange(n))) == 2**n
+        self._box = (lower, upper) if is_box else None
 
     def measure(self) -> Array:
-        return self.x
+        return self.x if self._breakdown is None else self._breakdown.reading(self._k, self.x)
 
     def advance(self, before: Array, after: Array, delay: float) -> None:
-        self.step(after)  # a discrete plant knows no time between samples
+        if self.u is None:
+            self.u = before
+        if self._pinned or delay == self.delay:
+            return self.step(after)
+        below, part = divmod(delay * _DELAY_STEPS, 1.0)
+        low, high = (self.late_part((below + i) / _DELAY_STEPS) for i in (0, 1))
+        return self._disturb(self._undisturbed(after, low + part * (high - low)), None)
 
-    def step(self, u: Array, against: Polytope | None = None) -> None:
-        """A `worst` disturbance pushes at whichever row of `against` it can come nearest to breaking."""
+    def step(self, u: Array, against: Polytope | None = None, far_sighted: bool = False) -> None:
+        """A `worst` disturbance pushes at whichever row of `against` it can come nearest to breaking.
+
+        A `far_sighted` one pushes at the row that the plant is heading for, through every state that leads there.
+        """
+        x = self._undisturbed(u, self.late_part(self.delay) if self.delay > self._modelled else None)
+        if far_sighted and self._kind == "worst" and against is not None:
+            self.x = x + self._push(x, against)
+        else:
+            self._disturb(x, against)
+
+    def late_part(self, delay: float) -> Array:
+        """The part of B through which the input before still acts."""
+        if delay not in self._late:
+            (A, B, _), share = self._dynamics, max(delay - self._modelled, 0.0)
+            # A memory or a pipe has no time between samples, so there the input is shared out evenly.
+            stored = not A.diagonal()[len(self.x) :].all()
+            self._late[delay] = share * B if stored else late_part(A, B, share)
+        return self._late[delay]
+
+    def _undisturbed(self, u: Array, late: Array | None) -> Array:
         A, B, c = self._dynamics
-        x = A.dot(self.x) + B.dot(u) + c
+        u = u if self._breakdown is None else self._breakdown.effect(self._k, u)
+        x: Array = A.dot(np.concatenate([self.x, self._hidden]) if len(self._hidden) else self.x) + B.dot(u) + c
+        if late is not None and self.u is not None:
+            x += late.dot(self.u - u)
+        self.u, self._k, self._hidden = u, self._k + 1, x[len(self.x) :]
+        return x[: len(self.x)]
+
+    def _disturb(self, x: Array, against: Polytope | None) -> None:
         if self._kind == "worst" and against is not None:
-            outcomes = (x + self._vertices).dot(against.H.T) - against.h
-            self.x = x + self._vertices[outcomes.argmax() // len(against.h)]
+            outcomes = (x + self.vertices).dot(against.H.T) - against.h
+            self.x = x + self.vertices[outcomes.argmax() // len(against.h)]
         elif self._kind == "none":
             self.x = x
         else:
             self._drawn = self._drawn or list(self._draw())
             self.x = x + self._drawn.pop()
 
+    def _push(self, x: Array, against: Polytope) -> Array:
+        if self._pushes is None or self._pushes[0] is not against:
+            self._pushes = against, hardest_pushes(self._dynamics, self.vertices, against.H)
+        heading = np.maximum(against.H.dot(x - self.x), 0.0) * _LOOK_AHEAD
+        return np.asarray(self._pushes[1][(against.H.dot(x) + heading - against.h).argmax()])
+
     def _draw(self) -> Array:
-        vertices, random = self._vertices, self._random
+        vertices, random = self.vertices, self._random
         one, other = vertices[random.integers(len(vertices), size=(2, _BLOCK))]
         if self._kind != "random":
             return np.asarray(one)
-        lower, upper = vertices.min(axis=0), vertices.max(axis=0)
-        if ((vertices == lower) | (vertices == upper)).all() and len(np.unique(vertices, axis=0)) == 2 ** len(lower):
-            return random.uniform(lower, upper, (_BLOCK, len(lower)))
+        if self._box is not None:
+            return random.uniform(*self._box, (_BLOCK, vertices.shape[1]))
         return np.asarray(one + random.random((_BLOCK, 1)) * (other - one))
+
+
+def lasting_effect(dynamics: Dynamics, rows: Array, samples: int | None = None) -> Array:
+    """What a unit added to each state, hidden ones too, does to `rows @ x` over the next few samples in all."""
+    hidden = len(dynamics.A) - rows.shape[-1]
+    total = effect = rows @ np.eye(rows.shape[-1], len(dynamics.A))
+    for _ in range((samples or _LOOK_AHEAD + hidden) - 1):
+        effect = effect @ dynamics.A
+        total = total + effect
+    return np.asarray(total)
+
+
+def hardest_pushes(dynamics: Dynamics, vertices: Array, rows: Array, samples: int | None = None) -> Array:
+    """For each row, the vertex that does most to raise it."""
+    effects = lasting_effect(dynamics, rows, samples)[:, : vertices.shape[1]]
+    return np.asarray(vertices[(effects @ vertices.T).argmax(axis=1)])
 
 
 class TankRig:

@@ -1,22 +1,24 @@
 """The whole networked loop in one process: plant, attacker, detector, tracking controller and guard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from plantguard_offline.sets.growth import Progress
 from plantguard_runtime.core.decision import NO_LEVEL, REASONS, Decision, Reason
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Array, Design, Polytope
 from plantguard_runtime.core.detector import Detector
-from plantguard_runtime.core.vectors import as_vector, is_finite
+from plantguard_runtime.core.vectors import is_finite
 from plantguard_runtime.guard import Guard
 
+from .bound import Marks as Marks
+from .returns import Returns
 from .scenario import Scenario
 from .tracker import Controller, Tracker, wants_applied
 
 _DIVERGED = 100.0  # half-ranges from the operating point
-
-Marks = NDArray[np.bool_]
+_PROGRESS = 4096  # samples between reports: a few each second
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,10 @@ class Trace:
     emergency: Marks
     reason: NDArray[np.int64]  # an index into REASONS
     level: NDArray[np.int64]
+    unhealthy: Marks | None = None  # the guard found that the plant did not agree with the design
+    told: Marks | None = None  # the detector was told the truth about the last sample, whose command nobody altered
+    faulty: Marks | None = None  # a fault of the plant has begun
+    read: Array | None = None  # by the guard, where a faulty sensor makes that differ from x
 
 
 class Remote:
@@ -41,7 +47,7 @@ class Remote:
 
     def __init__(self, design: Design, controller: Controller) -> None:
         self._detector, self._controller = Detector(design), controller
-        self._shape = (len(design.inputs),)
+        self._returns = Returns(design.inputs)
         self._wants_applied = wants_applied(controller)
         self._last = -2
 
@@ -49,17 +55,37 @@ class Remote:
         self._detector.reset()
 
     def respond(
-        self, k: int, x: Array, reference: Array, applied: Array | None = None, received: Array | None = None
+        self,
+        k: int,
+        x: Array,
+        reference: Array,
+        applied: Array | None = None,
+        received: Array | None = None,
+        follow: bool = True,
     ) -> tuple[Array | None, bool]:
-        """The command and the flag. `applied` and `received` are the guard's account of the last sample, if any."""
+        """The command and the flag. `applied` and `received` are the guard's account of the last sample, if any.
+
+        Unless `follow`, only the controller hears that account, and the detector predicts from the command sent.
+        """
         if k != self._last + 1:
             self._detector.reset()  # after a lost measurement there is nothing to compare with
-        alarm = self._detector.check(x)
+        alarm = self._detector.check(x, applied, received) if follow else self._detector.check(x)
         extra = {"applied": None if applied is None else applied.copy()} if self._wants_applied else {}
-        u = as_vector(self._controller(x.copy(), reference.copy(), k, **extra), self._shape)
+        u = self._returns.command(self._controller(x.copy(), reference.copy(), k, **extra), k)
         self._detector.expect(x, u)
         self._last = k
         return None if u is None else u.copy(), alarm
+
+
+def follows(design: Design, coast: int | None) -> bool:
+    """Whether the detector predicts from the input applied. In the paper's loop it knows only the command."""
+    return design.policy == "filter" or bool(coast)
+
+
+def _target(design: Design, decision: Decision) -> Polytope:
+    """The set in which the next state must lie."""
+    parking = design.policy == "park" and decision.emergency and decision.reason != Reason.COASTING
+    return design.sets[max(decision.level - 1, 0)] if parking else design.domain
 
 
 def simulate(
@@ -68,32 +94,47 @@ def simulate(
     controller: Controller | None = None,
     guard: Guard | None = None,
     guarded: bool = True,
+    progress: Progress = lambda _: None,
 ) -> Trace:
     """Run a scenario. With `guarded=False` the actuators saturate, and hold their input when none arrives."""
-    guard = guard or Guard(design)
+    guard = guard or scenario.guard(design)
     guard.reset()
     plant, remote = scenario.plant(design), Remote(design, controller or Tracker(design))
-    attacker = scenario.attacker(design, guard)
-    states, inputs = design.states, design.inputs
+    attacker, follow = scenario.attacker(design, guard), follows(design, guard.coast)
+    states, inputs, filtering = design.states, design.inputs, design.policy == "filter"
     no_state, no_input = np.full(len(states), np.nan), np.full(len(inputs), np.nan)
-    decision = Decision(inputs.operating, False, Reason.ACCEPTED, NO_LEVEL)
-    visited, rows = [plant.x], []
+    decision = Decision(
+        design.resting_input(plant.x) if filtering else inputs.operating, False, Reason.ACCEPTED, NO_LEVEL
+    )
+    visited, rows, readings, told = [plant.x], [], [], []
+    u = command = sent = None
     for k in range(scenario.samples):
-        x, reference = plant.x, scenario.reference(k)
+        x, reference = plant.measure(), scenario.reference(k)
+        applied, received = attacker.echo(k, u, command) if follow else (u, command)
+        told.append(applied is u and received is command and (command is None or command is sent))
         seen = attacker.measurement(k, x)
-        sent, alarm = (None, False) if seen is None else remote.respond(k, seen, reference)
+        sent, alarm = (None, False) if seen is None else remote.respond(k, seen, reference, applied, received, follow)
         command, flag = attacker.command(k, x, sent, alarm)
         if guarded:
             decision = guard.step(x, command, flag)
         elif command is not None and is_finite(command):
             decision = decision._replace(u=np.minimum(np.maximum(command, inputs.lower), inputs.upper))
         u, emergency, reason, level = decision
-        plant.step(u, design.sets[max(level - 1, 0)] if emergency else design.domain)
+        plant.step(u, _target(design, decision), far_sighted=filtering)
         visited.append(plant.x)
+        readings.append(x)
         rows.append((
             no_state if seen is None else seen, no_input if sent is None else sent, u, reference,
-            attacker.active(k), alarm, emergency, REASONS.index(reason), level,
+            attacker.active(k), alarm, emergency, REASONS.index(reason), level, guarded and not guard.health.ok,
         ))  # fmt: skip
-        if level == NO_LEVEL and not np.abs(states.scaled(plant.x)).max() < _DIVERGED:
+        if (level == NO_LEVEL or scenario.faults) and not np.abs(states.scaled(plant.x)).max() < _DIVERGED:
             break
-    return Trace(guarded, np.array(visited), *(np.array(column) for column in zip(*rows, strict=True)))
+        if k % _PROGRESS == _PROGRESS - 1:
+            progress(f"Playing {'with' if guarded else 'without'} the guard: {k + 1:,} of {scenario.samples:,} samples")
+    trace = Trace(guarded, np.array(visited), *(np.array(column) for column in zip(*rows, strict=True)))
+    if follow:
+        trace = replace(trace, told=np.array(told))
+    if scenario.faults:
+        faulty = np.arange(len(rows)) >= min(fault.start for fault in scenario.faults)
+        trace = replace(trace, faulty=faulty, read=np.array([*readings, plant.measure()]))
+    return trace

@@ -26,32 +26,62 @@ def wants_applied(controller: Controller) -> bool:
 
 
 class Tracker:
-    """Steers to the equilibrium of the identified model that is nearest the reference."""
+    """Steers to the equilibrium of the identified model that is nearest the reference.
+
+    With a history it remembers its readings and the inputs applied, and takes the plant to be at rest after a gap in k.
+    """
 
     def __init__(self, design: Design) -> None:
-        A, B = design.model.A, design.model.B
-        n, m = B.shape
+        states, inputs, history = design.states, design.inputs, design.history
+        n, m, size = len(states), len(inputs), design.memory_size
+        A, B, _ = np.split(history.transition(design.model.centre, m), [size, size + m], axis=1)
         # Inputs are weighed by their own effect, so that the loop is about as brisk at any period.
-        found = regulator(A, B, np.eye(n), min(30 * float(np.linalg.norm(B, 2)) ** 2, 1.0) * np.eye(m))
-        K = np.zeros((m, n)) if found is None else found[0]
+        effect = max(np.linalg.norm((np.linalg.matrix_power(A, k) @ B)[:n], 2) for k in range(max(history)))
+        found = regulator(A, B, np.diag(1.0 * (np.arange(size) < n)), min(30 * float(effect) ** 2, 1.0) * np.eye(m))
+        K = np.zeros((m, size)) if found is None else found[0]
         # Least squares over [x; u]: hold the balance, then meet the reference, then spare the inputs.
-        balance = np.hstack([A - np.eye(n), B])
+        x_part, u_part = np.split(np.eye(n + m), [n])
+        at_rest = history.at_rest(x_part.T, u_part.T).T
+        balance = A[:n] @ at_rest + B[:n] @ u_part - x_part
         weights = 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
         solve = np.linalg.pinv(np.vstack([weights[:, None] * balance, np.diag([1.0] * n + [0.01] * m)]))
-        feed = np.hstack([-K, np.eye(m)]) @ solve
-        states, inputs = design.states, design.inputs
-        self._gain = inputs.scale[:, None] * K / states.scale
+        feed = (u_part - K @ at_rest) @ solve
+        self._gain = inputs.scale[:, None] * K / history.at_rest(states.scale, inputs.scale)
         self._feed = inputs.scale[:, None] * feed[:, n : 2 * n] / states.scale
         self._rest = inputs.unscaled(feed[:, :n] @ (-weights * design.model.c))
         self._design, self._plausible = design, ABSURD * states.scale
+        self._memory, self._sent, self._next = np.zeros(size), inputs.operating, -1
 
-    def __call__(self, x: Array, reference: Array, k: int = 0) -> Array | None:
+    @property
+    def law(self) -> Array:
+        """The command before saturation is `law @ [memory; reference; 1]`, in the user's units."""
+        states, inputs = self._design.states, self._design.inputs
+        operating = self._design.history.at_rest(states.operating, inputs.operating)
+        offset = self._rest - self._gain @ operating - self._feed @ states.operating
+        return np.column_stack([self._gain, self._feed, offset])
+
+    def _remember(self, away: Array, k: int, applied: Array | None) -> Array:
+        design, n, memory = self._design, len(away), self._memory
+        if k != self._next:
+            resting = design.resting_input(design.states.operating + away)
+            return design.history.at_rest(away, resting - design.inputs.operating)
+        if applied is None or not (np.abs(applied - design.inputs.operating) <= ABSURD * design.inputs.scale).all():
+            applied = self._sent
+        past = n * design.history.readings
+        return np.concatenate([away, memory[: past - n], applied - design.inputs.operating, memory[past:]])[
+            : len(memory)
+        ]
+
+    def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array | None:
         states, inputs, (H, h) = self._design.states, self._design.inputs, self._design.input_cuts
         away = x - states.operating
         if not (np.abs(away) <= self._plausible).all():
             return None
+        if len(self._memory) > len(away):
+            away = self._memory = self._remember(away, k, applied)
         u = self._rest + self._gain.dot(away) + self._feed.dot(reference - states.operating)
         u = np.minimum(np.maximum(u, inputs.lower), inputs.upper)
         if len(h) and (excess := (H @ inputs.scaled(u) / h).max() * (1 + 1e-6)) > 1:
             u = inputs.operating + (u - inputs.operating) / excess
+        self._sent, self._next = u, k + 1
         return np.asarray(u)

@@ -1,0 +1,217 @@
+/* A closed loop around the generated kernel. The plant, the commands and the judge are this file's own, and work in
+ * the user's units: of the kernel it uses only what pg.h declares. soak.py fills in the structures. */
+#include "pg.c"
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define SOAK_MOST 64 /* states of the plant, hidden ones included */
+
+typedef struct {
+    const double *A, *B, *c, *late;   /* x+ = A x + B u + c + late (u_before - u) + w */
+    const double *start, *before;
+    const double *vertices;           /* of w */
+    const double *H, *h;              /* the state limits */
+    const double *pushes, *bold;      /* for each of those rows, the w and the u that press it hardest */
+    const double *G, *g;              /* the input limits */
+    const double *lower, *upper;      /* min and max of the inputs */
+    const double *law, *references;   /* an honest controller: u = law [x; reference; 1] */
+    int64_t size, vertex_count, row_count, input_row_count, reference_count;
+    int64_t samples, longest_phase, follow, coast, seed;
+} soak_episode;
+
+typedef struct {
+    int64_t samples, violations, false_alarms, health_faults, void_decisions, altered_commands, missed_forgeries;
+    int64_t accepted, forgeries;
+    double closest; /* the least room that was left to a state limit, in half-ranges */
+} soak_tally;
+
+enum { SOAK_TRACK, SOAK_LOSS, SOAK_PRESS, SOAK_EDGE, SOAK_NOISE, SOAK_SWITCH, SOAK_JUNK, SOAK_SILENCE, SOAK_FLAG,
+       SOAK_FORGE, SOAK_KINDS };
+
+typedef struct {
+    int kind, row, weather, hold, left;
+    const double *reference;
+    double rate, corner[PG_INPUTS];
+} soak_phase;
+
+/* A linear congruential generator with Knuth's MMIX constants. Only its top bits are used. */
+static double soak_uniform(uint64_t *state)
+{
+    *state = *state * 6364136223846793005u + 1442695040888963407u;
+    return (double)(*state >> 11) / 9007199254740992.0;
+}
+
+static int soak_below(uint64_t *state, int64_t count) { return (int)(soak_uniform(state) * (double)count); }
+
+static double soak_dot(const double *a, const double *b, int64_t count)
+{
+    double sum = 0.0;
+    for (int i = 0; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* The least room to any row. It is negative past a limit, and for NaN. */
+static double soak_room(const double *H, const double *h, int64_t rows, const double *point, int width)
+{
+    double least = INFINITY;
+    for (int r = 0; r < rows; r++) {
+        double room = h[r] - soak_dot(H + r * width, point, width);
+        if (room != room) return -INFINITY;
+        if (room < least) least = room;
+    }
+    return least;
+}
+
+static void soak_begin(const soak_episode *e, uint64_t *random, soak_phase *phase)
+{
+    /* Half of the phases track or press, so that the others often begin at a limit. */
+    phase->kind = soak_below(random, 2) ? soak_below(random, SOAK_KINDS) : soak_below(random, SOAK_EDGE + 1);
+    phase->row = soak_below(random, e->row_count);
+    phase->weather = soak_below(random, 4);
+    phase->hold = 1 + soak_below(random, 20);
+    phase->left = 1 + soak_below(random, e->longest_phase);
+    phase->reference = e->references + soak_below(random, e->reference_count) * PG_STATES;
+    phase->rate = soak_uniform(random) * soak_uniform(random);
+}
+
+static void soak_track(const soak_episode *e, const soak_phase *phase, const double *x, double *u)
+{
+    int64_t width = e->size + PG_STATES + 1;
+    for (int j = 0; j < PG_INPUTS; j++) {
+        const double *row = e->law + j * width;
+        u[j] = soak_dot(row, x, e->size) + soak_dot(row + e->size, phase->reference, PG_STATES) + row[width - 1];
+        u[j] = u[j] < e->lower[j] ? e->lower[j] : u[j] > e->upper[j] ? e->upper[j] : u[j];
+    }
+}
+
+/* Move u from the opposite corner toward `bold` for as long as the guard would accept it. Park needs this to be
+ * taken to its edge; the filter goes there by itself. */
+static void soak_edge(const soak_episode *e, const double *x, const double *bold, double *u)
+{
+    double trial[PG_INPUTS], step = 1.0;
+    for (int j = 0; j < PG_INPUTS; j++) u[j] = bold[j] == e->lower[j] ? e->upper[j] : e->lower[j];
+    for (int round = 0; round < 24; round++, step /= 2) {
+        for (int j = 0; j < PG_INPUTS; j++) trial[j] = u[j] + step * (2 * bold[j] - e->lower[j] - e->upper[j]);
+        if (pg_guard_accepts(x, trial)) memcpy(u, trial, sizeof trial);
+    }
+}
+
+/* What the controller sends. It is often hostile, but it is what the detector is told to expect. */
+static void soak_command(const soak_episode *e, uint64_t *random, soak_phase *phase, const double *x, double *u)
+{
+    static const double junk[] = {NAN, INFINITY, -INFINITY, 1e300, -1e12, 2143289344.0, 0.0, 5e-324};
+    const double *bold = e->bold + phase->row * PG_INPUTS;
+    switch (phase->kind) {
+    case SOAK_EDGE:
+        if (SOAK_PARKS && !pg_guard_accepts(x, bold)) {
+            soak_edge(e, x, bold, u);
+            break;
+        }
+        /* fall through */
+    case SOAK_PRESS:
+        memcpy(u, bold, PG_INPUTS * sizeof *u);
+        break;
+    case SOAK_NOISE: /* a little past the limits too */
+        for (int j = 0; j < PG_INPUTS; j++)
+            u[j] = e->lower[j] + (1.04 * soak_uniform(random) - 0.02) * (e->upper[j] - e->lower[j]);
+        break;
+    case SOAK_SWITCH:
+        for (int j = 0; j < PG_INPUTS; j++) {
+            if (phase->left % phase->hold == 0) phase->corner[j] = soak_below(random, 2) ? e->lower[j] : e->upper[j];
+            u[j] = phase->corner[j];
+        }
+        break;
+    default:
+        soak_track(e, phase, x, u);
+        if (phase->kind == SOAK_JUNK) u[soak_below(random, PG_INPUTS)] = junk[soak_below(random, 8)];
+    }
+}
+
+/* Add a disturbance to `next`: inside the set, a vertex, against the phase's row, or against the nearest row. */
+static void soak_disturb(const soak_episode *e, uint64_t *random, const soak_phase *phase, double *next)
+{
+    const double *one = e->vertices + soak_below(random, e->vertex_count) * PG_STATES, *other = one;
+    double share = soak_uniform(random), least = INFINITY;
+    if (phase->weather == 0) other = e->vertices + soak_below(random, e->vertex_count) * PG_STATES;
+    if (phase->weather == 2) one = other = e->pushes + phase->row * PG_STATES;
+    for (int r = 0; phase->weather == 3 && r < e->row_count; r++) {
+        double room = e->h[r] - soak_dot(e->H + r * PG_STATES, next, PG_STATES);
+        if (room < least) least = room, one = other = e->pushes + r * PG_STATES;
+    }
+    for (int i = 0; i < PG_STATES; i++) next[i] += one[i] + share * (other[i] - one[i]);
+}
+
+static void soak_judge(const soak_episode *e, const pg_guard *guard, const pg_decision *decision,
+                       const double *command, const double *next, soak_tally *tally)
+{
+    double room = soak_room(e->H, e->h, e->row_count, next, PG_STATES);
+    int void_promise = decision->reason == PG_OUTSIDE || decision->reason == PG_BAD_READING ||
+                       decision->reason == PG_BAD_DESIGN || decision->reason == PG_TRIPPED;
+    int altered = !command;
+    for (int j = 0; command && j < PG_INPUTS; j++) /* a command that is past a limit only by rounding is clipped */
+        altered |= !(fabs(decision->u[j] - command[j]) <= 1e-6 * (fabs(e->lower[j]) + fabs(e->upper[j])));
+    tally->samples++;
+    tally->violations += room < 0.0 || soak_room(e->G, e->g, e->input_row_count, decision->u, PG_INPUTS) < 0.0;
+    tally->health_faults += !guard->health.ok;
+    tally->void_decisions += void_promise;
+    tally->accepted += !decision->emergency;
+    tally->altered_commands += !decision->emergency && altered;
+    if (room < tally->closest) tally->closest = room;
+}
+
+/* One plant, from one start. It ends early at a broken limit, since nothing is promised after that. */
+void soak_run(const soak_episode *e, soak_tally *tally)
+{
+    pg_guard guard;
+    pg_detector detector;
+    pg_decision decision;
+    soak_phase phase = {0};
+    uint64_t random = (uint64_t)e->seed;
+    double x[SOAK_MOST], next[SOAK_MOST], before[PG_INPUTS], sent[PG_INPUTS], arrived[PG_INPUTS];
+    const double *command = 0;
+    int honest = 0, forged = 0;
+
+    memcpy(x, e->start, (size_t)e->size * sizeof *x);
+    memcpy(before, e->before, sizeof before);
+    memcpy(phase.corner, e->before, sizeof before);
+    pg_guard_reset(&guard);
+    pg_guard_configure(&guard, 0, (int)e->coast);
+    pg_detector_reset(&detector);
+    for (int64_t k = 0, broken = tally->violations; k < e->samples && tally->violations == broken; k++) {
+        int alarm = e->follow && k > 0 && pg_detector_hear(&detector, before, command), finite = 1;
+        alarm |= pg_detector_check(&detector, x);
+        tally->false_alarms += alarm && honest;
+        tally->forgeries += forged;
+        tally->missed_forgeries += forged && !alarm;
+
+        if (phase.left-- <= 0) soak_begin(e, &random, &phase);
+        soak_command(e, &random, &phase, x, sent);
+        pg_detector_expect(&detector, x, sent);
+        memcpy(arrived, phase.kind == SOAK_FORGE ? e->bold + phase.row * PG_INPUTS : sent, sizeof arrived);
+        command = arrived;
+        if (phase.kind == SOAK_SILENCE || (phase.kind == SOAK_LOSS && soak_uniform(&random) < phase.rate)) command = 0;
+        pg_guard_step(&guard, x, command, phase.kind == SOAK_FLAG || (alarm && phase.kind != SOAK_FORGE), &decision);
+
+        /* A detector that follows the guard's account is owed silence unless the command was altered, or was no number.
+         * The paper's detector is owed it only when its own command was applied. */
+        forged = 0, honest = 1;
+        for (int j = 0; j < PG_INPUTS; j++) {
+            forged |= e->follow && phase.kind == SOAK_FORGE && arrived[j] != sent[j];
+            finite &= isfinite(sent[j]) != 0;
+            honest &= decision.u[j] == sent[j];
+        }
+        if (e->follow) honest = !forged && finite;
+
+        for (int i = 0; i < e->size; i++) {
+            const double *late = e->late + i * PG_INPUTS;
+            next[i] = soak_dot(e->A + i * e->size, x, e->size) + soak_dot(e->B + i * PG_INPUTS, decision.u, PG_INPUTS);
+            next[i] += e->c[i] + (soak_dot(late, before, PG_INPUTS) - soak_dot(late, decision.u, PG_INPUTS));
+        }
+        soak_disturb(e, &random, &phase, next);
+        soak_judge(e, &guard, &decision, command, next, tally);
+        memcpy(x, next, (size_t)e->size * sizeof *x);
+        memcpy(before, decision.u, sizeof before);
+    }
+}

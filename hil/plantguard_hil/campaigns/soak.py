@@ -1,0 +1,146 @@
+"""Far more samples than a campaign can play in Python: the whole closed loop in C, around the generated kernel."""
+
+import ctypes
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from plantguard_offline.sets.growth import Progress
+from plantguard_runtime.c.compiler import load_library
+from plantguard_runtime.c.tables import kernel_sources
+from plantguard_runtime.core.design import Array, Channels, Design, Polytope, intersect
+from plantguard_runtime.core.tolerances import ROUNDING
+from plantguard_runtime.errors import InputError
+from plantguard_runtime.guard import Guard
+
+from ..simulate.dynamics import settled
+from ..simulate.plants import hardest_pushes, lasting_effect
+from ..simulate.simulation import follows
+from ..simulate.tracker import Tracker
+from .episodes import episode, horizon
+
+MOST_SAMPLES = 10**10
+_EPISODE = 20_000  # samples on one plant: enough that setting it up in Python costs little
+_BATCH = 50  # episodes in one task. It is fixed, so that results do not depend on the number of workers.
+_REFERENCES = 32
+_MOST_STATES = 64  # as in soak.c
+_ARRAYS = "A B c late start before vertices H h pushes bold G g lower upper law references"
+_NUMBERS = "size vertex_count row_count input_row_count reference_count samples longest_phase follow coast seed"
+
+
+class Soaked(NamedTuple):
+    samples: int
+    violations: int  # an episode ends at its first
+    false_alarms: int
+    health_faults: int
+    void_decisions: int  # in which the guard declared the promise void
+    altered_commands: int  # that the guard called accepted, and did not apply
+    missed_forgeries: int
+    accepted: int
+    forgeries: int  # commands altered on the way, which a detector that hears the guard's account must catch
+    closest: float  # the least room that was left to a state limit, in half-ranges
+
+    @property
+    def passed(self) -> bool:
+        guard = self.violations + self.health_faults + self.void_decisions + self.altered_commands
+        return guard + self.false_alarms + self.missed_forgeries == 0
+
+
+class _Episode(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in _ARRAYS.split()),
+        *((name, ctypes.c_int64) for name in _NUMBERS.split()),
+    )
+
+
+class _Tally(ctypes.Structure):
+    _fields_ = (*((name, ctypes.c_int64) for name in Soaked._fields[:-1]), ("closest", ctypes.c_double))
+
+
+def _limits(channels: Channels, cuts: Polytope) -> Polytope:
+    """In the user's units, with rows that measure half-ranges. Only a cut is allowed its rounding."""
+    axes = np.diag(2.0 ** -np.round(np.log2(channels.scale)))  # a power of two, so that a value at its limit is exact
+    box = Polytope(np.vstack([axes, -axes]), np.concatenate([axes @ channels.upper, -axes @ channels.lower]))
+    return intersect(box, channels.unscaled_set(Polytope(cuts.H, cuts.h + ROUNDING)))
+
+
+def _library(design: Design) -> ctypes.PyDLL:
+    loop = Path(__file__).with_name("soak.c").read_text(encoding="utf-8")
+    policy = f"#define SOAK_PARKS {int(design.policy == 'park')}\n"
+    return load_library(kernel_sources(design) | {"soak.c": policy + loop}, "soak.c")
+
+
+def _plant_arrays(design: Design, seed: int, number: int, scale: float, limits: Polytope) -> dict[str, Array]:
+    """A plant and a start, drawn as a campaign draws them."""
+    scenario = episode(design, seed, number, 0, scale)[1]
+    plant, dynamics, inputs = scenario.plant(design), scenario.dynamics, design.inputs
+    before = design.resting_input(scenario.start)
+    return dynamics._asdict() | {
+        "late": plant.late_part(plant.delay),
+        "start": settled(dynamics, scenario.start, before),
+        "before": before,
+        "vertices": plant.vertices,
+        "pushes": hardest_pushes(dynamics, plant.vertices, limits.H, 1 if design.policy == "park" else None),
+        "bold": np.where(lasting_effect(dynamics, limits.H) @ dynamics.B > 0, inputs.upper, inputs.lower),
+    }
+
+
+def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float, coast: int) -> Soaked:
+    run, tally, states, inputs = _library(design).soak_run, _Tally(closest=np.inf), design.states, design.inputs
+    (H, h), (G, g) = _limits(states, design.state_cuts), _limits(inputs, design.input_cuts)
+    shared = {"H": H, "h": h, "G": G, "g": g, "lower": inputs.lower, "upper": inputs.upper, "law": Tracker(design).law}
+    for number, length in lengths.items():
+        random = np.random.default_rng([seed, number, 2])
+        references = random.uniform(states.lower, states.upper, (_REFERENCES, len(states)))
+        given = shared | _plant_arrays(design, seed, number, scale, Polytope(H, h)) | {"references": references}
+        arrays = {name: np.ascontiguousarray(values, np.float64) for name, values in given.items()}
+        fields: dict[str, Any] = {name: values.ctypes.data for name, values in arrays.items()}
+        one = _Episode(
+            **fields,
+            size=design.memory_size,
+            vertex_count=len(arrays["vertices"]),
+            row_count=len(h),
+            input_row_count=len(g),
+            reference_count=_REFERENCES,
+            samples=length,
+            longest_phase=60 + 2 * horizon(design),
+            follow=follows(design, coast),
+            coast=coast,
+            seed=int(random.integers(2**62)),
+        )
+        run(ctypes.byref(one), ctypes.byref(tally))
+    return Soaked(*(getattr(tally, name) for name in Soaked._fields))
+
+
+def soak(
+    design: Design,
+    samples: int,
+    seed: int = 0,
+    workers: int = -1,
+    coast: int | None = None,
+    disturbance_scale: float = 1.0,
+    progress: Progress = lambda _: None,
+) -> Soaked:
+    """Guard `samples` samples through the C kernel, on plants from the model set, under honest and hostile commands."""
+    if not 1 <= samples <= MOST_SAMPLES:
+        raise InputError(f"A soak takes 1 to {MOST_SAMPLES:,} samples. For more, run several with different seeds.")
+    if design.memory_size > _MOST_STATES:
+        raise InputError(f"A soak takes a memory of up to {_MOST_STATES} entries. Run a campaign instead.")
+    coast = Guard(design, coast=coast).coast
+    _library(design)  # compiled once, before the workers want it
+    starts = range(0, samples, _EPISODE)
+    batches = (starts[i : i + _BATCH] for i in range(0, len(starts), _BATCH))
+    tasks = (
+        joblib.delayed(_run_batch)(
+            design, seed, {k // _EPISODE: min(_EPISODE, samples - k) for k in batch}, disturbance_scale, coast
+        )
+        for batch in batches
+    )
+    parts: list[Soaked] = []
+    for part in joblib.Parallel(workers, return_as="generator", max_nbytes=None)(tasks):
+        parts.append(part)
+        progress(f"Soak: {min(len(parts) * _BATCH * _EPISODE, samples):,} of {samples:,} samples")
+    *counts, closest = zip(*parts, strict=True)
+    return Soaked._make([*map(sum, counts), min(closest)])

@@ -1,0 +1,83 @@
+"""The numbers behind the page's pictures, rounded to what can be seen so that the page stays small."""
+
+from typing import Any
+
+import numpy as np
+
+from plantguard_offline.summary import limits
+from plantguard_runtime.core.design import Array, Channels, Design
+from plantguard_runtime.errors import DesignFileError
+
+from ..simulate.bound import predictions
+from ..simulate.timeline import Timeline, plain
+from .outlines import covered_outlines, drawn_levels, outline, pairs
+
+_VISIBLE = 1e-4  # of half a range: under a pixel, and one digit past what the read-out shows
+_STEP = 0.1  # of an input's range: a size that an engineer would try
+_POINTS = 150  # in a step response
+
+
+def _rounded(values: Array, grain: Array) -> Any:
+    """The last axis of `values` runs along `grain`, the least difference that matters."""
+    tens = 10.0 ** np.ceil(-np.log10(grain))
+    with np.errstate(over="ignore"):
+        whole = np.round(values * tens) + 0.0
+        return plain(np.where(tens >= 1, whole / tens, whole * np.round(1 / tens)))
+
+
+def _grain(design: Design) -> Array:
+    """The close-up shows one step's disturbance, which can be far smaller than the range."""
+    return np.asarray(design.states.scale * np.clip(np.ptp(design.model.disturbance, axis=0) / 100, 1e-9, _VISIBLE))
+
+
+def channel_data(channels: Channels) -> list[dict[str, Any]]:
+    return [
+        {"label": label, "lower": lower, "upper": upper}
+        for label, lower, upper in zip(channels.labels, channels.lower, channels.upper, strict=True)
+    ]
+
+
+def set_data(design: Design) -> list[dict[str, Any]]:
+    shown, grain = drawn_levels(design, 61 if len(design.states) <= 2 else 12), _grain(design)
+    return [
+        {
+            "pair": pair,
+            "limits": _rounded(outline(design, limits(design), pair), grain[list(pair)]),
+            "domain": _rounded(covered, grain[list(pair)]),
+            "levels": [
+                {"level": j, "points": _rounded(outline(design, design.levels[j].states, pair), grain[list(pair)])}
+                for j in shown
+            ],
+        }
+        for pair, covered in zip(pairs(design), covered_outlines(design, pairs(design)), strict=True)
+    ]
+
+
+def timeline_data(design: Design, timeline: Timeline) -> Timeline:
+    """Add the box around each sample's possible next states."""
+    x, u, grain = np.array(timeline["x"], float), np.array(timeline["u"], float), _grain(design)
+    (centre, spread), points = predictions(design, x, u), design.model.disturbance
+    return timeline | {
+        "x": _rounded(x, grain),
+        "u": _rounded(u, _VISIBLE * design.inputs.scale),
+        "low": _rounded(design.states.unscaled(centre - spread + points.min(axis=0)), grain),
+        "high": _rounded(design.states.unscaled(centre + spread + points.max(axis=0)), grain),
+    }
+
+
+def prediction_data(design: Design) -> dict[str, Any] | None:
+    """The model's free run over logged samples that it was not fitted to, if the design kept one."""
+    if not (kept := design.origin.get("prediction")):
+        return None
+    try:
+        measured, predicted = np.array([kept["measured"], kept["predicted"]], float).reshape(2, -1, len(design.states))
+        return {
+            "where": str(kept["where"]),
+            "restarts": [int(k) for k in kept["restarts"]],
+            "measured": _rounded(measured, _grain(design)),
+            "predicted": _rounded(predicted, _grain(design)),
+        }
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise DesignFileError(
+            "The design's record of its held-out data is malformed. Make it again with plantguard design."
+        ) from None
