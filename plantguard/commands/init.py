@@ -1,10 +1,17 @@
 """The command that drafts a plant file from logs."""
 
 import argparse
+import contextlib
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from plantguard_runtime.errors import InputError
 
 from .options import Commands, between, command
-from .output import check_output, emit
+from .output import check_output, emit, table
+
+if TYPE_CHECKING:
+    from plantguard_offline.spec.draft.choices import Draft
 
 
 def _limits(text: str) -> tuple[str, tuple[float, float]]:
@@ -40,6 +47,18 @@ def register(commands: Commands) -> None:
         metavar="SECONDS",
         help="the control period (default: the row interval)",
     )
+    parser.add_argument(
+        "--time-column",
+        type=lambda text: int(text) if text.isdecimal() and 0 < int(text) <= 10_000 else text,
+        metavar="NAME",
+        help="the clock, by its name or its number (default: found)",
+    )
+    parser.add_argument(
+        "--input-delay",
+        type=between(0, 1e7),
+        metavar="SECONDS",
+        help="from a reading to its input (default: as the logs record it, else what run takes)",
+    )
     parser.add_argument("--limits", nargs="+", type=_limits, default=[], metavar="NAME=MIN:MAX", help="safety limits")
     parser.add_argument(
         "--operating",
@@ -55,7 +74,10 @@ def register(commands: Commands) -> None:
         type=_setting,
         default=[],
         metavar="NAME=VALUE",
-        help="inputs for when nothing can be trusted",
+        help="inputs for when nothing can be trusted; a fault then latches them",
+    )
+    parser.add_argument(
+        "--valid", nargs="+", type=_limits, default=[], metavar="NAME=MIN:MAX", help="what each sensor can truly read"
     )
     parser.add_argument(
         "--data",
@@ -66,10 +88,61 @@ def register(commands: Commands) -> None:
     )
 
 
+def _data_table(options: list[str]) -> dict[str, object]:
+    from plantguard_offline.spec.data_section import NUMERIC_KEYS
+
+    found: dict[str, object] = {}
+    for key, _, text in (option.partition("=") for option in options):
+        found[key] = text
+        with contextlib.suppress(ValueError):
+            found[key] = (int(text) if text.isdecimal() else float(text)) if key in NUMERIC_KEYS else text
+    return found
+
+
+def _as_flags(message: str) -> str:
+    """The readers point to the plant file, which does not exist yet."""
+    return message + " (Here, give such a key as --data KEY=VALUE.)" * ("[data]" in message)
+
+
+def _reading(draft: "Draft") -> list[str]:
+    """What was read, and every guess."""
+    period, basis, _ = draft.timing
+    rows = [
+        [
+            f"  {c.name}",
+            c.role,
+            c.unit,
+            f"a guess: {c.guess}" if c.guess else "as given",
+            f"{c.lowest:.6g}",
+            f"{c.highest:.6g}",
+        ]
+        for c in draft.channels
+    ]
+    return [
+        f"Read {', '.join(f'{source} ({count:,} rows)' for source, count in draft.rows.items())}.",
+        f"Period: {period:g} s, {basis}." if period else f"Period: NOT KNOWN, because {basis}.",
+        *([] if draft.input_delay is None else [f"Input delay: {draft.input_delay:g} s."]),
+        table([["  column", "role", "unit", "", "lowest", "highest"], *rows], text_columns=4),
+        *(f"Left out: {name}, because {why}." for name, why in draft.left_out.items()),
+        *(f"Note: {note}" for note in draft.notes),
+    ]
+
+
+def _advice(draft: "Draft", checked: bool) -> list[str]:
+    lines = []
+    if any(channel.guess for channel in draft.channels):
+        lines.append("If a role is wrong, run this again with --force, --states and --inputs.")
+    if draft.timing.sample_time is None:
+        lines.append("There is no design until you give the period: set sample_time in it, or add --sample-time.")
+    if not checked:
+        lines.append("Its min and max are only the ranges observed in the logs, NOT safety limits. Set them.")
+    return [*lines, "Check it, then run plantguard collect or design."]
+
+
 def init(arguments: argparse.Namespace) -> int:
-    """Write a commented plant file from the columns of some logs."""
+    """Write a commented plant file from the columns of some logs, and say what was read and guessed."""
     from plantguard_offline.spec.data_section import data_options
-    from plantguard_offline.spec.first_draft import Choices, starter_file
+    from plantguard_offline.spec.first_draft import Choices, first_draft
     from plantguard_runtime.files import write_atomically
 
     check_output(arguments.output, *arguments.logs, replace=arguments.force)
@@ -80,19 +153,42 @@ def init(arguments: argparse.Namespace) -> int:
         limits=dict(arguments.limits),
         operating=dict(arguments.operating),
         failsafe=dict(arguments.failsafe),
-        data=data_options(dict(option.partition("=")[::2] for option in arguments.data), "--data"),
+        data=data_options(_data_table(arguments.data), "--data"),
+        time_column=arguments.time_column,
+        input_delay=arguments.input_delay,
+        valid=dict(arguments.valid),
     )
-    text = starter_file(arguments.logs, arguments.output, choices)
-    write_atomically(arguments.output, text)
-    checked = "\nlimits_checked = false" not in text
-    advice = (
-        "Check it"
-        if checked
-        else "Its min and max are only the ranges observed in the logs, NOT safety limits. Set them"
-    )
-    emit(
-        arguments,
-        {"plant": str(arguments.output), "limits_checked": checked},
-        f"Wrote {arguments.output}. {advice}, then run plantguard collect or design.",
-    )
+    try:
+        draft = first_draft(arguments.logs, arguments.output, choices, arguments.progress)
+    except InputError as error:
+        raise InputError(_as_flags(str(error))) from None
+    write_atomically(arguments.output, draft.text)
+    checked = "\nlimits_checked = false" not in draft.text
+    result = {
+        "plant": str(arguments.output),
+        "limits_checked": checked,
+        "sample_time": draft.timing.sample_time,
+        "sample_time_basis": draft.timing.basis,
+        "time_column": draft.timing.time_column,
+        "input_delay": draft.input_delay,
+        **{
+            f"{role}s": [
+                {
+                    "name": c.name,
+                    "unit": c.unit,
+                    "column": c.column,
+                    "guess": c.guess or None,
+                    "min": c.lowest,
+                    "max": c.highest,
+                }
+                for c in draft.channels
+                if c.role == role
+            ]
+            for role in ("state", "input")
+        },
+        "left_out": draft.left_out,
+        "rows": draft.rows,
+        "notes": draft.notes,
+    }
+    emit(arguments, result, "\n".join([*_reading(draft), f"Wrote {arguments.output}.", *_advice(draft, checked)]))
     return 0

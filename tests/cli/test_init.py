@@ -1,5 +1,18 @@
+import contextlib
+import json
+import math
+import tomllib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from plantguard import PlantguardError
+from plantguard_offline.spec.first_draft import Choices, starter_file
 from plantguard_offline.spec.plant_file import read_plant
-from support import LOGS
+from plantguard_offline.spec.plant_logs import read_logs
+from support import LOGS, shared
 
 
 def test_init_marks_observed_ranges_and_the_mark_reaches_collect_and_design(cli, tmp_path):
@@ -25,3 +38,161 @@ def test_init_keeps_odd_headers_as_text_and_numbers_a_log_with_none(cli, tmp_pat
     odd, bare = read_plant(tmp_path / "odd.toml"), read_plant(tmp_path / "bare.toml")
     assert (odd.states.labels, odd.sample_time) == (['a"\\b (cm)', "]]#"], 0.001)
     assert (bare.time_column, bare.columns, len(bare.inputs)) == (1, (2, 3, 4, 5, 6), 3)
+
+
+ROWS = [(k, round(40 + 9 * math.sin(k / 3), 2), (10, 80, 35, 60)[k // 4 % 4]) for k in range(24)]
+
+
+def log(header="t,temp,heater", row="{k},{x},{u}", step=1):
+    return header + "\n" + "".join(row.format(k=k * step, x=x, u=u, wave=round(50 - x, 2)) + "\n" for k, x, u in ROWS)
+
+
+@pytest.fixture
+def init(cli, tmp_path):
+    """The JSON result, or the error."""
+
+    def run(content, *flags):
+        if isinstance(content, str):
+            (tmp_path / "log.csv").write_text(content, encoding="utf-8")
+        path = tmp_path / "log.csv" if isinstance(content, str) else content
+        status, output, errors = cli("init", path, "-o", tmp_path / "plant.toml", "--force", "--json", *flags)
+        return errors if status else json.loads(output)
+
+    return run
+
+
+def roles(result):
+    return [[channel["name"] for channel in result[kind]] for kind in ("states", "inputs")]
+
+
+def test_init_says_what_it_read_and_what_it_left_out(cli, init, tmp_path):
+    result = init(log("time (ms),temp (C),heater,setpoint,mode,id", "{k},{x},{u},{u},auto,{k}", 500))
+    assert result["states"] == [
+        {"name": "temp", "unit": "C", "column": "temp", "guess": "by its name", "min": 31.01, "max": 48.96}
+    ]
+    assert (result["sample_time"], list(result["left_out"])) == (0.5, ["setpoint", "mode", "id"])
+    output = cli("init", tmp_path / "log.csv", "-o", tmp_path / "other.toml")[1]
+    assert 'Period: 0.5 s, from column "time (ms)".' in output
+    assert "temp state C a guess: by its name 31.01 48.96" in " ".join(output.split())
+    assert "Left out: mode, because it holds text." in output
+
+
+def test_with_no_clock_there_is_no_design_until_the_period_is_given(cli, init, tmp_path):
+    assert init(log("temp,heater", "{x},{u}"))["sample_time"] is None
+    assert '"sample_time" is missing' in cli("design", tmp_path / "plant.toml", "-o", tmp_path / "d.npz")[2]
+    init(log("temp,heater", "{x},{u}"), "--sample-time", 3)
+    assert read_plant(tmp_path / "plant.toml").sample_time == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "question", "answer", "period"),
+    [
+        (log(step=500), "moves by 500 in each row", "--data time_unit=ms", 0.5),
+        (log(step=500), "states no unit", "--sample-time 500", 500),
+        (log("t (ticks),temp,heater"), "not known", "--data row_interval=0.25", 0.25),
+        (log(row="00:{k:02},{x},{u}"), "hours and minutes, or minutes and seconds", "--data time_format=%M:%S", 1),
+        (log(row="00:{k:02},{x},{u}"), "time_format=%H:%M", "--data time_format=%H:%M", 60),
+        (
+            log(row="10:00:{k:02.0f},{x},{u}", step=1 / 3),
+            "seem to be 0.333 s apart",
+            "--data row_interval=0.333",
+            0.333,
+        ),
+        (log("t (s),t (ms),temp,heater", "{k},{k},{x},{u}"), "Say which is true", "--time-column 2", 0.001),
+        (log("t,Input,Output", "{k},{x},{wave}"), "the two are opposite", "--states Input --inputs output", 1),
+    ],
+    ids=range(8),
+)
+def test_init_asks_where_a_guess_could_matter_and_takes_the_answer(init, tmp_path, content, question, answer, period):
+    assert question in init(content)
+    assert init(content, *answer.split())["sample_time"] == period
+    plant = read_plant(tmp_path / "plant.toml")
+    assert np.diff(read_logs(plant)[0].times) == pytest.approx(np.full(23, period))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "state", "actuator"),
+    [
+        ("t,Setpoint,Input,Output", "{k},50,{x},{wave}", "Input", "Output"),
+        ("t,input,output", "{k},{u},{x}", "output", "input"),
+        ("t,TIC1.SP,TIC1.PV,TIC1.OP", "{k},{u},{x},{wave}", "TIC1.PV", "TIC1.OP"),
+        ("t,heater_temp,heater", "{k},{x},{u}", "heater_temp", "heater"),
+        ("Date,Time,a,b", "01/02/2024,10:00:{k:02},{x},{u}", "a", "b"),
+        (",elapsed,T,Q", "{k},{k},{x},{u}", "T", "Q"),
+    ],
+)
+def test_init_tells_the_roles_apart(init, header, row, state, actuator):
+    result = init(log(header, row))
+    assert (roles(result), result["sample_time"]) == ([[state], [actuator]], 1)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "delay"),
+    [
+        (log(), [], 0.05),
+        (log(step=0.05), [], 0.02),
+        ("# input_delay = 0.2 s\n" + log(), [], 0.2),
+        ("# input_delay = 0.2 s\n" + log(), ["--input-delay", 0], 0),
+    ],
+    ids=["longest window", "share of the period", "recorded", "given"],
+)
+def test_init_writes_the_input_delay(init, tmp_path, content, flags, delay):
+    assert init(content, *flags)["input_delay"] == read_plant(tmp_path / "plant.toml").input_delay == delay
+
+
+def test_a_failsafe_latches_and_valid_keeps_fault_codes_out_of_the_ranges(init, tmp_path):
+    content = log().replace("3,47.57", "3,-127")
+    assert "reads -127 in 1 rows" in init(content)["notes"][0]
+    assert read_plant(tmp_path / "plant.toml").on_fault == "report"
+    result = init(content, "--valid", "temp=-55:125", "--failsafe", "heater=10")
+    plant = read_plant(tmp_path / "plant.toml")
+    assert (plant.on_fault, plant.valid, result["states"][0]["min"]) == ("failsafe", ((-55, 125),), 31.01)
+
+
+@settings(max_examples=120)
+@given(st.sampled_from([log(), log("", "t:{k} a:{x} b:{u}"), log("t,tag,value", "{k},a,{x}\n{k},b,{u}")]), st.data())
+def test_init_drafts_valid_toml_or_refuses_cleanly(tmp_path, content, data):
+    at, patch = (
+        data.draw(st.integers(0, 60)),
+        data.draw(st.text(',;"\n\t .-:e09#\\(', max_size=6) | st.text(max_size=3)),
+    )
+    (tmp_path / "log").write_bytes((content[:at] + patch + content[at + 2 :]).encode(errors="replace"))
+    with contextlib.suppress(PlantguardError):
+        assert tomllib.loads(starter_file([tmp_path / "log"], tmp_path / "plant.toml", Choices()))["state"]
+
+
+AS_SAVED = {
+    **dict.fromkeys(["newest-first.csv", "serial-dates.csv"], (2, "temp", "heater")),
+    **dict.fromkeys(["msecs.csv", "time-suffix.csv"], (0.5, "temp", "heater")),
+    **dict.fromkeys(["total-row.csv", "nan-columns.csv", "on-off.csv"], (1, "temp", "heater")),
+    **dict.fromkeys(["no-time.csv", "name-value.txt"], (None, "temp", "heater")),
+    "epoch-ms.csv": (0.1, "temp", "heater"),
+    "ide-stamp.txt": (1, "column1", "column2"),
+    "two-clocks.csv": (60, "temp", "heater"),
+    "units-row.csv": (2, "h1 h2", "pump1 pump2"),
+    "pid-names.txt": (1, "Input", "Output"),
+    "two-line-header.txt": (0.1, "speed", "drive"),
+    "labview-comma.lvm": (1, "Level", "Pump"),
+    "long.csv": (60, "sensor.temp", "number.heater"),
+    "events.txt": (1, "reading", "pwm"),
+    "ts-scalar.mat": (0.02, "y", "u"),
+    "matrix-time.mat": (0.001, "data2", "data3"),
+    "to-workspace.mat": (0.5, "level", "pump"),
+}
+
+
+@pytest.mark.parametrize("name", AS_SAVED)
+def test_logs_as_tools_save_them_are_read_alike_by_init_and_design(init, tmp_path, name):
+    result, (period, *names) = init(shared("as-saved", name)), AS_SAVED[name]
+    assert (result["sample_time"], roles(result)) == (period, [part.split() for part in names])
+    if period:
+        (read,) = read_logs(read_plant(tmp_path / "plant.toml"))
+        assert np.diff(read.times) == pytest.approx(np.full(len(read.times) - 1, period), rel=1e-3)
+        assert (read.states[:, 0].max(), np.isfinite(read.inputs).all()) == (result["states"][0]["max"], True)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("short-rows.csv", "5 names, but the rows have 4"), ("object.mat", "MATLAB objects")]
+)
+def test_logs_that_cannot_be_read_name_the_cause(init, name, cause):
+    assert cause in init(shared("as-saved", name))

@@ -8,11 +8,11 @@ import numpy as np
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, unpack_arrays
 
+from .chosen_columns import Table, choose, possible_clocks
 from .decoding import quoted
-from .headers import matches
+from .headers import matches, names_period
 from .options import Column
 from .sheets import MOST_ROWS
-from .tables import Table, choose
 
 _UNPACKED = 600 * MEGABYTE  # a little over the limit of a file, against zip bombs
 _MOST_COLUMNS = 11  # a matrix wider than this and than its length holds one sample in each column
@@ -46,7 +46,7 @@ def _numeric(value: Any) -> Any:
     except ValueError:
         return None
     if array.dtype.kind == "M" and array.ndim == 1 and len(array):
-        return (array - array[0]) / np.timedelta64(1, "s")
+        return (array - array[np.argmax(~np.isnat(array))]) / np.timedelta64(1, "s")
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "s")
     if array.dtype.kind not in "fiub" or array.ndim not in (1, 2):
@@ -66,28 +66,72 @@ def numeric_variables(variables: Mapping[str, Any], source: str, variable: str |
     return {name: array for name, value in _flattened(variables).items() if (array := _numeric(value)) is not None}
 
 
+def stated_period(arrays: Mapping[str, Any]) -> float | None:
+    """From a single number such as `Ts`, or `Fs` for the rate."""
+    for name, array in _flattened(arrays).items():
+        if (names_period(name) or name.lower() == "fs") and np.size(array) == 1:
+            number = np.asarray(array).ravel()[0]
+            if isinstance(number, np.floating | np.integer) and 1e-9 < number < 1e9:
+                return 1 / float(number) if name.lower() == "fs" else float(number)
+    return None
+
+
+def array_table(
+    named: Sequence[tuple[str, Any]],
+    source: str,
+    columns: Sequence[Column] | None,
+    *,
+    headed: bool = True,
+    clocks: bool = False,
+) -> Table:
+    """From vectors of one length, which hold numbers, dates or durations."""
+    header = [name for name, _ in named] if headed else None
+    chosen = choose(header, len(named), columns, source)
+    stamped = [i for i, (_, values) in enumerate(named) if values.dtype.kind in "Mm"]
+    chosen += possible_clocks(header, stamped, chosen) if clocks else []
+    with np.errstate(all="ignore"):
+        values = np.column_stack([_numeric(named[i][1]) for i in chosen]).astype(np.float64)
+    values[~np.isfinite(values)] = np.nan
+    lines = np.arange(1, len(values) + 1)
+    return Table(source, header, chosen, values, lines, [k for k, i in enumerate(chosen) if i in stamped])
+
+
+def check_length(rows: int, source: str) -> None:
+    if not 1 < rows <= MOST_ROWS:
+        raise InputError(f"{source} must hold arrays of 2 to {MOST_ROWS:,} real numbers, one for each sample.")
+
+
 def read_arrays(
-    variables: Mapping[str, Any], source: str, columns: Sequence[Column] | None, variable: str | None = None
+    variables: Mapping[str, Any],
+    source: str,
+    columns: Sequence[Column] | None,
+    variable: str | None = None,
+    clocks: bool = False,
 ) -> Table:
     """A vector is a column under its name. A matrix `x` gives `x1`, `x2`, ...; alone, it is a log with no header."""
     arrays = numeric_variables(variables, source, variable)
-    rows = max(map(len, arrays.values()), default=0)
-    if not 1 < rows <= MOST_ROWS:
-        raise InputError(f"{source} must hold arrays of 2 to {MOST_ROWS:,} real numbers, one for each sample.")
-    named = []
+    check_length(rows := max(map(len, arrays.values()), default=0), source)
+    plain = _flattened(variables if variable is None else {variable: variables[variable]})
+    named: list[tuple[str, Any]] = []
+    others, matrices = [], []
     for name, array in arrays.items():
-        if len(array) == rows:
-            named += (
-                [(name, array)] if array.ndim == 1 else [(f"{name}{k + 1}", column) for k, column in enumerate(array.T)]
-            )
-        elif any(isinstance(column, str) and matches([name], column) for column in columns or ()):
-            raise InputError(
-                f"{source}: {quoted(name)} has {len(array)} values, but the longest array has {rows}. Make them equal."
-            )
-    bare = len(arrays) == 1 and len(named) > 1
-    header = None if bare else [name for name, _ in named]
-    chosen = choose(header, len(named), columns, source)
-    with np.errstate(all="ignore"):
-        values = np.column_stack([named[i][1] for i in chosen]).astype(np.float64)
-    values[~np.isfinite(values)] = np.nan
-    return Table(source, header, chosen, values, np.arange(1, rows + 1))
+        if len(array) != rows:
+            if any(isinstance(column, str) and matches([name], column) for column in columns or ()):
+                raise InputError(
+                    f"{source}: {quoted(name)} has {len(array)} values, but the longest array has {rows}. "
+                    "Make them equal."
+                )
+            others.append(name)
+        elif array.ndim == 2:
+            matrices.append(range(len(named), len(named) + array.shape[1]))
+            named += [(f"{name}{k + 1}", column) for k, column in enumerate(array.T)]
+        else:
+            given = np.asarray(plain[name])
+            named.append((name, given.squeeze() if given.dtype.kind in "Mm" else array))
+    table = array_table(named, source, columns, headed=len(arrays) > 1 or len(named) == 1, clocks=clocks)
+    table.period, table.matrices = stated_period(variables), matrices
+    if others and columns is None:
+        table.notes.append(
+            f"{source}: arrays that are not {rows} long are left out: {', '.join(map(quoted, others[:30]))}."
+        )
+    return table

@@ -4,7 +4,18 @@ import math
 import re
 from collections.abc import Iterable
 
-_MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "\\n", "#nv", "ovf"))
+_MISSING = frozenset((
+    "", "-", "--", "---", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "#nv", "ovf",
+    "unavailable", "unknown",
+))  # fmt: skip
+_ON_OFF = (
+    "true/false on/off yes/no open/closed opened/close high/low running/stopped run/stop active/inactive "
+    "enabled/disabled wahr/falsch ein/aus vrai/faux verdadero/falso vero/falso"
+)
+SWITCHES = {word: value for pair in _ON_OFF.split() for word, value in zip(pair.split("/"), (1.0, 0.0), strict=True)}
+_WITH_UNIT = re.compile(
+    r"([+-]?[\d.,]{1,30}(?:[eE][+-]?\d+)?) ?((?![eE]$)(?:[%\xb0\u2103]|[^\W\d_])[^\s\d,;|:=]{0,9}[23]?)"
+)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234: a fraction, or a thousand
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
@@ -23,10 +34,28 @@ def tidy(cell: str) -> str:
     return cell.translate(_SPELLINGS).strip().lstrip("='").strip("\"' ")
 
 
+def _stands_for_nothing(text: str) -> bool:
+    return text.lower() in _MISSING or text.lower().lstrip("+-") in ("inf", "infinity")
+
+
+def is_missing(cell: str) -> bool:
+    return _stands_for_nothing(tidy(cell))
+
+
+def is_switch(cell: str) -> bool:
+    return tidy(cell).lower() in SWITCHES
+
+
+def split_suffix(cell: str) -> tuple[str, str]:
+    """`47 %` is the number `47` and the unit `%`. Any other cell comes back whole, with no unit."""
+    found = _WITH_UNIT.fullmatch(tidy(cell))
+    return (found[1], found[2]) if found and is_number(found[1]) else (cell, "")
+
+
 def parse_number(cell: str, mark: str | None) -> float:
     """NaN for an empty cell, ValueError for text. `mark` is the file's decimal mark, if it is known."""
     text = tidy(cell)
-    if text.lower() in _MISSING or text.lower().lstrip("+-") in ("inf", "infinity"):
+    if _stands_for_nothing(text):
         return math.nan
     if len(text) > _LONGEST:
         raise ValueError(text)

@@ -10,6 +10,17 @@ from .decoding import quoted
 from .options import Column
 
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
+_TIME = re.compile(
+    r"t|ts|tout|t[_ ]?(?:[mun]?s|sec|min)|[mun]s|(?:m|milli|micro)?sec(?:ond)?s?|min(?:ute)?s|hours|x_value"
+    r"|(?:.*[_ .])?(?:(?:up|run|sim|unix|local|utc)?time|date|datum|zeit|uhrzeit|tempo|temps|tiempo|fecha|hora|heure"
+    r"|tijd|czas|elapsed|seconds|millis|micros|epoch|unix|stamp|clock).*|.*(?:_at|last_changed|last_updated)"
+    r"|\u65f6\u95f4|\u6642\u9593|\u6642\u523b|\u0432\u0440\u0435\u043c\u044f",
+    re.IGNORECASE,
+)
+_COUNTER = re.compile(
+    r"|#|[ikn]|n[or]\.?|id|idx|index|row|record|seq|step|samples?|count(er)?|unnamed: 0", re.IGNORECASE
+)
+_PERIOD = re.compile(r"t_?s|dt|delta_?t|t_?samp(le)?|sampl(e|ing)[_ ]?(time|period|interval)", re.IGNORECASE)
 _UNIT = re.compile(r"(.{1,200}?)\s?(?:[(\[{](.{0,40})[)\]}]|\s/\s?(\S{1,20}))")
 
 
@@ -18,6 +29,18 @@ def split_unit(label: str) -> tuple[str, str]:
     label = " ".join(label.translate(_WIDE_BRACKETS).split()).strip("\"'")
     match = _UNIT.fullmatch(label)
     return (match[1].strip(), (match[2] or match[3] or "").strip()) if match else (label, "")
+
+
+def names_time(label: str) -> bool:
+    return bool(_TIME.fullmatch(re.sub(r"(?<=[a-z])(?=Time|Date)", " ", split_unit(label[:200])[0])))
+
+
+def names_counter(label: str) -> bool:
+    return bool(_COUNTER.fullmatch(split_unit(label)[0]))
+
+
+def names_period(label: str) -> bool:
+    return bool(_PERIOD.fullmatch(split_unit(label)[0]))
 
 
 def _folded(label: str) -> str:

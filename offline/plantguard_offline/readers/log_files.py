@@ -1,33 +1,48 @@
 """Read a log of any supported kind. The file's content decides the kind, not its name."""
 
+import dataclasses
 import gzip
 import io
+import itertools
 import os
 import re
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, PathLike, read_bytes
 
-from .arrays import npz_variables, read_arrays
-from .mat_files import mat_variables
-from .options import Column, DataOptions
-from .sheets import text_sheet, workbook_sheet
-from .stamps import SECONDS, header_time_unit
+from .arrays import array_table, check_length, npz_variables, read_arrays
+from .clocks import seconds_per_unit as seconds_per_unit
+from .headers import matches
+from .mat_files import OBJECTS_CURE, mat_contents
+from .options import Column, DataOptions, Progress, silent
+from .shapes.frames import frame_columns, frame_sheet, is_frame
+from .shapes.tags import Series, find_layout, merged, read_tagged
+from .sheets import HEAD, Sheet, text_sheet, workbook_sheet
 from .tables import Table, read_sheet
 
 SIZE_LIMIT = 500 * MEGABYTE  # the text is held in memory, at several times its size
+_LARGE = 2 * MEGABYTE  # a workbook of this size takes about a second to open
+_UNREAD = (b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1", b"TDSm", b"SQLite format")
 
-LogSource = PathLike | Mapping[str, Any] | NDArray[Any]
+
+class Frame(Protocol):
+    """A data frame of pandas or polars."""
+
+    @property
+    def columns(self) -> Any: ...
 
 
-def read_table(path: PathLike, columns: Sequence[Column] | None, options: DataOptions) -> Table:
-    raw, source = read_bytes(path, SIZE_LIMIT), Path(path).name
+LogSource = PathLike | Mapping[str, Any] | NDArray[Any] | Frame
+
+
+def _unpacked(raw: bytes, source: str) -> bytes:
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(SIZE_LIMIT + 1)
@@ -35,33 +50,103 @@ def read_table(path: PathLike, columns: Sequence[Column] | None, options: DataOp
             raise InputError(f"{source} is a damaged gzip file ({error}). Copy it again.") from None
         if len(raw) > SIZE_LIMIT:
             raise InputError(f"{source} unpacks to more than {SIZE_LIMIT // MEGABYTE} MB. Shorten it.")
-    if raw.startswith(b"PK\x03\x04"):
-        if b"xl/workbook" in raw:
-            return read_sheet(workbook_sheet(raw, source, options), source, columns, options)
-        return read_arrays(npz_variables(raw, source), source, columns, options.variable)
-    if re.match(rb"MATLAB \d\.\d MAT-file", raw) or source.lower().endswith(".mat"):
-        return read_arrays(mat_variables(raw, source, options.variable), source, columns)
-    if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1")):
+    return raw
+
+
+def _read_cells(
+    sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions, progress: Progress, clocks: bool
+) -> Table:
+    head = list(itertools.islice(sheet.rows, HEAD))
+    sheet = sheet._replace(rows=itertools.chain(head, sheet.rows))
+    if layout := find_layout([row for _, row in head], sheet.sample, columns):
+        return read_tagged(sheet, layout, source, columns, options, progress)
+    return _without_spacing(read_sheet(sheet, source, columns, options, progress, clocks))
+
+
+def _without_spacing(table: Table) -> Table:
+    """Empty lines before the first row, after the last, or after every one, are a way of writing and no gap."""
+    used = table.used
+    if table.lost is not None or (used[1:] & used[:-1]).any():
+        used = np.logical_or.accumulate(used) & np.logical_or.accumulate(used[::-1])[::-1]
+    lost = None if table.lost is None else table.lost[used]
+    arrivals = None if table.arrivals is None else table.arrivals[used]
+    return dataclasses.replace(table, values=table.values[used], lines=table.lines[used], lost=lost, arrivals=arrivals)
+
+
+def _read_mat(raw: bytes, source: str, columns: Sequence[Column] | None, options: DataOptions, clocks: bool) -> Table:
+    variables, signals, objects, period = mat_contents(raw, source, options.variable)
+    names = [column for column in columns or () if isinstance(column, str)]
+    try:
+        # The fields of a structure can also be named one by one.
+        if signals and (columns is None or any(matches(list(signals), name) for name in names)):
+            series = {}
+            for name, signal in signals.items():
+                times, values = signal[np.isfinite(signal[:, 0])].astype(np.float64).T
+                series[name] = Series(times, np.where(np.isfinite(values), values, np.nan), np.arange(len(times)) + 1)
+            table = merged(series, "time (s)", False, source, columns)
+        else:
+            table = read_arrays(variables, source, columns, clocks=clocks)
+            table.period = period
+    except InputError as error:
+        if objects:
+            raise InputError(f"{source} holds MATLAB objects, and not the arrays needed. {OBJECTS_CURE}") from error
+        raise
+    if objects:
+        table.notes.append(f"{source} also holds objects, which are left out. {OBJECTS_CURE}")
+    return table
+
+
+def read_table(
+    path: PathLike,
+    columns: Sequence[Column] | None,
+    options: DataOptions,
+    progress: Progress = silent,
+    clocks: bool = False,
+) -> Table:
+    """`columns=None` reads them all. With `clocks`, any that could be the clock follow those that were asked for."""
+    source = Path(path).name
+    raw = _unpacked(read_bytes(path, SIZE_LIMIT), source)
+    if len(raw) > _LARGE:
+        progress(f"Opening {source}")
+    zipped = raw.startswith(b"PK\x03\x04")
+    if raw.startswith(_UNREAD) or (zipped and (b"xl/workbook.bin" in raw or b"opendocument" in raw[:100])):
         raise InputError(f"{source} is a kind of file that plantguard does not read. Save it as CSV, xlsx, MAT or npz.")
-    return read_sheet(text_sheet(raw, source, options), source, columns, options)
+    if zipped and b"xl/workbook" not in raw:
+        return read_arrays(npz_variables(raw, source), source, columns, options.variable, clocks)
+    if not zipped and (re.match(rb"MATLAB \d\.\d MAT-file", raw) or source.lower().endswith(".mat")):
+        return _read_mat(raw, source, columns, options, clocks)
+    sheet = (workbook_sheet if zipped else text_sheet)(raw, source, options)
+    del raw  # as large as the file
+    return _read_cells(sheet, source, columns, options, progress, clocks)
 
 
-def seconds_per_unit(table: Table, position: int, options: DataOptions) -> float:
-    """From `[data] time_unit`, or else from the header."""
-    if position in table.stamped:
-        return 1.0
-    if options.time_unit or table.header is None:
-        return SECONDS[options.time_unit or "s"]
-    return SECONDS[header_time_unit(table.header[table.chosen[position]])]
+def _read_frame(
+    frame: Any, label: str, columns: Sequence[Column], options: DataOptions, progress: Progress, clocks: bool
+) -> Table:
+    named = frame_columns(frame, None if clocks else columns[0])
+    check_length(len(named[0][1]) if named else 0, label)
+    if any(values.dtype.kind == "O" for _, values in named):
+        return _read_cells(frame_sheet(named), label, columns, options, progress, clocks)
+    return array_table(named, label, columns, clocks=clocks)
 
 
-def table_of(log: LogSource, label: str, columns: Sequence[Column], options: DataOptions) -> Table:
+def table_of(
+    log: LogSource,
+    label: str,
+    columns: Sequence[Column],
+    options: DataOptions,
+    progress: Progress = silent,
+    clocks: bool = False,
+) -> Table:
     if isinstance(log, str | os.PathLike):
-        return read_table(log, columns, options)
-    if hasattr(log, "keys"):  # a mapping, an open npz file or a data frame
-        return read_arrays({str(key): log[key] for key in log.keys()}, label, columns)  # noqa: SIM118
+        return read_table(log, columns, options, progress, clocks)
+    if is_frame(log):
+        return _read_frame(log, label, columns, options, progress, clocks)
+    if hasattr(log, "keys"):  # a mapping, or an open npz file
+        variables: Any = log
+        return read_arrays({str(key): variables[key] for key in log.keys()}, label, columns, clocks=clocks)  # noqa: SIM118
     if getattr(getattr(log, "dtype", None), "names", None) or all(isinstance(column, int) for column in columns):
-        return read_arrays({"log": log}, label, columns)
+        return read_arrays({"log": log}, label, columns, clocks=clocks)
     table = read_arrays({"log": log}, label, None)
     if len(table.chosen) != len(columns):
         order = ", ".join(map(str, columns))

@@ -1,51 +1,89 @@
-"""Read a MAT file in a process of its own. On a damaged one, SciPy's reader can crash or ask for all the memory."""
+"""Read a MAT file: its plain arrays, and the signals that Simulink saves with a clock each."""
 
 import io
-import os
-import resource
-import subprocess
-import sys
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from plantguard_runtime.errors import InputError
 
-from .arrays import npz_variables, numeric_variables
+from .arrays import npz_variables, numeric_variables, stated_period
+from .isolated.process import run_isolated, serve
 
-_MEMORY, _SECONDS = 3 << 30, 120  # several times what the largest file allowed needs
+OBJECTS_CURE = (
+    "Only MATLAB can read an object such as a timeseries, a table or a Simulink dataset. Export plain "
+    "arrays (t = ts.Time; y = ts.Data; save log.mat t y -v7), use writetimetable, or set To Workspace to "
+    '"Structure With Time".'
+)
+
+
+class Contents(NamedTuple):
+    variables: dict[str, Any]
+    signals: dict[str, Any]  # each a matrix: its time, and its value
+    objects: bool  # the file also holds what only MATLAB can read
+    period: float | None
+
+
+def mat_contents(raw: bytes, source: str, variable: str | None) -> Contents:
+    try:
+        arrays = npz_variables(run_isolated(__name__, raw, source, variable or ""), source)
+    except ValueError as error:
+        raise InputError(
+            f"{source} is not a readable MAT file ({error}). Save plain arrays with save(..., '-v7')."
+        ) from None
+    variables, signals = (
+        {name[2:]: array for name, array in arrays.items() if name[:2] == key} for key in ("v:", "s:")
+    )
+    return Contents(variables, signals, "objects" in arrays, float(arrays["period"][0]) or None)
 
 
 def mat_variables(raw: bytes, source: str, variable: str | None) -> dict[str, Any]:
     """The file's numeric arrays, or those of one variable."""
-    command = [sys.executable, "-P", "-W", "ignore", "-m", __name__, source, variable or ""]
-    done = subprocess.run(
-        command, input=raw, capture_output=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, check=False
-    )
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip()[-300:] or "its reader crashed"
-        raise InputError(f"{source} is not a readable MAT file ({cause}). Save plain arrays with save(..., '-v7').")
-    return {name.partition(":")[2]: array for name, array in npz_variables(done.stdout, source).items()}
+    return mat_contents(raw, source, variable).variables
 
 
-def _convert(source: str, variable: str) -> None:
+def _signals(name: str, value: object) -> Iterator[tuple[str, Any]]:
+    """From a "structure with time", or one with the fields of a timeseries, at any depth."""
+    if not isinstance(value, Mapping):
+        return
+    fields = {key.lower(): inner for key, inner in value.items()}
+    time, parts = np.asarray(fields.get("time", ())), fields.get("signals", {"values": fields.get("data")})
+    parts = [parts] if isinstance(parts, Mapping) else list(np.ravel(parts))
+    found = False
+    for number, part in enumerate(parts if time.ndim == 1 and time.dtype.kind in "fiu" and len(time) > 1 else (), 1):
+        values = np.asarray(part.get("values") if isinstance(part, Mapping) else None)
+        if values.dtype.kind in "fiub" and values.ndim in (1, 2) and len(time) in values.shape:
+            columns = (values if len(values) == len(time) else values.T).reshape(len(time), -1).T
+            label = part.get("label")
+            label = label if isinstance(label, str) and label else f"{name}{number}" if len(parts) > 1 else name
+            for k, column in enumerate(columns, 1):
+                found = True
+                yield f"{label}{k}" if len(columns) > 1 else label, np.column_stack([time, column])
+    if not found:
+        for key, inner in value.items():
+            yield from _signals(key, inner)
+
+
+def _convert(raw: bytes, source: str, variable: str) -> Iterator[bytes]:
     from scipy.io import loadmat
+    from scipy.io.matlab import MatlabObject, MatlabOpaque
 
-    for limit, most in (resource.RLIMIT_AS, _MEMORY), (resource.RLIMIT_CPU, _SECONDS), (resource.RLIMIT_CORE, 0):
-        if not 0 <= resource.getrlimit(limit)[1] < most:
-            resource.setrlimit(limit, (most, most))
-    found = loadmat(io.BytesIO(sys.stdin.buffer.read()), simplify_cells=True)
-    arrays = numeric_variables(
-        {name: found[name] for name in found if not name.startswith("__")}, source, variable or None
-    )
-    np.savez(
-        stream := io.BytesIO(), **{f"v:{name}": array for name, array in arrays.items()}
-    )  # clear of savez's own keywords
-    sys.stdout.buffer.write(stream.getvalue())
+    found = loadmat(io.BytesIO(raw), simplify_cells=True)
+    objects = [name for name, value in found.items() if isinstance(value, MatlabObject | MatlabOpaque)]
+    plain = {name: found[name] for name in found if not name.startswith("__") and name not in objects}
+    if objects and variable not in plain:
+        variable = ""  # it may be one of the objects, whose names are not known
+    # The prefixes also keep the names clear of savez's own keywords.
+    arrays = {f"v:{name}": array for name, array in numeric_variables(plain, source, variable or None).items()}
+    for name, signal in _signals("", {variable: plain[variable]} if variable else plain):
+        arrays[f"s:{name}.{len(arrays)}" if f"s:{name}" in arrays else f"s:{name}"] = signal
+    arrays["period"] = np.array([stated_period(plain) or 0.0])
+    if objects:
+        arrays["objects"] = np.ones(1)
+    np.savez(stream := io.BytesIO(), **arrays)
+    yield stream.getvalue()
 
 
 if __name__ == "__main__":
-    try:
-        _convert(*sys.argv[1:])
-    except Exception as error:  # SciPy's reader has no error type of its own
-        sys.exit(str(error) or type(error).__name__)
+    serve(_convert)

@@ -1,8 +1,15 @@
 """What a user may say about how to read a log."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 Column = str | int  # header text, or a number from 1
+Progress = Callable[[str], None]
+HOLDS = ("none", "inputs", "all")
+
+
+def silent(_: str) -> None:
+    """The progress of a caller that wants none."""
 
 
 @dataclass(frozen=True)
@@ -17,3 +24,5 @@ class DataOptions:
     variable: str | None = None
     drop_outliers: int = 0
     input_tolerance: float = 0.0
+    row_interval: float | None = None  # seconds between rows, whatever the log's own clock says
+    hold: str | None = None  # one of HOLDS: which channels keep their value until the log gives another

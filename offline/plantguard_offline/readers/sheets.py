@@ -1,32 +1,34 @@
 """Split text files and workbooks into rows of cells."""
 
 import csv
-import io
-import itertools
 import re
-import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple, TypeVar
 
 from plantguard_runtime.errors import InputError
-from plantguard_runtime.files import MEGABYTE, open_archive
 
-from .cells import is_number
+from .cells import is_missing, is_number, is_switch, split_suffix
 from .decoding import decode, quoted
+from .isolated.workbooks import Page, read_pages
 from .options import DataOptions
+from .shapes.labview import labview_lines
+from .shapes.pairs import pair_lines
 from .stamps import is_stamp
 
 MOST_ROWS = 5_000_000  # about 2 GB of memory by the time they are steps
 HEAD = 400  # the header must be among this many rows
 _SAMPLE = 400  # rows that decide the delimiter and the decimal mark
 _LONGEST_LINE = 100_000  # characters: a longer line is noise, and is not split
-_MOST_CELLS = 20_000_000  # each is a Python object until it is parsed
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_MONITOR_STAMP = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ", re.MULTILINE)  # the Arduino IDE adds these
+# What serial monitors put before each line: "10:00:00.000 -> ", "10:00:00.000 > " or "[2024-03-01 10:00:00.000] ".
+_MONITOR_TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d{1,9})?"
+_MONITOR_STAMP = re.compile(rf"({_MONITOR_TIME}) ?-?> ?|\[({_MONITOR_TIME})\] ?")
 # A quoted word, a date with its time, or a word with the unit that follows it.
 _WORD = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d?[-/.]\d{2,4} \d\d?:\S+(?: [AP]M)?|\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 
 Row = list[str]
+Item = TypeVar("Item")
 
 
 class Sheet(NamedTuple):
@@ -34,10 +36,28 @@ class Sheet(NamedTuple):
     sample: list[Row]  # spread over the whole file
     spaced: bool = False  # cells are separated by spaces, so an empty one cannot be seen
     guessed: bool = False  # the encoding
+    length: int = 0  # in rows
+    stamps: Sequence[str] = ()  # a serial monitor's, one for each line. They are no column, so they shift none.
+    mark: str | None = None  # the decimal mark, if the file states it
+    period: float | None = None  # seconds between rows, if the file states them
+    unsaved: Mapping[int, str] = MappingProxyType({})  # a cell of each column whose formulas have no stored value
+    notes: Sequence[str] = ()
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell)
+    return is_number(cell) or is_stamp(cell) or bool(split_suffix(cell)[1])
+
+
+def is_data(row: Row) -> bool:
+    """Whether a row looks like a sample. Empty probes count neither way, and words such as ON only beside a number."""
+    cells = [cell for cell in row[:200] if not is_missing(cell)]
+    numbers = sum(map(is_value, cells))
+    values = numbers + sum(map(is_switch, cells))
+    return numbers > 0 and values > 1 and 2 * values >= len(cells)
+
+
+def spread(rows: Sequence[Item]) -> Sequence[Item]:
+    return rows[:: max(1, len(rows) // _SAMPLE) | 1]  # an odd stride, in case every other line is empty
 
 
 def _splitter(delimiter: str) -> Callable[[str], Row]:
@@ -62,7 +82,7 @@ def _fitness(rows: list[Row]) -> float:
     for row in rows:
         cells = [cell for cell in row[:50] if cell.strip()]
         if len(cells) > 1:
-            total += sum(map(is_value, cells)) / len(cells)
+            total += sum(is_value(cell) or is_switch(cell) or is_missing(cell) for cell in cells) / len(cells)
     return total
 
 
@@ -75,61 +95,54 @@ def _join_quoted(lines: list[str]) -> None:
                 lines[i : end + 1] = [" ".join(lines[i : end + 1])] + [""] * (end - i)
 
 
+def _take_stamps(lines: list[str]) -> list[str]:
+    """Remove a serial monitor's stamps from the lines, and return them."""
+    if not any(map(_MONITOR_STAMP.match, spread(lines))):
+        return []
+    stamps = [""] * len(lines)
+    for i, found in enumerate(map(_MONITOR_STAMP.match, lines)):
+        if found:
+            stamps[i], lines[i] = found[1] or found[2], lines[i][found.end() :]
+    return stamps
+
+
+def _sheet(lines: list[str], split: Callable[[str], Row]) -> Sheet:
+    return Sheet(enumerate(map(split, lines), 1), [split(line) for line in spread(lines)], length=len(lines))
+
+
 def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
     if max(raw.count(b"\n"), raw.count(b"\r")) > MOST_ROWS:
         raise InputError(f"{source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
     content, guessed = decode(raw, source, options.encoding)
-    if " -> " in content:
-        content = _MONITOR_STAMP.sub("", content)
     lines = content.split("\n")
+    if labview := labview_lines(lines, source):
+        sheet = _sheet(labview.lines, _splitter("\t"))
+        return sheet._replace(guessed=guessed, mark=labview.mark, period=labview.period)
+    stamps = _take_stamps(lines)
+    if pairs := pair_lines(lines, spread(lines), source):
+        sheet = _sheet(pairs.lines, _splitter("\t"))
+        rows = zip(pairs.numbers, (row for _, row in sheet.rows), strict=True)
+        return sheet._replace(rows=rows, guessed=guessed, stamps=stamps, notes=pairs.notes)
     if '"' in content:
         _join_quoted(lines)
-    picked = lines[:: max(1, len(lines) // _SAMPLE) | 1]  # an odd stride, in case every other line is empty
-    split = max(
-        map(_splitter, _DELIMITERS), key=lambda split: round(_fitness([split(line) for line in picked[::3]]), 6)
-    )
-    spaced = split("a b") == ["a", "b"]
-    return Sheet(enumerate(map(split, lines), 1), [split(line) for line in picked], spaced, guessed)
+    picked = spread(lines)[:: 3 if len(lines) > _SAMPLE / 3 else 1]
+    split = max(map(_splitter, _DELIMITERS), key=lambda split: round(_fitness([split(line) for line in picked]), 6))
+    return _sheet(lines, split)._replace(spaced=split("a b") == ["a", "b"], guessed=guessed, stamps=stamps)
+
+
+def _cells(line: str) -> Row:
+    return line.split("\t")
+
+
+def _holds_table(page: Page) -> bool:
+    return _fitness(list(map(_cells, page.lines[:HEAD]))) > 3 or bool(page.unsaved)
 
 
 def workbook_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
-    import openpyxl
-
-    try:
-        open_archive(raw, 600 * MEGABYTE).close()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            pages = {}
-            for page in book.worksheets:
-                if options.sheet in (None, page.title):
-                    page.reset_dimensions()
-                    pages[page.title] = _page_rows(page.iter_rows(values_only=True))
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"{source} is not a readable xlsx workbook ({error}). Save it again, or export CSV.") from None
-    tables = {title: rows for title, rows in pages.items() if _fitness(rows[:HEAD]) > 3}
+    titles, pages = read_pages(raw, source, options.sheet)
+    tables = list(filter(_holds_table, pages))
     if len(tables) != 1:
         found = "no table of numbers" if not tables else "several tables"
-        raise InputError(
-            f"{source} has {found}. Set sheet under [data] to one of {', '.join(map(quoted, book.sheetnames))}."
-        )
-    (rows,) = tables.values()
-    return Sheet(enumerate(rows, 1), rows[:: max(1, len(rows) // _SAMPLE) | 1])
-
-
-def _page_rows(values: Iterator[tuple[object, ...]]) -> list[Row]:
-    rows, cells = [], 0
-    for row in values:
-        cells += len(row) + 1
-        if cells > _MOST_CELLS:
-            raise ValueError(f"a sheet has more than {_MOST_CELLS:,} cells")
-        rows.append([_cell(value) for value in row])
-    width = max(map(len, rows), default=0)
-    if width * len(rows) > _MOST_CELLS:
-        raise ValueError(f"a sheet spans more than {_MOST_CELLS:,} cells")
-    return [[*row, *itertools.repeat("", width - len(row))] for row in rows]
-
-
-def _cell(value: object) -> str:
-    # An exponent keeps a true number apart from text such as 1.234, which might mean a thousand.
-    return "" if value is None else f"{value:.17e}" if isinstance(value, float) else str(value)
+        raise InputError(f"{source} has {found}. Set sheet under [data] to one of {', '.join(map(quoted, titles))}.")
+    (page,) = tables
+    return _sheet(page.lines, _cells)._replace(unsaved=page.unsaved, notes=page.notes)

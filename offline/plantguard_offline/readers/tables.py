@@ -1,4 +1,4 @@
-"""From rows of cells to columns of numbers: find the header, skip what is not data, misread nothing."""
+"""From rows of cells to columns of numbers: skip what is not data, misread nothing."""
 
 import itertools
 import math
@@ -6,8 +6,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from operator import itemgetter
+from operator import call, itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,223 +14,247 @@ from numpy.typing import NDArray
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
-from .cells import AmbiguousNumberError, decimal_mark, is_number, parse_number
+from .cells import AmbiguousNumberError, decimal_mark, is_missing, split_suffix
+from .chosen_columns import Table as Table
+from .chosen_columns import choose as choose
+from .chosen_columns import possible_clocks
 from .decoding import quoted
-from .headers import locate, matches, split_unit
-from .options import Column, DataOptions
-from .sheets import HEAD, Row, Sheet, is_value
-from .stamps import is_stamp, parse_stamps
+from .header_rows import filled, find_heading, labels, stated_timing
+from .headers import same_unit, split_unit
+from .isolated.workbooks import UNSAVED_CURE
+from .options import Column, DataOptions, Progress, silent
+from .shapes.columns import Kind, column_kind
+from .sheets import HEAD, Row, Sheet, is_data, is_value
+from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps
 
-_DELAY = re.compile(r"#\s*input_delay\s*=\s*(\d+\.?\d*(?:e-?\d+)?) s")
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
+_STRIDE = 50_000  # rows between reports of progress: a few tenths of a second
+_REMARK = re.compile(r"(comment|note|remark|event|message|msg|annotation|mark(er)?|kommentar|bemerkung)s?", re.I)
+_SUMMARIES = frozenset((
+    "total", "totals", "grand total", "subtotal", "sum", "average", "avg", "mean", "median", "min", "minimum", "max",
+    "maximum", "count", "std", "stdev", "std dev", "summe", "gesamt", "mittelwert", "somme", "moyenne", "suma",
+    "promedio", "totale", "totaal", "\u5408\u8ba1", "\u5408\u8a08", "\u0438\u0442\u043e\u0433\u043e",
+))  # fmt: skip
 
 
-@dataclass
-class Table:
-    """The chosen columns of one log. A row of NaN stands for a line that held no sample."""
-
-    source: str
-    header: list[str] | None
-    chosen: list[int]
-    values: Array
-    lines: NDArray[np.int64]
-    stamped: list[int] = field(default_factory=list)  # columns of `values` that held date or time stamps
-    notes: list[str] = field(default_factory=list)
-    input_delay: float | None = None  # seconds from a row's reading to its input, if the file records them
-
-    def unit(self, position: int) -> str:
-        return split_unit(self.header[self.chosen[position]])[1] if self.header else ""
-
-
-def choose(header: list[str] | None, width: int, columns: Sequence[Column] | None, source: str) -> list[int]:
-    if columns is None:
-        return list(range(min(width, 200)))
-    chosen = [locate(header, width, column, source) for column in columns]
-    if len(set(chosen)) < len(chosen):
-        twice = next(i for i in chosen if chosen.count(i) > 1)
-        raise InputError(f"{source}: column {twice + 1} is used for two things. Give each its own `column`.")
-    return chosen
-
-
-def _filled(row: Row) -> int:
-    """The width, without empty cells at the end."""
-    return next((i + 1 for i in reversed(range(len(row))) if row[i].strip()), 0)
-
-
-def _is_data(row: Row) -> bool:
-    cells = [cell for cell in row[:200] if cell.strip()]
-    values = sum(map(is_value, cells))
-    return values > 1 and 2 * values >= len(cells)
-
-
-def _labels(row: Row) -> list[str]:
-    labels = [cell.strip() for cell in row[: _filled(row)]]
-    if labels and labels[0] in ("#", "%", "//"):
-        return labels[1:]
-    return [labels[0].lstrip("#%/ "), *labels[1:]] if labels else []
-
-
-def _find_header(head: list[Row], width: int, columns: Sequence[Column] | None) -> tuple[list[str] | None, int]:
-    """The header, with units from a row below it if there is one, and the index of the first row after it."""
-    names = [column for column in columns or () if isinstance(column, str)]
-    texts = [i for i, row in enumerate(head) if _filled(row) > 1 and not _is_data(row)]
-    scores = {i: sum(bool(matches(_labels(head[i][:2000]), name)) for name in names) for i in texts}
-    if any(scores.values()):
-        at = max(texts, key=scores.__getitem__)
-    else:
-        first = next((i for i, row in enumerate(head) if _is_data(row) and len(row) >= width), 0)
-        above = [i for i in texts if i < first and len(_labels(head[i])) >= width - 1]
-        if not above:
-            labels = [cell.strip() for cell in head[first] if cell.strip()]
-            numbered = labels in ([str(i + start) for i in range(len(labels))] for start in (0, 1))
-            return None, first + (numbered and len(labels) > 2)  # 0,1,2 is how pandas heads unnamed columns
-        at = above[-2] if len(above) > 1 and _are_units(head[above[-1]]) and above[-2] == above[-1] - 1 else above[-1]
-    header = _labels(head[at])
-    if at + 1 in texts and _are_units(head[at + 1]):
-        units = itertools.chain((unit.strip("()[] ") for unit in head[at + 1]), itertools.repeat(""))
-        return [f"{label} ({unit})" if unit else label for label, unit in zip(header, units, strict=False)], at + 2
-    return header, at + 1
-
-
-def _are_units(row: Row) -> bool:
-    return all(len(cell.strip()) <= 8 and not is_value(cell) for cell in row) and not _is_data(row)
+def _sums_up(cell: str) -> bool:
+    return cell.strip(" :.").lower() in _SUMMARIES
 
 
 class _Reader:
-    def __init__(self, sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions) -> None:
-        self._source, self._options, self._strict = source, options, columns is not None
+    def __init__(
+        self, sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions, clocks: bool
+    ) -> None:
+        self._sheet, self._source, self._options = sheet, source, options
+        self._strict = len(columns or ())  # so many columns must hold numbers; the rest are forgiven
         head = list(itertools.islice(sheet.rows, HEAD))
-        data = [row for row in sheet.sample if _is_data(row)]
+        data = [row for row in sheet.sample if is_data(row)] or [row for _, row in head if is_data(row)]
         if not data:
-            raise InputError(
-                f"{source} holds no rows of numbers. Give a log with one row for each sample, "
-                "and a column for each state and input."
+            cure = (
+                " ".join(sheet.notes)
+                or "Give a log with one row for each sample, and a column for each state and input."
             )
+            raise InputError(f"{source} holds no rows of numbers. {cure}")
         self._width = Counter(map(len, data)).most_common(1)[0][0]
-        filled = Counter(map(_filled, data)).most_common(1)[0][0]
-        self.header, start = _find_header([row for _, row in head], filled, columns)
+        usual = Counter(map(filled, data)).most_common(1)[0][0]
+        self.header, start, note = find_heading(head, usual, columns, source)
+        self._notes = [*sheet.notes, *filter(None, [note])]
         self._rows = itertools.chain(head[start:], sheet.rows)
-        if self.header is not None and (filled > len(self.header) or (sheet.spaced and filled != len(self.header))):
-            raise InputError(
-                f"{source}, line {head[start - 1][0]}: the header has {len(self.header)} names, "
-                f"but the rows have {filled} "
-                "cells. Give each column one name, and do not use commas both between cells and inside numbers."
-            )
+        self._period, self._delay = stated_timing([row for _, row in head[:start]])
+        self._check_widths(usual, head[start - 1][0], columns)
         self._widest = self._width if self.header is None else len(self.header)
         self.chosen = choose(self.header, self._widest, columns, source)
-        picked = [[row[i] for row in data if i < len(row)] for i in self.chosen]
-        self._mark = options.decimal or decimal_mark(itertools.chain(*picked))
-        self.stamped = [k for k, cells in enumerate(picked) if 2 * sum(map(is_stamp, cells)) > len(cells)]
-        if options.time_format and self._strict and 0 not in self.stamped and not self._plain(picked[0]):
-            self.stamped.insert(0, 0)
+        data = [row for row in data if not _sums_up(row[0])] or data
+        if clocks:
+            stamped = [i for i, cell in enumerate(data[len(data) // 2][: self._widest]) if is_stamp(cell)]
+            self.chosen += possible_clocks(self.header, stamped, self.chosen)
+        # The first rows count too: an input that is logged only when it changes may be in no row of the sample.
+        seen = data + [row for _, row in head[start : start + 20] if len(row) == self._width and is_data(row)]
+        self._picked = [[row[i] for row in seen if i < len(row)] for i in self.chosen]
+        mark = options.decimal or sheet.mark or decimal_mark(split_suffix(c)[0] for c in itertools.chain(*self._picked))
+        self._kinds = [self._kind(k, mark) for k in range(len(self.chosen))]
+        self._labelled = 2 * sum(is_value(row[0]) or is_missing(row[0]) for row in data) > len(data)
         self._damage: list[tuple[int, str]] = []
-        self._skipped: list[int] = []
+        self._skipped: list[tuple[int, str]] = []
+        self._summaries: list[int] = []
 
-    @staticmethod
-    def _plain(cells: list[str]) -> bool:
-        """Whether a time column holds ordinary seconds, as in the logs of `plantguard collect`."""
-        return all(is_number(cell) and len(cell.split(".")[0]) < 8 and "." in cell for cell in cells)
+    def _check_widths(self, usual: int, line: int, columns: Sequence[Column] | None) -> None:
+        if self.header is None:
+            return
+        by_name = columns is None or any(isinstance(column, str) for column in columns)
+        counts = f"{self._source}, line {line}: the header has {len(self.header)} names, but the rows have"
+        if usual > len(self.header) or (self._sheet.spaced and usual != len(self.header)):
+            raise InputError(
+                f"{counts} {usual} cells. Give each column one name, and do not use commas both between cells and "
+                "inside numbers."
+            )
+        if by_name and not all(_REMARK.fullmatch(name) for name in self.header[self._width :]):
+            raise InputError(
+                f"{counts} {self._width} cells, so a name may stand over the wrong column. Remove the names that have "
+                "no cell, or give every row all of its cells."
+            )
 
-    def read(self) -> Table:
+    def _kind(self, k: int, mark: str | None) -> Kind:
+        i = self.chosen[k]
+        label = self.header[i] if self.header else ""
+        if cell := self._sheet.unsaved.get(i):
+            if k < self._strict:
+                raise InputError(f"{self._source}: the formulas from {cell} down have no stored value. {UNSAVED_CURE}")
+            return Kind.unreadable("its formulas have no stored value")
+        kind = column_kind(
+            self._picked[k], label, mark, self._options.time_format, first=k == 0, needed=k < self._strict
+        )
+        if kind.unit and self.header:
+            if (stated := split_unit(label)[1]) and not same_unit(stated, kind.unit) and k < self._strict:
+                raise InputError(
+                    f"{self._source}: the cells under {quoted(label)} are in {quoted(kind.unit)}. Correct one."
+                )
+            self.header[i] = label if stated else f"{label} ({kind.unit})"
+        return kind
+
+    def read(self, progress: Progress) -> Table:
         values, lines = array("d"), array("q")
-        stamps: dict[int, list[str]] = {k: [] for k in self.stamped}
-        pick, quick = itemgetter(*self.chosen, 0), self._mark == "." and self._width <= self._widest + 1
-        for line, row in self._rows:
+        stamps: dict[int, list[str]] = {k: [] for k, kind in enumerate(self._kinds) if kind.stamped}
+        pick, quick = itemgetter(*self.chosen, 0), [kind.quick for kind in self._kinds]
+        width, widest, labelled = self._width, self._widest, self._labelled
+        for count, (line, row) in enumerate(self._rows, 1):
             try:
-                if not quick or len(row) != self._width or (len(row) > self._widest and row[-1].strip()):
+                if len(row) != width or (width > widest and filled(row) > widest):
                     raise ValueError
-                cells = list(pick(row)[:-1])
-                for k in stamps:
-                    cells[k] = "0"
-                if "_" in "".join(cells):  # Python's float would read 1_0 as ten
+                if not row[0][:1].isdigit() and (row[0].lstrip()[:1] == "#" or (labelled and _sums_up(row[0]))):
                     raise ValueError
-                values.extend(list(map(float, cells)))
-            except (ValueError, IndexError):
+                values.extend(list(map(call, quick, pick(row))))
+            except (ValueError, LookupError):
                 values.extend(self._slowly(line, row))
             lines.append(line)
             for k, column in stamps.items():
                 column.append(row[self.chosen[k]] if self.chosen[k] < len(row) else "")
+            if not count % _STRIDE:
+                progress(f"Reading {self._source}: {count:,} of {max(count, self._sheet.length):,} rows")
         table = np.array(values).reshape(len(lines), len(self.chosen))
-        for k, column in stamps.items():
-            seconds = parse_stamps(column, lines, self._source, self._options.time_format) + table[:, k]
-            for i in np.flatnonzero(np.isnan(seconds) & ~np.isnan(table[:, k])):
-                if column[i].strip():
-                    self._damage.append(
-                        (lines[i], f"{quoted(column[i])} is not a date or time (see time_format under [data])")
-                    )
-            table[:, k] = seconds
         table[~np.isfinite(table)] = np.nan
-        return Table(
-            self._source, self.header, self.chosen, table, np.array(lines), self.stamped, self._notes(len(lines))
-        )
+        for k, column in stamps.items():
+            table[:, k] += self._seconds(k, column, lines, np.isfinite(table[:, k]))
+        self._drop_sums(table, lines)
+        return self._table(table, np.array(lines), list(stamps))
+
+    def _seconds(self, k: int, cells: list[str], lines: Sequence[int], whole: NDArray[np.bool_]) -> Array:
+        try:
+            seconds = parse_stamps(cells, lines, self._source, self._kinds[k].time_format)
+        except AmbiguousDateError:
+            if k < self._strict or 2 * len(set(cells)) > len(cells):
+                raise
+            return np.zeros(len(cells))  # only the date, beside a column with the time of day
+        for i in np.flatnonzero(np.isnan(seconds) & whole).tolist():
+            if not is_missing(cells[i]) and (k < self._strict or not self._strict):
+                self._damage.append(
+                    (lines[i], f"{quoted(cells[i])} is not a date or time (see time_format under [data])")
+                )
+        return seconds
+
+    def _drop_sums(self, table: Array, lines: Sequence[int]) -> None:
+        """A last row with no label gives itself away by being the sum of the others."""
+        used = np.flatnonzero(np.isfinite(table).any(axis=1))
+        if len(used) > 5:
+            last, above = table[used[-1]], np.nan_to_num(table[: used[-1]])
+            with np.errstate(all="ignore"):
+                sums = np.isclose(last, above.sum(axis=0), rtol=1e-4, atol=0) & (abs(last) > 2 * abs(above).max(axis=0))
+            if sums.any():
+                table[used[-1]] = np.nan
+                self._summaries.append(lines[used[-1]])
+                self._damage = [entry for entry in self._damage if entry[0] != lines[used[-1]]]
 
     def _slowly(self, line: int, row: Row) -> list[float]:
         nothing = [math.nan] * len(self.chosen)
-        if not _filled(row):
+        if not filled(row):
             return nothing
-        if (
-            not any(map(is_value, row[:200]))
-            or (row[0].lstrip().startswith("#") and not _is_data(row[1:]))
-            or len(row) == 1
-        ):
+        if self._labelled and _sums_up(next(cell for cell in row if cell.strip())):
+            self._summaries.append(line)
+            return nothing
+        comment = row[0].lstrip().startswith("#") and (row[0].lstrip()[1:2] == " " or not is_data(row[1:]))
+        if comment or len(row) == 1 or not any(map(is_value, row[:200])):
             self._check_repeated_header(line, row)
-            self._skipped.append(line)
-            return nothing
-        if _filled(row) > self._widest or len(row) < min(self._width, self._widest) or row[0].lstrip().startswith("# "):
-            self._skipped.append(line)  # cut short, or run together: its cells cannot be told apart
-            return nothing
+        elif filled(row) <= self._widest and len(row) >= min(self._width, self._widest):
+            return self._cell_by_cell(line, row)
+        # Otherwise it is cut short, or run together: its cells cannot be told apart.
+        self._skipped.append((line, "" if self._skipped else " ".join(row[:20])))
+        return nothing
+
+    def _cell_by_cell(self, line: int, row: Row) -> list[float]:
         numbers, words = [], []
-        for k, i in enumerate(self.chosen):
+        for k, (i, kind) in enumerate(zip(self.chosen, self._kinds, strict=True)):
             cell = row[i] if i < len(row) else ""
             try:
-                numbers.append(0.0 if k in self.stamped else parse_number(cell, self._mark))
-            except AmbiguousNumberError:
-                raise InputError(
-                    f"{self._source}, line {line}: {quoted(cell)} could be a fraction or a thousand. "
-                    'Set decimal = "," or decimal = "." under [data].'
-                ) from None
-            except ValueError:
+                numbers.append(kind.careful(cell))
+            except ValueError as error:
+                if isinstance(error, AmbiguousNumberError) and (k < self._strict or not self._strict):
+                    raise InputError(
+                        f"{self._source}, line {line}: {quoted(cell)} could be a fraction or a thousand. "
+                        'Set decimal = "," or decimal = "." under [data].'
+                    ) from None
                 numbers.append(math.nan)
-                words.append(
-                    f"{quoted(cell)} in column {quoted(self.header[i]) if self.header else i + 1} is not a number"
-                )
-        if words and self._strict:
+                if k < self._strict or not self._strict:
+                    where = quoted(self.header[i]) if self.header else i + 1
+                    words.append(f"{quoted(cell)} in column {where} is not a number")
+        if words:
             self._damage.append((line, words[0]))
         return numbers
 
     def _check_repeated_header(self, line: int, row: Row) -> None:
-        labels = [split_unit(label)[0] for label in _labels(row)]
+        found = [split_unit(label)[0] for label in labels(row)]
         names = [split_unit(label)[0] for label in self.header or ()]
-        if labels != names and len(set(labels) & set(names)) > 1:
+        if found != names and len(set(found) & set(names)) > 1:
             raise InputError(f"{self._source}, line {line}: a second header changes the columns. Split the file there.")
 
-    def _notes(self, rows: int) -> list[str]:
-        notes = []
+    def _remarks(self, rows: int) -> list[str]:
+        notes, source = self._notes, self._source
         if self._damage:
             line, what = min(self._damage)
             if self._strict and len(self._damage) > _FORGIVEN * rows:
-                raise InputError(f"{self._source}, line {line}: {what}. Correct the cell, or leave it empty.")
-            notes.append(f"{self._source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
+                raise InputError(f"{source}, line {line}: {what}. Correct the cell, or leave it empty.")
+            notes.append(f"{source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
         if self._skipped:
+            line, text = self._skipped[0]
             notes.append(
-                f"{self._source}: {len(self._skipped)} lines are not whole samples and were skipped, "
-                f"first line {self._skipped[0]}."
+                f"{source}: {len(self._skipped)} lines are not whole samples and were skipped, first line {line}: "
+                f"{quoted(text)}."
+            )
+        if self._summaries:
+            listing = ", ".join(map(str, self._summaries[:10]))
+            notes.append(f"{source}: rows of totals or other summaries were skipped, at line {listing}.")
+        if self._sheet.guessed and self.header and not "".join(self.header[i] for i in self.chosen).isascii():
+            notes.append(
+                f"{source} is not UTF-8, and was read as Windows-1252. Set encoding under [data] if that is wrong."
             )
         return notes
 
-
-def read_sheet(sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions) -> Table:
-    """`columns=None` reads every column, and forgives those that hold text."""
-    head = list(itertools.islice(sheet.rows, HEAD))
-    delays = (_DELAY.match(" ".join(row)) for _, row in head)
-    table = _Reader(sheet._replace(rows=itertools.chain(head, sheet.rows)), source, columns, options).read()
-    table.input_delay = next((float(found[1]) for found in delays if found), None)
-    if (
-        sheet.guessed
-        and table.header
-        and not "".join(table.header[i] for i in table.chosen if i < len(table.header)).isascii()
-    ):
-        table.notes.append(
-            f"{source} is not UTF-8, and was read as Windows-1252. Set encoding under [data] if that is wrong."
+    def _table(self, values: Array, lines: NDArray[np.int64], stamped: list[int]) -> Table:
+        monitor = [self._sheet.stamps[line - 1] for line in lines] if self._sheet.stamps else None
+        spoilt = np.isin(lines, [line for line, _ in (*self._skipped, *self._damage)])
+        return Table(
+            source=self._source,
+            header=self.header,
+            chosen=self.chosen,
+            values=values,
+            lines=lines,
+            stamped=stamped,
+            notes=self._remarks(len(lines)),
+            input_delay=self._delay,
+            period=self._sheet.period or self._period,
+            arrivals=parse_stamps(monitor, lines.tolist(), self._source, None) if monitor else None,
+            unsure=[k for k in stamped if not self._kinds[k].time_format and all(map(is_bare_pair, self._picked[k]))],
+            unread={k: kind.unread for k, kind in enumerate(self._kinds) if kind.unread},
+            lost=np.isnan(values) & spoilt[:, None] if spoilt.any() else None,
         )
-    return table
+
+
+def read_sheet(
+    sheet: Sheet,
+    source: str,
+    columns: Sequence[Column] | None,
+    options: DataOptions,
+    progress: Progress = silent,
+    clocks: bool = False,
+) -> Table:
+    """`columns=None` reads every column, and forgives those that hold text. `clocks` appends `possible_clocks`."""
+    return _Reader(sheet, source, columns, options, clocks).read(progress)

@@ -2,17 +2,20 @@
 
 import dataclasses
 
-from ..readers.options import DataOptions
+from ..readers.options import HOLDS, DataOptions
 from ..readers.stamps import SECONDS
 from .toml_reader import Section
+
+NUMERIC_KEYS = ("drop_outliers", "input_tolerance", "row_interval")
 
 
 def data_options(table: object, where: str) -> DataOptions:
     section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
-    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS)}
-    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable")
+    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS), "hold": HOLDS}
+    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable", "hold")
     return DataOptions(
         drop_outliers=section.whole("drop_outliers", 0, 10_000, 0),
         input_tolerance=section.number("input_tolerance", 0.0, 0.0, 0.2),
+        row_interval=section.number("row_interval", least=1e-9, most=1e7) if "row_interval" in section else None,
         **{key: section.text(key, choices=choices.get(key, ())) for key in words if key in section},
     )

@@ -1,6 +1,7 @@
 """A plant's logs: its own columns, checked against its units, on a clock in seconds."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,18 @@ from numpy.typing import NDArray
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
+from ..readers.chosen_columns import Table
+from ..readers.clocks import Clock, clock_at, find_clocks, steady_interval
 from ..readers.decoding import quoted
-from ..readers.headers import same_unit
-from ..readers.log_files import LogSource, seconds_per_unit, table_of
-from ..readers.tables import Table
+from ..readers.headers import names_time, same_unit
+from ..readers.log_files import LogSource, table_of
+from ..readers.options import Progress, silent
+from ..readers.shapes.frames import is_frame
+from .held_values import Rows, at_readings, held, logged_on_change
+from .log_timing import agreed_times, evenly, mean_interval, runs_backwards
 from .plant import Plant
 
-_LARGEST = 1e30  # loggers write values such as 9.9e37 for an overload
+LARGEST = 1e30  # loggers write values such as 9.9e37 for an overload
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +37,20 @@ class Log:
     input_delay: float | None = None  # seconds from a reading to its input, as `collect` recorded them
 
 
-def read_logs(
-    plant: Plant, sources: Sequence[LogSource] | None = None, progress: Callable[[str], None] = lambda _: None
-) -> list[Log]:
+def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress: Progress = silent) -> list[Log]:
     """The plant file's logs, or `sources` in their place."""
     sources = plant.logs if sources is None else sources
+    if is_frame(sources) or isinstance(sources, str | os.PathLike | Mapping):
+        sources = [sources]  # type: ignore[list-item]
     if not len(sources):
         raise InputError(
             'There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.'
         )
     timed = plant.time_column is not None
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
-    tables = [table_of(log, f"array {i + 1}", columns, plant.data) for i, log in enumerate(sources)]
+    tables = [
+        table_of(log, f"array {i + 1}", columns, plant.data, progress, not timed) for i, log in enumerate(sources)
+    ]
     _check_units(plant, tables, timed)
     return [_log(plant, table, timed) for table in tables]
 
@@ -62,9 +70,11 @@ def _check_units(plant: Plant, tables: list[Table], timed: bool) -> None:
                 unit, where = found, table.source
 
 
-def _log(plant: Plant, table: Table, timed: bool) -> Log:
-    values, lines, notes = table.values, table.lines, table.notes
+def _channels(plant: Plant, table: Table, timed: bool) -> Rows:
+    """The states and inputs, with every reading that its sensor cannot give taken as lost."""
     names = [*["time"] * timed, *plant.states.names, *plant.inputs.names]
+    values = table.values[:, : len(names)]
+    lost = np.zeros(values.shape, bool) if table.lost is None else table.lost[:, : len(names)]
     for k, name in enumerate(names):
         if k >= timed and k in table.stamped:
             raise InputError(
@@ -74,24 +84,92 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             raise InputError(
                 f"{table.source}: the column for {quoted(name)} holds no numbers. Correct the log, or `column`."
             )
-        if len(huge := np.flatnonzero(np.abs(values[:, k]) > _LARGEST)):
-            raise InputError(
-                f"{table.source}, line {lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, "
-                "which is no measurement. Empty the cell."
+        valid = plant.valid[k - timed] if 0 <= k - timed < len(plant.valid) else None
+        if valid and (outside := (values[:, k] < valid[0]) | (values[:, k] > valid[1])).any():
+            where = f"outside valid = [{valid[0]:g}, {valid[1]:g}]"
+            first = f"first line {table.lines[outside][0]} ({values[outside, k][0]:g})"
+            values[outside, k], lost[outside, k] = np.nan, True
+            if np.isnan(values[:, k]).all():
+                raise InputError(
+                    f"{table.source}: every reading of {quoted(name)} is {where}. Check its unit and column."
+                )
+            table.notes.append(
+                f"{table.source}: {outside.sum()} readings of {quoted(name)} are {where} and count as empty, {first}."
             )
-    empty = np.isnan(values)
+        if len(huge := np.flatnonzero(np.abs(values[:, k]) > LARGEST)):
+            raise InputError(
+                f"{table.source}, line {table.lines[huge[0]]}: {quoted(name)} is {values[huge[0], k]:g}, "
+                "which is no measurement. Empty the cell, or give the sensor's range as `valid`."
+            )
+    return Rows(None, values[:, timed:], lost[:, timed:], table.lines)
+
+
+def _own_clock(plant: Plant, table: Table) -> Clock | None:
+    """The clock of a log whose plant file names none. Of several, one that agrees with the period."""
+    clocks = []
+    for clock in find_clocks(table, range(len(plant.columns), len(table.chosen)), plant.data):
+        nameless = clock.position is not None and not names_time(table.label(clock.position))
+        counts = nameless and clock.assumed and steady_interval(clock.ticks)[0] == 1  # it may just number the rows
+        clocks.append(clock._replace(scale=None) if counts else clock)
+    agreeing = (
+        c for c in clocks if c.scale and abs(steady_interval(c.ticks)[0] * c.scale / plant.sample_time - 1) < 0.01
+    )
+    return next(agreeing, clocks[0] if clocks else None)
+
+
+def _on_clock(plant: Plant, table: Table, rows: Rows, clock: Clock | None) -> Rows:
+    """The rows from the earliest to the latest, with their times if anything gives them."""
+    order = slice(None)
+    if clock and runs_backwards(clock, table.source):
+        order = slice(None, None, -1)
+        table.notes.append(f"{table.source}: time runs backwards, so the rows were read from the last to the first.")
+    rows = rows.at(order)
+    if plant.data.row_interval and not table.tagged:
+        return rows._replace(
+            times=evenly(plant.data.row_interval, len(rows.lines), clock.ticks[order] if clock else None)
+        )
+    if clock is None or (clock.scale is None and plant.time_column is None):
+        return rows
+    if clock.remark and (not clock.assumed or clock.position in table.unsure):
+        table.notes.append(clock.remark)
+    return rows._replace(times=clock.seconds[order])
+
+
+def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
+    """Hold what is logged only when it changes, and bring the channels to common times."""
+    n, hold, names = len(plant.states), plant.data.hold, plant.states.names + plant.inputs.names
+    used, holds = np.asarray(np.isfinite(rows.values).any(axis=1)), False
+    for k in range(0 if hold == "all" else n, len(names)):
+        empty = (np.isnan(rows.values[:, k]) & used).any()
+        if empty and hold != "none" and (hold or table.tagged or logged_on_change(rows.values[:, k], used)):
+            rows.values[:, k], holds = held(rows, k), True
+            table.notes.append(f"{table.source}: each value of {quoted(names[k])} was held until the next one.")
+    if rows.times is None or not (holds or table.tagged):
+        return rows
+    timed = rows.at(np.isfinite(rows.times))
+    if timed.times is None or (np.diff(timed.times) < 0).any() or not np.isfinite(timed.values).any(axis=0).all():
+        return rows
+    return at_readings(timed, n, plant.sample_time if hold == "all" else None, table.source, table.notes)
+
+
+def _log(plant: Plant, table: Table, timed: bool) -> Log:
+    rows, notes = _channels(plant, table, timed), table.notes
+    clock = clock_at(table, 0, plant.data) if timed else _own_clock(plant, table)
+    rows = _filled_in(plant, table, _on_clock(plant, table, rows, clock))
+    if rows.times is not None and not plant.data.row_interval:
+        # The clock shows where samples are missing, so lines that hold none can go.
+        rows = rows.at(np.isfinite(rows.times) | np.isfinite(rows.values).any(axis=1))
+    if clock and (times := rows.times) is not None and not timed and not plant.data.row_interval:
+        if clock.position is not None and not table.tagged:
+            rows = rows._replace(times=agreed_times(clock, times, plant.sample_time, table.source, notes))
+        elif abs((interval := mean_interval(times)) / plant.sample_time - 1) > 0.01:
+            notes.append(f"{table.source}: by {clock.label}, rows are {interval:.4g} s apart.")
+    empty, n = np.isnan(rows.values), len(plant.states)
     if len(holes := np.flatnonzero(empty.any(axis=1) & ~empty.all(axis=1))):
         notes.append(
-            f"{table.source}: {len(holes)} rows have empty cells, first line {lines[holes[0]]}. "
+            f"{table.source}: {len(holes)} rows have empty cells, first line {rows.lines[holes[0]]}. "
             "Steps that need them are not used."
+            + ' If an input is logged only when it changes, set hold = "inputs" under [data].'
+            * bool(empty[:, n:].mean(axis=0).max() > 0.3)
         )
-    times = None
-    if timed:
-        # The clock shows where samples are missing, so lines that hold none can go.
-        values, lines = values[~empty.all(axis=1)], lines[~empty.all(axis=1)]
-        if (np.diff(values[:, 0]) < 0).sum() > 0.9 * len(values):
-            values, lines = values[::-1], lines[::-1]
-            notes.append(f"{table.source}: time runs backwards, so the rows were read from the last to the first.")
-        times = (values[:, 0] - np.nanmin(values[:, 0])) * seconds_per_unit(table, 0, plant.data)
-    n = timed + len(plant.states)
-    return Log(table.source, times, values[:, timed:n], values[:, n:], lines, notes, table.input_delay)
+    return Log(table.source, rows.times, rows.values[:, :n], rows.values[:, n:], rows.lines, notes, table.input_delay)

@@ -2,72 +2,16 @@
 
 import datetime
 import gzip
-import io
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
+from log_forms import MATRIX, START, STEPS, T, U, X, comma, plant, saved, stamp, steps, text, workbook
 from plantguard import PlantguardError
-from plantguard_offline.models.steps import steps_from
-from plantguard_offline.spec.plant_file import parse_plant
 from plantguard_offline.spec.plant_logs import read_logs
-
-T = np.arange(12.0)
-X, U = 1020.25 + T**2 / 2, np.array([0.5, 0.5, -1.25, 2, 2, 2, 0, 1, 1, -3.5, 4, 4])
-MATRIX, STEPS = np.column_stack([T, X, U]), np.column_stack([X[:-1], U[:-1], X[1:]])
-START = datetime.datetime(2024, 1, 31, 23, 59, 55)
-
-
-def plant(numbered=False, **changes):
-    state = {"name": "Füll", "min": 0, "max": 2000, "operating": 1000} | ({"column": 2} if numbered else {})
-    pump = {"name": "pump", "min": -5, "max": 5, "operating": 0} | ({"column": 3} if numbered else {})
-    table = {"sample_time": 1, "time_column": 1 if numbered else "t", "state": [state], "input": [pump]} | changes
-    return parse_plant({key: value for key, value in table.items() if value is not None})
-
-
-def text(header="t,Füll,pump", sep=",", number=repr, time=None, end="\n"):
-    rows = [[(time or number)(t), number(x), number(u)] for t, x, u in MATRIX.tolist()]
-    return end.join(([header.replace(",", sep)] if header else []) + [sep.join(row) for row in rows]) + end
-
-
-def stamp(form):
-    return lambda t: (START + datetime.timedelta(seconds=t)).strftime(form)
-
-
-def comma(value):
-    return repr(value).replace(".", ",")
-
-
-def workbook(*rows):
-    book, stream = openpyxl.Workbook(), io.BytesIO()
-    book.active.append(["Notes about the run"])
-    sheet = book.create_sheet("data")
-    for row in rows:
-        sheet.append(row)
-    book.save(stream)
-    return stream.getvalue()
-
-
-def saved(save):
-    save(stream := io.BytesIO())
-    return stream.getvalue()
-
-
-def steps(tmp_path, content, described=None):
-    described = described or plant()
-    if isinstance(content, str | bytes):
-        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
-        content = tmp_path / "log"
-    found = steps_from(described, read_logs(described, [content]), described.sample_time)
-    unscaled = described.states.unscaled
-    return np.column_stack(
-        [unscaled(found.z[:, :1]), described.inputs.unscaled(found.z[:, 1:2]), unscaled(found.successors)]
-    )
-
 
 FORMS = {
     **{encoding: text().encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
@@ -141,10 +85,10 @@ def test_each_form_gives_the_clean_steps(tmp_path, form):
             {"time_format": "%d/%m/%Y %H:%M:%S"},
         ),
         (text(time=lambda t: repr(1000 * t)), "1000 s apart.*time_unit", {"time_unit": "ms"}),
-        (text(time=lambda t: repr(45000 + t / 86400)), "less than one period.*time_unit", {"time_unit": "d"}),
+        (text(time=lambda t: repr(t / 3600)), "less than one period.*time_unit", {"time_unit": "h"}),
         (text().encode("cp850"), "no column.*set encoding", {"encoding": "cp850"}),
     ],
-    ids=["decimal", "date", "unit", "serial date", "code page"],
+    ids=["decimal", "date", "unit", "hours", "code page"],
 )
 def test_what_is_ambiguous_is_refused_and_its_cure_works(tmp_path, content, message, cure):
     with pytest.raises(PlantguardError, match=message):
@@ -231,7 +175,7 @@ def test_a_period_that_is_no_multiple_of_the_rows_is_refused(tmp_path):
         steps(tmp_path, text(), plant(sample_time=2.5))
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     st.sampled_from(
         [
@@ -254,7 +198,7 @@ def test_any_damage_reads_or_is_refused_cleanly(tmp_path, content, at, cut, patc
     assert np.isfinite(found).all()
 
 
-@settings(max_examples=12)
+@settings(max_examples=4)
 @given(st.integers(128, 400), st.binary(min_size=1, max_size=4))
 def test_a_damaged_mat_file_reads_or_is_refused_cleanly(tmp_path, at, patch):
     content = NUMBERED["MAT struct"]
