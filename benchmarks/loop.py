@@ -1,12 +1,17 @@
-"""The real loop against the emulator: jitter beside an empty loop, and memory beside a bare import.
+"""The real loop against the emulator, with its status page open: jitter, the time to start, and memory.
 
 Options after the script's name go to `plantguard run`; `--priority N` is given to the empty loop as well.
 """
 
 import contextlib
+import http.client
+import os
+import re
+import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,45 +22,86 @@ from plantguard_hil.emulator.processes import Child
 from plantguard_runtime.records.recording import read_segments
 
 DESIGN = Path(__file__).parents[1] / "generated" / "two-tank.npz"
-SECONDS, ROUNDS, STEPS = 4, 3, 1_000_000
+SECONDS, ROUNDS, STEPS, STARTS = 6, 3, 200_000, 5
+SETTLING = 2  # seconds of each round in which processes are still starting; neither loop's jitter counts them
+REFRESH = 0.5  # seconds, as in the page
 OPTIONS = sys.argv[1:]
 PRIORITY = int(OPTIONS[OPTIONS.index("--priority") + 1]) if "--priority" in OPTIONS else None
+# Its period is a little longer, so that it meets every phase of the guard's cycle.
 EMPTY = """
+import sys
 from plantguard_runtime.live.pacer import Pacer, timing_for
-from plantguard_runtime.live.system import tune
+from plantguard_runtime.live.system import frozen_garbage, tune
 tune(None, {priority}, False)
-pacer = Pacer(timing_for({period}))
-for slot in [pacer.next_slot() for _ in range({count})]: print(slot.lateness, slot.missed)
+sys.stdin.readline()
+with frozen_garbage():
+    pacer, slots = Pacer(timing_for({period} * 1.007, window={period} * 0.7)), []
+    while not slots or slots[-1].time < {seconds}: slots.append(pacer.next_slot())
+for slot in slots: print(slot.time, slot.lateness, slot.missed)
 """
 
 
+def watch_page(guard: Child, closed: threading.Event) -> None:
+    """What an open page and a Prometheus server ask for. The browser itself would be on another machine."""
+    while not closed.wait(REFRESH):
+        if found := re.search(r"page is at http://127.0.0.1:(\d+)", guard.log()):
+            break
+    while not closed.wait(REFRESH):
+        for path in "/status.json", "/metrics":
+            page = http.client.HTTPConnection("127.0.0.1", int(found[1]), timeout=5)
+            with contextlib.closing(page), contextlib.suppress(OSError, http.client.HTTPException):
+                page.request("GET", path)
+                page.getresponse().read()
+
+
 @contextlib.contextmanager
-def guarded(pace: list[object], *options: object, attack: Path | None = None) -> Iterator[Child]:
+def surroundings(pace: list[object], attack: Path | None = None) -> Iterator[list[object]]:
+    """A rig and a controller, and the command that guards between them."""
     rehearsal = ("--attack", attack) if attack else ()
     with (
         Child("rig", *pace) as rig,
         Child("controller", DESIGN, "--listen", "127.0.0.1:0", "--reference", 0.1, 0.03, *rehearsal) as remote,
+        tempfile.TemporaryDirectory() as folder,
     ):
         links = "--port", rig.read()["port"], "--controller", remote.read()["address"]
-        with Child("run", DESIGN, *links, *pace, *options) as guard:
-            yield guard
+        yield ["run", DESIGN, *links, *pace, *OPTIONS, "--status", 0, "--record", folder]
+
+
+@contextlib.contextmanager
+def guarding(command: list[object], *options: object) -> Iterator[Child]:
+    """From the moment at which the guard tells systemd that its loop has begun."""
+    with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"{folder}/notify")
+        systemd.settimeout(60)
+        os.environ["NOTIFY_SOCKET"], closed = f"{folder}/notify", threading.Event()
+        with Child(*command, *options) as guard:
+            del os.environ["NOTIFY_SOCKET"]
+            systemd.recv(100)
+            threading.Thread(target=watch_page, args=(guard, closed), daemon=True).start()
+            try:
+                yield guard
+            finally:
+                closed.set()
 
 
 def jitter(rate: int) -> None:
-    """The two loops take turns, so that both meet the same machine."""
-    count, empty, records, tallies = SECONDS * rate, [], [], []
+    """The two loops run at once, so each has the same rig, controller, recorder and page beside it, and the other."""
+    empty, records, tallies = [], [], []
+    code = EMPTY.format(priority=PRIORITY, period=1 / rate, seconds=SECONDS)
     for _ in range(ROUNDS):
-        code = EMPTY.format(priority=PRIORITY, period=1 / rate, count=count)
-        empty.append(np.loadtxt(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()))
-        with tempfile.TemporaryDirectory() as folder:
-            with guarded(
-                ["--speed", rate], "--samples", count, "--window", 0.7 / rate, "--record", folder, *OPTIONS
-            ) as guard:
+        with (
+            subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as bare,
+            surroundings(["--speed", rate]) as command,
+        ):
+            with guarding(command, "--samples", SECONDS * rate, "--window", 0.7 / rate) as guard:
+                empty.append(np.loadtxt(bare.communicate(b"\n")[0].splitlines()))
                 tallies.append(guard.read(600))
-            records += [record for segment in read_segments(folder) for record in segment.records()]
-    bare, missed = np.vstack(empty).T
-    late, step = np.array([(record.lateness, record.step_time) for record in records]).T
-    total = {key: sum(tally[key] for tally in tallies) for key in tallies[0]}
+            records += [record for segment in read_segments(command[-1]) for record in segment.records()]
+    times, bare, missed = np.vstack(empty).T
+    bare = bare[times > SETTLING]
+    late, step = np.array([(row.lateness, row.step_time) for row in records if SETTLING < row.time < SECONDS]).T
+    counts = "overruns", "missing_readings", "late_inputs", "missing_commands", "dropped_records"
+    total = {key: sum(tally[key] for tally in tallies) for key in counts}
 
     def spread(values: np.ndarray) -> str:
         return " / ".join(f"{1e6 * value:.0f}" for value in np.percentile(values, [50, 99, 100]))
@@ -63,8 +109,22 @@ def jitter(rate: int) -> None:
     print(f"{rate} Hz, {len(records)} samples; microseconds as median / p99 / max")
     print(f"  empty loop: jitter {spread(bare)}, {missed.sum():.0f} overruns")
     print(f"  guard:      jitter {spread(late)}, step {spread(step)}, {total}")
+    ratio = np.percentile(late, 99) / np.percentile(bare, 99)
+    print(f"  p99 jitter is {ratio:.2f} times the empty loop's (target: 1.5, with no missing reading)", flush=True)
+
+
+def start() -> None:
+    bare, ours = [], []
+    with surroundings(["--speed", 10]) as command:
+        for _ in range(STARTS):
+            began = time.monotonic()
+            subprocess.run([sys.executable, "-c", "import os, numpy, osqp; os._exit(0)"], check=True)
+            bare.append((middle := time.monotonic()) - began)
+            with guarding(command):
+                ours.append(time.monotonic() - middle)
     print(
-        f"  p99 jitter is {np.percentile(late, 99) / np.percentile(bare, 99):.2f} times the empty loop's (target: 1.5)",
+        f"From the start of the process to the first sample: {np.median(ours):.2f} s, which is "
+        f"{np.median(ours) / np.median(bare):.2f} times the {np.median(bare):.2f} s of importing NumPy and OSQP",
         flush=True,
     )
 
@@ -73,11 +133,15 @@ def resident(status: str) -> float:
     return int(status.split("VmRSS:")[1].split()[0]) / 1e3
 
 
+def family_sizes(pid: int) -> list[float]:
+    """Of the guard, and of its two helper processes together."""
+    helpers = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    own, recorder, page = (resident(Path(f"/proc/{each}/status").read_text()) for each in [pid, *helpers])
+    return [own, recorder + page]
+
+
 def memory() -> None:
-    code = (
-        "import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; import numpy, osqp; "
-        "print(open('/proc/self/status').read())"
-    )
+    code = "import numpy, osqp; print(open('/proc/self/status').read())"
     bare, sizes = resident(subprocess.check_output([sys.executable, "-c", code], text=True)), []
     with tempfile.TemporaryDirectory() as folder:
         attack = Path(folder, "attack.toml")  # keeps the guard going in and out of emergencies
@@ -85,23 +149,25 @@ def memory() -> None:
             'samples = 1\n[[attack]]\nkind = "bias"\nchannel = "command"\nvalue = [1, 1, '
             f"2]\nclip = true\nflag = false\nstart = 0\nstop = {STEPS}"
         )
-        with guarded(["--lock-step"], "--samples", STEPS, "--record", folder, attack=attack) as guard:
+        with surroundings(["--lock-step"], attack) as command, guarding(command, "--samples", STEPS) as guard:
             time.sleep(5)
             while guard.process.poll() is None:
-                with contextlib.suppress(IndexError):
-                    sizes.append(resident(Path(f"/proc/{guard.process.pid}/status").read_text()))
-                time.sleep(2)
+                with contextlib.suppress(IndexError, ValueError, OSError):  # it is shutting down
+                    sizes.append(family_sizes(guard.process.pid))
+                time.sleep(1)
             tally = guard.read()
-    steady = sizes[:-1]  # the last reading may catch it shutting down
+    own, helpers = np.array(sizes[:-1]).T
     print(
-        f"Memory over {tally['samples']:,} steps ({tally['emergency_samples']:,} in emergency): "
-        f"{steady[0]:.1f} MB at first, {steady[-1]:.1f} MB at last"
+        f"Memory over {tally['samples']:,} steps ({tally['emergency_samples']:,} in emergency): {own[0]:.1f} MB at "
+        f"first, {own[-1]:.1f} MB at last; the recorder and the page {helpers[0]:.1f} MB, then {helpers[-1]:.1f} MB"
     )
-    print(f"  the peak is {max(steady) / bare:.2f} times the {bare:.1f} MB of importing NumPy and OSQP (target: 1.3)")
+    print(f"  the peak is {own.max() / bare:.2f} times the {bare:.1f} MB of importing NumPy and OSQP (target: 1.3)")
 
 
 if __name__ == "__main__":
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     for hertz in 100, 1000:
         jitter(hertz)
     if not OPTIONS:
+        start()
         memory()

@@ -1,8 +1,9 @@
-"""The three live processes, and their recordings: rig, run, controller, replay."""
+"""The three live processes, and their recordings: rig, run, controller, reset, replay."""
 
 import argparse
 import contextlib
 import dataclasses
+import shlex
 import sys
 from pathlib import Path
 
@@ -16,13 +17,42 @@ from .rig import rig as rig
 _ADDRESS = "127.0.0.1:9750"
 
 
+def _add_state_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state-dir", type=Path, metavar="DIR", help="where a trip is kept (default: ~/.local/state/plantguard)"
+    )
+
+
+def _with_caveats(text: str, caveats: list[str]) -> str:
+    return "\n".join([text, *caveats])
+
+
 def register(commands: Commands) -> None:
     parser = command(commands, run, takes_design=True)
     add_serial(parser)
-    parser.add_argument("--controller", default=_ADDRESS, metavar="HOST:PORT", help=f"default: {_ADDRESS}")
+    remote = parser.add_mutually_exclusive_group()
+    remote.add_argument("--controller", default=_ADDRESS, metavar="HOST:PORT", help=f"default: {_ADDRESS}")
+    remote.add_argument(
+        "--serve-modbus", metavar="HOST:PORT", help="show the registers of --map to a Modbus TCP controller instead"
+    )
     parser.add_argument("--listen", metavar="HOST:PORT", help="the guard's own address (default: any free port)")
     add_security(parser)
     add_engine(parser)
+    parser.add_argument(
+        "--on-fault",
+        choices=("report", "failsafe"),
+        help="when the plant contradicts the design: keep guarding, or trip (default: as the design says)",
+    )
+    parser.add_argument(
+        "--coast",
+        type=between(0, 1_000_000, int),
+        metavar="SAMPLES",
+        help="offer the last command again for this many missing ones (default: 0 under park, 3 under filter)",
+    )
+    parser.add_argument(
+        "--status", metavar="[HOST:]PORT", help="serve a read-only page, JSON and metrics (default host: 127.0.0.1)"
+    )
+    _add_state_folder(parser)
     parser.add_argument("--samples", type=between(1, 10**15, int), help="stop after this many (default: never)")
     parser.add_argument("--record", type=Path, metavar="DIR", help="record every sample in this folder")
     parser.add_argument(
@@ -55,6 +85,8 @@ def register(commands: Commands) -> None:
 
     register_rig(commands)
 
+    _add_state_folder(command(commands, reset, takes_design=True))
+
     parser = command(commands, replay)
     parser.add_argument("recording", type=Path, help="the folder given to --record, or one .pgr file in it")
     parser.add_argument("--csv", type=Path, metavar="FILE.csv", help="also export the samples")
@@ -62,29 +94,63 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Guard a rig in real time, between its serial link and the remote controller."""
+    """Guard a rig in real time, between it and the remote controller.
+
+    It ends with status 1 if a reading was past a limit, or the guard tripped.
+    """
     from plantguard_runtime.design_file import load
     from plantguard_runtime.files import MEGABYTE
-    from plantguard_runtime.links.datagrams import parse_address, read_key
+    from plantguard_runtime.links.datagrams import parse_address, read_key, split_address
     from plantguard_runtime.live import loop
-    from plantguard_runtime.live.pacer import timing_for
+    from plantguard_runtime.live.latch import latch_path
+    from plantguard_runtime.live.status_process import status_address
 
-    design = load(arguments.design)
+    design, latch = load(arguments.design), latch_path(arguments.design, arguments.state_dir)
+    as_given = "baud engine insecure samples record cpu priority lock_memory on_fault coast serve_modbus"
     options = loop.RunOptions(
         port=arguments.port,
-        controller=parse_address(arguments.controller),
-        timing=timing_for(design.sample_time, arguments.speed, arguments.window, arguments.lock_step),
+        controller=split_address(arguments.controller),
+        timing=loop.design_timing(design, arguments.speed, arguments.window, arguments.lock_step),
         patience=arguments.wait,
         local=arguments.listen and parse_address(arguments.listen),
         key=read_key(arguments.key_file),
         record_limit=int(arguments.record_limit * MEGABYTE),
-        **{
-            name: getattr(arguments, name)
-            for name in ("baud", "engine", "insecure", "samples", "record", "cpu", "priority", "lock_memory")
-        },
+        map_file=arguments.map,
+        status=arguments.status and status_address(arguments.status, arguments.insecure),
+        latch=latch,
+        reset_command=shlex.join(
+            ["plantguard", "reset", str(arguments.design.absolute()), "--state-dir", str(latch.parent)]
+        ),
+        **{name: getattr(arguments, name) for name in as_given.split()},
     )
-    tally = dataclasses.asdict(loop.run(design, options))
-    emit(arguments, tally, f"Stopped. {listed(tally)}")
+    tally = loop.run(design, options)
+    counts = dataclasses.asdict(tally)
+    findings = (
+        (tally.samples_past_limit, "A LIMIT WAS BROKEN."),
+        (tally.trips, "The guard TRIPPED."),
+        (tally.samples_past_bound, "The plant left the design's bound, so the limits were not promised."),
+    )
+    text = " ".join(["Stopped.", *(sentence for count, sentence in findings if count), listed(counts)])
+    emit(arguments, counts | {"caveats": design.caveats}, _with_caveats(text, design.caveats))
+    return int(tally.failed)
+
+
+def reset(arguments: argparse.Namespace) -> int:
+    """Clear a latched trip, on the guard's own board.
+
+    Give the design and --state-dir as they were given to `run`. A running guard moves the plant again at once.
+    """
+    from plantguard_runtime.live.latch import clear_trip, latch_path
+
+    path = latch_path(arguments.design, arguments.state_dir)
+    if not path.exists():
+        raise InputError(
+            f"No guard has kept a trip for {arguments.design} in {path.parent}. "
+            "Give the design and --state-dir as they were given to `run`: its log has the whole command."
+        )
+    trip = clear_trip(path)
+    text = "The guard is not tripped." if trip is None else f"Cleared the trip ({trip})."
+    emit(arguments, {"cleared": trip is not None, "trip": trip, "file": str(path)}, text)
     return 0
 
 
@@ -92,12 +158,12 @@ def controller(arguments: argparse.Namespace) -> int:
     """Serve the detector and a tracking controller to the guard, over UDP."""
     import numpy as np
 
-    from plantguard_hil.controller import Responder, load_function, serve
+    from plantguard_hil.controller import Responder, load_function, reference_warnings, serve
     from plantguard_hil.emulator.relay import LOOPBACK, Relay
     from plantguard_hil.simulate.scenario import read_scenario, steady_scenario
     from plantguard_hil.simulate.tracker import Tracker
     from plantguard_runtime.design_file import load
-    from plantguard_runtime.links.datagrams import listen, parse_address, read_key
+    from plantguard_runtime.links.datagrams import listen, parse_address, read_key, show_address
     from plantguard_runtime.live.system import until_stopped
 
     design, key = load(arguments.design), read_key(arguments.key_file)
@@ -115,11 +181,14 @@ def controller(arguments: argparse.Namespace) -> int:
         if arguments.attack:
             relay = Relay((host, port), read_scenario(arguments.attack, design).attacker(design), key, public)
             host, port = stack.enter_context(contextlib.closing(relay)).address[:2]
-        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-        emit(arguments, {"address": address}, f"Listening on {address}")
+        for warning in reference_warnings(design, (value for _, value in scenario.references)):
+            print(f"Warning: {warning}", file=sys.stderr)
+        address = show_address((host, port))
+        started = {"address": address, "caveats": design.caveats}
+        emit(arguments, started, _with_caveats(f"Listening on {address}", design.caveats))
         serve(endpoint, responder, lambda message: print(message, file=sys.stderr))
     counts = dataclasses.asdict(responder.counts)
-    emit(arguments, counts, f"Stopped. {listed(counts)}")
+    emit(arguments, counts | {"caveats": design.caveats}, f"Stopped. {listed(counts)}")
     return 0
 
 
@@ -133,6 +202,15 @@ def replay(arguments: argparse.Namespace) -> int:
     result = replays.replay(arguments.recording, arguments.engine)
     if arguments.csv:
         write_atomically(arguments.csv, replays.csv_lines(arguments.recording))
-    verdict = "Some decisions DIFFER from the recording." if result.mismatches else "Every decision was reproduced."
-    emit(arguments, dataclasses.asdict(result), f"{verdict}\n{listed(dataclasses.asdict(result))}")
+    if result.mismatches:
+        verdict = "Some decisions DIFFER from the recording."
+    elif result.unchecked:
+        verdict = (
+            f"{result.unchecked} of {result.samples} decisions could NOT BE CHECKED: they depend on a past that the "
+            "recording does not hold, as after a gap. The others were reproduced."
+        )
+    else:
+        verdict = "Every decision was reproduced."
+    fields = dataclasses.asdict(result)
+    emit(arguments, fields, _with_caveats(f"{verdict}\n{listed(fields | {'caveats': None})}", result.caveats))
     return 1 if result.mismatches else 0

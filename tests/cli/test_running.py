@@ -1,3 +1,7 @@
+import dataclasses
+import json
+
+from loop_support import Bench
 from support import FIXTURES, GENERATED, ROOT
 
 
@@ -15,6 +19,14 @@ def test_the_systemd_unit_is_a_valid_command_with_a_watchdog():
 
     unit = (ROOT / "deploy" / "plantguard.service").read_text().replace("\\\n", "")
     settings = dict(line.split("=", 1) for line in unit.splitlines() if "=" in line and not line.startswith("#"))
-    arguments = build_parser().parse_args(settings["ExecStart"].split()[1:])
+    arguments = build_parser().parse_args(settings["ExecStart"].replace("$OPTIONS", "").split()[1:])
     assert (settings["Type"], int(settings["WatchdogSec"]) >= 2) == ("notify", True)
     assert arguments.priority <= int(settings["LimitRTPRIO"])
+    assert (arguments.wait, str(arguments.state_dir)) == (0, f"/var/lib/{settings['StateDirectory']}")
+
+
+def test_replay_repeats_the_designs_caveats(cli, two_tank, tmp_path):
+    bench = Bench(dataclasses.replace(two_tank, origin={"caveats": ["LIMITS NOT CHECKED: why."]}))
+    bench.run(3)
+    assert cli("replay", bench.save(tmp_path / "r.pgr"))[1].endswith("\nLIMITS NOT CHECKED: why.\n")
+    assert json.loads(cli("replay", tmp_path / "r.pgr", "--json")[1])["caveats"] == ["LIMITS NOT CHECKED: why."]

@@ -11,7 +11,17 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import LinkError
-from plantguard_runtime.links.datagrams import LONGEST, Address, Datagram, Message, is_loopback, listen, pack, unpack
+from plantguard_runtime.links.datagrams import (
+    LONGEST,
+    Address,
+    Datagram,
+    Echo,
+    Message,
+    is_loopback,
+    listen,
+    pack,
+    unpack,
+)
 
 from ..simulate.attacks import Attacker
 
@@ -44,6 +54,7 @@ class Relay:
         self.address: Address = self._front.getsockname()
         self._guard = self.address
         self._latest: tuple[int, Array, Array | None] | None = None
+        self._told: tuple[int, Echo] | None = None
         self._held: list[tuple[float, bytes]] = []
         self._random = np.random.default_rng(0)
         self._closing = threading.Event()
@@ -59,10 +70,16 @@ class Relay:
     def _tampered(self, heard: Datagram, attacker: Attacker) -> Datagram | None:
         k = heard.sequence
         if heard.kind == Message.MEASUREMENT:
-            if self._latest is None or self._latest[0] != k:  # a challenged measurement is sent twice
+            # A challenged measurement is sent twice, and only the second may have the echo.
+            if (echo := heard.echo) and echo.follow:
+                if self._told is None or self._told[0] != k:
+                    applied, received = attacker.echo(k, echo.applied, echo.received)
+                    self._told = k, echo._replace(applied=applied, received=received)
+                echo = self._told[1]
+            if self._latest is None or self._latest[0] != k:
                 self._latest = k, heard.values, attacker.measurement(k, heard.values)
             seen = self._latest[2]
-            return None if seen is None else heard._replace(values=seen)
+            return None if seen is None else heard._replace(values=seen, echo=echo)
         if heard.kind != Message.COMMAND or self._latest is None or self._latest[0] != k or self._latest[2] is None:
             return heard
         if self.heard is not None:

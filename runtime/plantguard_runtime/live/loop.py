@@ -1,38 +1,35 @@
-"""The real-time loop: read the rig, ask the controller, decide, act."""
+"""Set up the real-time loop, and run it. Only a mistake in the options stops it from guarding."""
 
 import contextlib
-import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from ..core.decision import REASONS, Reason
-from ..core.design import Design
-from ..errors import LinkError
-from ..events import Event
+from ..core.design import Design, History
+from ..errors import InputError
 from ..files import MEGABYTE
 from ..guard import Guard
-from ..links.datagrams import Address
-from ..links.frames import Hello
+from ..links.datagrams import Address, show_address
 from ..links.network_link import NetworkLink
-from ..links.serial_link import SerialLink
+from ..links.rigs import open_rig, spec_for
+from ..records.incidents import Words
 from ..records.recording import Record
-from .pacer import Pacer, Slot, Timing
+from ..records.tally import Tally as Tally
+from .cycle import ControllerLink, Cycle
+from .latch import Latch, read_trip
+from .pacer import Pacer, Timing, default_window, delay_of, timing_for
+from .status_process import StatusFeed
 from .system import frozen_garbage, ignore_stop_signals, tune, until_stopped
 from .writer_process import Scribe
-
-_COARSE = 0.05  # of the disturbance bound: the most that the wire's 32-bit floats may round a state
 
 
 @dataclass(frozen=True)
 class RunOptions:
     port: str
-    controller: Address
+    controller: Address  # its host may be a name
     timing: Timing
     baud: int = 115200
-    patience: float = 10.0
+    patience: float = 10.0  # for the rig; with 0, the loop starts without it and takes it when it comes
     engine: str = "osqp"
     local: Address | None = None
     key: bytes | None = None
@@ -43,127 +40,145 @@ class RunOptions:
     cpu: int | None = None
     priority: int | None = None
     lock_memory: bool = False
+    on_fault: str | None = None
+    coast: int | None = None
+    map_file: Path | None = None
+    serve_modbus: str | None = None  # HOST:PORT, in place of `controller`
+    status: Address | None = None
+    latch: Path | None = None  # the file that keeps a trip across restarts
+    reset_command: str = ""  # how the operator clears it
 
 
-@dataclass
-class Tally:
-    samples: int = 0
-    emergency_samples: int = 0
-    missing_commands: int = 0
-    missing_readings: int = 0
-    overruns: int = 0
-    dropped_records: int = 0
+def design_timing(design: Design, speed: float = 1.0, window: float | None = None, lock_step: bool = False) -> Timing:
+    """The design's own period and window. A window that it does not cover is refused."""
+    return timing_for(design.sample_time, speed, window, lock_step, design.input_delay, design.history != History())
 
 
-class _Loop:
-    def __init__(self, guard: Guard, rig: SerialLink, network: NetworkLink, scribe: Scribe, tally: Tally) -> None:
-        self._guard, self._rig, self._network, self._scribe, self._tally = guard, rig, network, scribe, tally
-        self._no_state, self._no_input = [math.nan] * len(guard.design.states), [math.nan] * len(guard.design.inputs)
-        self._emergency, self._carried = False, 0
+def delay_warnings(design: Design, timing: Timing) -> list[str]:
+    if design.input_delay is not None:
+        return []
+    delay = default_window(design.sample_time) if timing.lock_step else delay_of(timing, design.sample_time)
+    return [
+        f"This design states no input_delay, but {'in real time ' * timing.lock_step}each input goes out {delay:.3g} s "
+        f"after its reading, {100 * delay / design.sample_time:.3g}% of the period. Unless its logs had that delay "
+        f"too, a limit can be broken. Add input_delay = {delay:.3g} to the plant file, and design again."
+    ]
 
-    def cycle(self, pacer: Pacer) -> None:
-        slot = pacer.next_slot()
-        self._network.drain()
-        x = self._rig.sample(slot.number, slot.deadline)
-        reply = None if x is None else self._network.exchange(slot.number, x, self._emergency, slot.deadline)
-        command = reply.values if reply is not None and len(reply.values) else None
-        flag = reply is not None and reply.flag
 
-        began = time.perf_counter()
-        u, emergency, reason, level = self._guard.step(x, command, flag)
-        step_time = time.perf_counter() - began
+class _Outlets:
+    """The recorder and the status page. The loop waits for neither."""
 
-        if reason == Reason.BAD_READING:
-            self._rig.stop(u)
-        else:
-            pacer.wait_to_act(slot)
-            self._rig.command(slot.number, u)
-
-        reading = self._no_state if x is None else x.tolist()
-        asked = self._no_input if command is None or len(command) != len(u) else command.tolist()
-        values = (*reading, *asked, *u.tolist())
-        record = Record(
-            index_in_run=self._tally.samples,
-            slot=slot.number,
-            time=slot.time,
-            lateness=slot.lateness,
-            step_time=step_time,
-            events=self._events(slot),
-            level=level,
-            reason=REASONS.index(reason),
-            has_command=command is not None,
-            flag=flag,
-            was_emergency=self._emergency,
-            values=values,
+    def __init__(self, guard: Guard, options: RunOptions, tally: Tally, stack: contextlib.ExitStack) -> None:
+        design, timing, self._tally = guard.design, options.timing, tally
+        doubts = design.caveats + delay_warnings(design, timing)
+        facts = {
+            "started": time.time(),
+            "interval": timing.window if timing.lock_step else timing.period,
+            "doubts": doubts,
+            "reset_command": options.reset_command,
+        }
+        self._status = StatusFeed(design, options.status, facts) if options.status else None
+        delay = (design.input_delay or 0.0) if timing.lock_step else delay_of(timing, design.sample_time)
+        self._scribe = Scribe(
+            design=design,
+            engine=options.engine,
+            folder=options.record,
+            limit=options.record_limit,
+            settings={"coast": guard.coast, "on_fault": guard.on_fault, "input_delay": delay},
+            reset_command=options.reset_command,
+            trouble=self._show,
         )
-        self._carried = 0 if self._scribe.record(record) else Event.RECORDS_DROPPED
-        self._emergency = self._emergency if reason == Reason.BAD_READING else emergency
-        tally = self._tally
-        tally.samples += 1
-        tally.emergency_samples += emergency
-        tally.missing_readings += x is None
-        tally.missing_commands += x is not None and command is None
-        tally.overruns += slot.missed
-        tally.dropped_records += bool(self._carried)
+        stack.callback(self._scribe.close)
+        for doubt in doubts:
+            self._scribe.say(f"Warning: {doubt}")
+        if self._status:
+            self._status.start(self._scribe.say)
+            stack.callback(self._status.close)
 
-    def _events(self, slot: Slot) -> int:
-        return (
-            self._rig.take_events()
-            | self._network.take_events()
-            | self._carried
-            | (Event.OVERRUN if slot.missed else 0)
-        )
+    def wait_until_started(self) -> None:
+        self._scribe.wait_until_started()
+        if self._status:
+            self._status.wait_until_started()
+
+    def _show(self, text: str) -> None:
+        if self._status:
+            self._status.warn(text)
+
+    def say(self, text: str) -> None:
+        self._scribe.say(text)
+
+    def warn(self, text: str) -> None:
+        self._scribe.say(f"Warning: {text}")
+        self._show(text)
+
+    def publish(self, record: Record, words: Words) -> bool:
+        if self._status:
+            self._status.record(record, words, self._tally)
+        return self._scribe.record(record, words)
 
 
-def _check_wire_precision(design: Design) -> None:
-    states = design.states
-    rounding = np.maximum(np.abs(states.lower), np.abs(states.upper)) * 2.0**-24
-    allowed = np.maximum(_COARSE * np.ptp(design.model.disturbance, axis=0) / 2, 2.0**-22) * states.scale
-    for name in np.array(states.names)[rounding > allowed]:
-        raise LinkError(
-            f'The serial link carries 32-bit floats, too coarse for "{name}" this far from zero. '
-            "Log and send its deviation from a fixed value."
-        )
+def _controller_link(design: Design, options: RunOptions) -> tuple[ControllerLink, str]:
+    """The link, and a line for the log."""
+    if options.serve_modbus is None:
+        link = NetworkLink(options.controller, options.local, options.key, options.insecure)
+        return link, f"The controller is at {show_address(options.controller)}"
+    from ..links.modbus.controller_link import ModbusLink
+
+    if options.map_file is None:
+        raise InputError("--serve-modbus needs --map MAP.toml, which says which register holds each channel.")
+    if options.key or options.local:
+        raise InputError("--key-file and --listen are for datagrams: Modbus has no key. Leave them out.")
+    server = ModbusLink(options.serve_modbus, options.map_file, spec_for(design, options.timing), options.insecure)
+    return server, f"Serving Modbus on {show_address(server.address)}"
 
 
-def _rig_warnings(design: Design, hello: Hello, timing: Timing) -> list[str]:
-    warnings = []
-    if not (np.abs(np.array(hello.failsafe) - design.failsafe) <= 1e-4 * design.inputs.scale).all():
-        warnings.append(
-            f"The rig's own fail-safe outputs {list(hello.failsafe)} differ from the design's "
-            f"{design.failsafe.tolist()}."
-        )
-    if not timing.lock_step and not hello.timeout > timing.period:
-        warnings.append(
-            f"The rig's command timeout ({hello.timeout:g} s) is no longer than the period, "
-            "so it will keep going fail-safe."
-        )
-    return warnings
+def _open_latch(guard: Guard, path: Path, outlets: _Outlets) -> Latch | None:
+    if guard.on_fault != "failsafe":
+        if trip := read_trip(path):
+            outlets.warn(f'A trip is on record ({trip}). It stays there, but on_fault = "report" does not obey it.')
+        return None
+    latch = Latch(path, outlets.warn)
+    if latch.found:
+        outlets.warn(f"The guard starts tripped, by a trip from before the restart ({latch.found}).")
+    return latch
 
 
 def run(design: Design, options: RunOptions) -> Tally:
     """Guard the rig until stopped. However it ends, the last thing sent is the fail-safe input."""
-    _check_wire_precision(design)
     tally, timing = Tally(), options.timing
+    if design.input_delay is not None:
+        design_timing(design, design.sample_time / timing.period, timing.window, timing.lock_step)
     with until_stopped(), contextlib.ExitStack() as stack:
-        guard = Guard(design, options.engine)
-        network = stack.enter_context(
-            contextlib.closing(NetworkLink(options.controller, options.local, options.key, options.insecure))
-        )
-        rig = SerialLink(options.port, options.baud, design.states, design.inputs, timing.period, timing.lock_step)
+        guard = Guard(design, options.engine, options.on_fault, options.coast)
+        rig = open_rig(options.port, spec_for(design, timing), baud=options.baud, map_file=options.map_file)
         stack.callback(rig.close)
-        hello = rig.connect(options.patience)
-        # Started before the tuning, which it must not inherit.
-        scribe = stack.enter_context(
-            contextlib.closing(Scribe(design, options.engine, options.record, options.record_limit))
-        )
+        network, where = _controller_link(design, options)
+        stack.callback(network.close)
+        if options.patience:
+            rig.connect(options.patience)
+        # Every thread and process is started before the tuning, which it must not inherit.
+        outlets = _Outlets(guard, options, tally, stack)
+        outlets.say(where)
+        if latch := _open_latch(guard, options.latch, outlets) if options.latch else None:
+            stack.callback(latch.close)
         stack.callback(rig.stop, design.failsafe)
         stack.callback(ignore_stop_signals)
-        for warning in _rig_warnings(design, hello, timing) + tune(options.cpu, options.priority, options.lock_memory):
-            scribe.say(f"Warning: {warning}")
-        loop = _Loop(guard, rig, network, scribe, tally)
+        if timing.lock_step:  # nothing moves meanwhile, and with no clock the loop would soon fill their queues
+            outlets.wait_until_started()
+        for warning in rig.take_warnings() + tune(options.cpu, options.priority, options.lock_memory):
+            outlets.warn(warning)
+        cycle = Cycle(
+            guard=guard,
+            rig=rig,
+            network=network,
+            timing=timing,
+            latch=latch,
+            tally=tally,
+            publish=outlets.publish,
+            warn=outlets.warn,
+        )
         stack.enter_context(frozen_garbage())
         pacer = Pacer(timing)
         while tally.samples != options.samples:
-            loop.cycle(pacer)
+            cycle.run(pacer)
     return tally

@@ -24,6 +24,11 @@ class Timing(NamedTuple):
     lock_step: bool = False
 
 
+def default_window(sample_time: float, speed: float = 1.0) -> float:
+    """For a plant that states no `input_delay`."""
+    return min(_WINDOW_SHARE * sample_time / speed, max(_LONGEST_WINDOW / speed, _BRISK_WINDOW))
+
+
 def timing_for(
     sample_time: float,
     speed: float = 1.0,
@@ -46,7 +51,7 @@ def timing_for(
     if window is not None and not 0 < window <= _MOST_SHARE * period:
         raise InputError(f"The window must be above 0 and at most 90% of the period ({period:g} s). Change --window.")
     if input_delay is None:
-        return Timing(period, window or min(_WINDOW_SHARE * period, max(_LONGEST_WINDOW / speed, _BRISK_WINDOW)))
+        return Timing(period, window or default_window(sample_time, speed))
     covered = input_delay / speed
     stated = f"input_delay = {input_delay:g} s" + (f" ({covered:g} s at --speed {speed:g})" if speed != 1 else "")
     if window is not None and window > covered * (1 + 1e-9):
@@ -128,8 +133,18 @@ class Pacer:
         deadline = self._start + (elapsed if late else number * period) + window
         return Slot(number, elapsed, lateness, deadline, number - wanted + late)
 
-    def wait_to_act(self, slot: Slot) -> None:
-        """Until one window after the sample was due. A late sample does not wait."""
+    def wait_to_act(self, slot: Slot) -> bool:
+        """Until one window after the sample was due. A late sample does not wait. True if the input is now late."""
         period, window, lock_step = self._timing
-        if not lock_step:
-            self._sleep_until(self._start + slot.number * period + window)
+        if lock_step:
+            return False
+        return self._sleep_until(self._start + slot.number * period + window) > slot.deadline + window / 2
+
+    def was_late(self, slot: Slot) -> bool:
+        """Whether the sample was taken so late that the step after it is shorter than the design's."""
+        period, window, lock_step = self._timing
+        return not lock_step and slot.time - slot.number * period > window / 2
+
+    def time_of_day(self, slot: Slot) -> float:
+        """When the sample was taken, in seconds since 1970. It follows the board's clock when that is set."""
+        return time.time() - (time.monotonic() - self._start - slot.time)

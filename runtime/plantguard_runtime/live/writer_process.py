@@ -4,114 +4,91 @@ The loop hands over each record through a pipe. If the pipe is full, the record 
 """
 
 import contextlib
-import fcntl
-import json
 import os
 import secrets
-import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from ..core.design import Design
-from ..design_file import from_bytes, to_bytes
-from ..errors import InputError, PlantguardError
+from ..core.engine import COAST
+from ..design_file import to_bytes
 from ..records.console import Console
-from ..records.recorder import Recorder
-from ..records.recording import Record, RecordCodec, segment_header
-from .system import ignore_stop_signals
-
-_QUEUE = 1 << 20  # bytes: several seconds of a stalled SD card at 1 kHz
-_RECORD, _TEXT = b"R", b"T"
-_LONGEST_TEXT = 500  # a pipe write this short is all or nothing
-_NAP = 0.05  # seconds between reads: brief to a person, and long beside a sample
-_READY = b"ready"
+from ..records.incidents import SILENT, Words
+from ..records.recorder import Recorder, segment_size
+from ..records.recording import FORMAT_VERSION, Record, RecordCodec, segment_header
+from .helper_process import RECORD, TEXT, Helper, messages, report, take_orders
 
 
 class Scribe:
-    """The loop's end of the pipe."""
+    """The loop's end of the pipe. It does not wait for the process: the first records wait in the pipe instead.
 
-    def __init__(self, design: Design, engine: str, folder: Path | None, limit: int) -> None:
-        self.dropped = 0
-        self._codec = RecordCodec(len(design.states), len(design.inputs))
-        source, self._pipe = os.pipe()
-        with contextlib.suppress(OSError, AttributeError):
-            fcntl.fcntl(self._pipe, fcntl.F_SETPIPE_SZ, _QUEUE)
-        os.set_blocking(self._pipe, False)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(source)],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[source],
-        )  # fmt: skip
-        os.close(source)
-        run = {"id": secrets.token_hex(8), "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"), "engine": engine}
-        orders = json.dumps({"run": run, "folder": folder and str(folder), "limit": limit}).encode() + b"\n"
-        answer = b""
-        if self._process.stdin and self._process.stdout:
-            with contextlib.suppress(BrokenPipeError), self._process.stdin as orders_pipe:
-                orders_pipe.write(orders + to_bytes(design))
-            with self._process.stdout as answer_pipe:
-                answer = answer_pipe.readline().strip()
-        if answer != _READY:
-            self.close()
-            raise InputError(
-                answer.decode(errors="replace") or "The recorder process did not start. Reinstall plantguard."
-            )
+    `settings` go in the recording's header. `trouble` hears of what goes wrong with the recorder, on another thread.
+    """
 
-    def _hand_over(self, kind: bytes, body: bytes) -> bool:
-        try:
-            os.write(self._pipe, kind + len(body).to_bytes(2, "little") + body)
-        except OSError:  # full, or the scribe has died
-            self.dropped += 1
-            return False
-        return True
+    def __init__(
+        self,
+        design: Design,
+        engine: str,
+        folder: Path | None,
+        limit: int,
+        settings: dict[str, Any] | None = None,
+        reset_command: str = "",
+        trouble: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self.dropped, self._trouble = 0, trouble
+        self._codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
+        run: dict[str, Any] = {"id": secrets.token_hex(8), "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"), "engine": engine}
+        run |= settings or {"coast": COAST[design.policy], "on_fault": design.on_fault, "input_delay": 0.0}
+        packed = to_bytes(design)
+        if folder:
+            segment_size(segment_header(run, packed), limit)
+        orders = {"run": run, "folder": folder and str(folder), "limit": limit, "reset_command": reset_command}
+        self._helper = Helper(__name__, orders, packed)
+        self._helper.start(trouble, self._mourn)
 
-    def record(self, record: Record) -> bool:
-        return self._hand_over(_RECORD, self._codec.pack(record))
+    def _mourn(self, ending: str) -> None:
+        text = f"The recorder {ending}, and is being restarted. The guard goes on, but some records may be lost."
+        self._trouble(text)
+        if not (self._helper.started and self._helper.send(TEXT, f"Warning: {text}".encode())):
+            with contextlib.suppress(OSError):  # no recorder may ever come to say it
+                os.write(2, f"Warning: {text}\n".encode())
+
+    def wait_until_started(self) -> None:
+        self._helper.wait_until_started()
+
+    def record(self, record: Record, words: Words = SILENT) -> bool:
+        sent = self._helper.send(RECORD, self._codec.pack(record) + words.pack())
+        self.dropped += not sent
+        return sent
 
     def say(self, text: str) -> None:
-        self._hand_over(_TEXT, text.encode()[:_LONGEST_TEXT])
+        self.dropped += not self._helper.send(TEXT, text.encode(errors="replace"))
 
     def close(self) -> None:
-        os.close(self._pipe)
-        with contextlib.suppress(subprocess.TimeoutExpired):  # on a stalled disk, it finishes by itself
-            self._process.wait(10)
-
-
-def _serve(source: IO[bytes], design: Design, console: Console, recorder: Recorder | None) -> None:
-    codec, pending = RecordCodec(len(design.states), len(design.inputs)), b""
-    while data := source.read(_QUEUE):
-        pending, at = pending + data, 0
-        while len(pending) - at >= 3 and len(pending) >= (
-            end := at + 3 + int.from_bytes(pending[at + 1 : at + 3], "little")
-        ):
-            kind, body, at = pending[at : at + 1], pending[at + 3 : end], end
-            if kind == _TEXT:
-                console.say(body.decode(errors="replace"))
-            elif record := codec.unpack(body):
-                if recorder:
-                    recorder.write(body)
-                console.see(record)
-        pending = pending[at:]
-        time.sleep(_NAP if len(data) < _QUEUE // 32 else 0)  # waking for each record would disturb the loop
+        self._helper.close()
 
 
 def _main() -> None:
-    ignore_stop_signals()  # it ends when the loop closes the pipe, and so loses no record
-    os.nice(5)
-    orders = json.loads(sys.stdin.buffer.readline())
-    packed = sys.stdin.buffer.read()
-    try:
-        design = from_bytes(packed, "The design")
-        console = Console(design, sys.stderr.fileno())
-        header = segment_header(orders["run"], packed)
-        recorder = Recorder(Path(orders["folder"]), header, orders["limit"], console.say) if orders["folder"] else None
-    except PlantguardError as error:
-        print(error)
-        return
-    print(_READY.decode(), flush=True)
-    with open(int(sys.argv[1]), "rb", buffering=0) as source:
-        _serve(source, design, console, recorder)
+    orders, design, packed = take_orders()
+    console = Console(design, sys.stderr.fileno(), orders["reset_command"])
+    codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
+
+    def warn(text: str) -> None:
+        console.say(text)
+        report(text)
+
+    header = segment_header(orders["run"], packed, FORMAT_VERSION)
+    recorder = Recorder(Path(orders["folder"]), header, orders["limit"], warn) if orders["folder"] else None
+    for kind, body in messages():
+        if kind == TEXT:
+            console.say(body.decode(errors="replace"))
+        elif record := codec.unpack(body[: codec.size]):
+            if recorder:
+                recorder.write(body[: codec.size])
+            console.see(record, Words.unpack(body[codec.size :]))
     if recorder:
         recorder.close()
     console.close()

@@ -1,5 +1,7 @@
 """What an operator sees: a status block on a terminal, and plain log lines anywhere else."""
 
+import contextlib
+import math
 import os
 import threading
 import time
@@ -7,7 +9,9 @@ from collections import deque
 
 from ..core.decision import REASONS, Reason
 from ..core.design import Design
-from ..events import Event, event_names
+from ..core.health import FAULTS
+from ..events import Event
+from .incidents import SILENT, Watch, Words, label_of
 from .recording import Record
 
 _BACKLOG = 1000  # lines kept while the sink is blocked
@@ -19,8 +23,9 @@ _BAR = 24  # characters, so that a line fits 80 columns
 class Console:
     """Writes from its own thread, so that a blocked sink stalls nothing else."""
 
-    def __init__(self, design: Design, descriptor: int) -> None:
+    def __init__(self, design: Design, descriptor: int, reset_command: str = "") -> None:
         self._design, self._descriptor, self._live = design, descriptor, os.isatty(descriptor)
+        self._watch, self._advised = Watch(design, reset_command), set[str]()
         self._lines: deque[str] = deque(maxlen=_BACKLOG)
         self._latest: Record | None = None
         self._emergencies = self._overruns = self._unshown = 0
@@ -29,27 +34,31 @@ class Console:
         self._thread = threading.Thread(target=self._write_forever, daemon=True)
         self._thread.start()
 
-    def say(self, text: str) -> None:
-        self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}\n")
+    def say(self, text: str, clock: float | None = None) -> None:
+        """One line, whatever the text holds."""
+        shown = "".join(letter if letter.isprintable() else " " for letter in text)
+        self._lines.append(f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(clock))} {shown}\n")
 
-    def see(self, record: Record) -> None:
-        before, self._latest = self._latest, record
-        reason = REASONS[record.reason]
-        self._emergencies += reason != Reason.ACCEPTED
-        self._overruns += bool(record.events & Event.OVERRUN)
-        news = event_names(record.events & ~before.events if before else record.events)
-        if before is None or (record.reason != before.reason and reason != Reason.RECOVERING):
-            news.append("tracking" if reason == Reason.ACCEPTED else f"EMERGENCY: {reason}")
-        if not news:
+    def see(self, record: Record, words: Words = SILENT) -> None:
+        self._latest = record
+        self._emergencies += REASONS[record.reason] != Reason.ACCEPTED
+        self._overruns += bool(record.events & Event.OVERRUN.value)
+        if not (news := self._watch.see(record, words)):
             return
         if (second := int(time.monotonic())) != self._second:
             self._second, self._shown = second, 0
         self._shown += 1
-        if self._shown > _LINES_PER_SECOND:
+        # However busy the log is, a trip is shown, and so is the first of each kind.
+        first = [one for one in news if one.kind not in self._advised or one.kind == "trip"]
+        if self._shown > _LINES_PER_SECOND and not first:
             self._unshown += 1
             return
         skipped, self._unshown = f" (after {self._unshown} changes not shown)" if self._unshown else "", 0
-        self.say(f"k={record.slot} level={record.level} {'; '.join(news)}{skipped}")
+        clock = record.clock if math.isfinite(record.clock) else None
+        self.say(f"k={record.slot} level={record.level} {'; '.join(one.text for one in news)}{skipped}", clock)
+        self._advised.update(one.kind for one in first)
+        for advice in dict.fromkeys(one.advice for one in first if one.advice):
+            self.say(f"  What to do: {advice}", clock)
 
     def close(self) -> None:
         self._closing.set()
@@ -57,8 +66,10 @@ class Console:
 
     def _status(self, record: Record) -> list[str]:
         design, reason = self._design, REASONS[record.reason]
-        mode = "TRACKING" if reason == Reason.ACCEPTED else f"EMERGENCY: {reason}"
-        lines = [f"{design.name}  k={record.slot}  level {record.level}/{design.depth}  {mode}"]
+        mode = label_of(design, reason) + ("" if reason == Reason.ACCEPTED else f": {reason}")
+        level = f"level {record.level}/{design.depth}  " if design.policy == "park" else ""
+        lines = [f"{design.name}  k={record.slot}  {level}{mode}"]
+        lines += [f"  FAULT: {FAULTS[record.fault].value}"] if record.fault else []
         width = max(map(len, design.states.labels + design.inputs.labels))
         for channels, values in (design.states, record.values), (design.inputs, record.values[-len(design.inputs) :]):
             for label, lower, upper, value in zip(
@@ -82,9 +93,7 @@ class Console:
                 # Erase the old block, log above the new one, and draw it without wrapping.
                 text = (f"\x1b[{drawn}F\x1b[J" if drawn else "") + text + "\x1b[?7l" + "\n".join(status) + "\n\x1b[?7h"
                 drawn = len(status)
-            try:
-                data = text.encode()
+            with contextlib.suppress(OSError):  # these lines are lost, but a full disk may have room for the next
+                data = text.encode(errors="replace")
                 while data:
                     data = data[os.write(self._descriptor, data) :]
-            except OSError:
-                return

@@ -20,7 +20,7 @@ FORMAT_VERSION = 2
 LARGEST_SEGMENT = 16 * MEGABYTE  # a reader holds one segment in memory
 _MAGIC = b"PGREC"
 _HEAD = struct.Struct("<5sBII")
-FAULTS = ("none", "misfit", "overdue", "invalid")  # the guard's faults, as they are stored: only append
+FAULTS = ("none", "misfit", "overdue", "invalid", "latched")  # `Fault`, as it is stored
 
 
 class Record(NamedTuple):
@@ -42,7 +42,7 @@ class Record(NamedTuple):
     clock: float = math.nan  # seconds since 1970, by the board's clock
     fault: int = 0  # the guard's health after this step: an index into FAULTS
     fault_state: int = -1  # the state at fault, if one is
-    ratio: float = math.nan  # this step's error as a multiple of the bound
+    ratio: float = 0.0  # with a misfit, the step's error as a multiple of the bound
     tripped: bool = False  # after this step
     skipped: bool = False  # before this step, the guard was told that the last one was not as it had decided
     cleared: bool = False  # before this step, a trip was cleared

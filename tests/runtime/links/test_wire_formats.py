@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from plantguard import PlantguardError
 from plantguard_runtime.links import datagrams, frames
-from plantguard_runtime.links.datagrams import Datagram, Message, pack, unpack
+from plantguard_runtime.links.datagrams import Datagram, Echo, Message, pack, unpack
 from plantguard_runtime.links.frames import Frame, FrameReader, Hello, Kind, encode
 
 KEY = b"0123456789abcdef"
@@ -89,3 +89,22 @@ def test_bad_addresses_and_short_keys_are_explained(tmp_path):
     (tmp_path / "key").write_text("secret\n")
     with pytest.raises(PlantguardError, match="shorter than 16"):
         datagrams.read_key(tmp_path / "key")
+
+
+def test_version_2_samples():
+    echo = Echo(applied=np.array([1.0]), received=np.array([-2.0]), follow=True)
+    measurement = Datagram(Message.MEASUREMENT, False, 7, 8, 9, np.array([0.0]), 2, echo)
+    numbers = "0700000000000000" + "0800000000000000" + "0900000000000000"
+    assert pack(measurement, None).hex() == "5047020100010107" + numbers + "00" * 14 + "f03f" + "00" * 7 + "c0"
+    assert pack(COMMAND._replace(offer=2), None).hex().startswith("5047010201020200")
+
+
+@pytest.mark.parametrize("applied", [None, [1.0, 2.0]])
+@pytest.mark.parametrize("received", [None, [3.0, 4.0]])
+def test_an_echo_round_trips_and_no_cut_of_it_is_sound(applied, received):
+    echo = Echo(applied and np.array(applied), received and np.array(received), irregular=True)
+    data = pack(Datagram(Message.MEASUREMENT, True, 1, 2, 3, np.array([5.0]), 2, echo), None)
+    got = unpack(data, None)
+    assert [None if vector is None else vector.tolist() for vector in got.echo[:2]] == [applied, received]
+    assert (got.values.tolist(), got.echo[2:]) == ([5.0], (False, True))
+    assert not any(unpack(data[:size], None) for size in range(len(data)))

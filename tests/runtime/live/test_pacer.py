@@ -6,19 +6,10 @@ import threading
 import numpy as np
 import pytest
 
+from loop_support import Clock
 from plantguard import PlantguardError
 from plantguard_runtime.live import pacer
 from plantguard_runtime.live.pacer import Pacer, delay_of, timing_for
-
-
-class Clock:
-    now = 100.0
-
-    def monotonic(self):
-        return self.now
-
-    def sleep(self, seconds):
-        self.now += seconds + 1e-4
 
 
 @pytest.fixture

@@ -111,3 +111,19 @@ def test_names_stay_text_in_the_csv(tmp_path):
     header, _, missing = csv.reader(csv_lines(tmp_path / "r.pgr"))
     assert header[3:5] == ["'=cmd()", 'a,"b']
     assert (missing[3:6], missing[header.index("reason")]) == (["0.033", "0.033", ""], "no command")
+
+
+def test_a_disk_that_is_full_at_the_start_is_reported_once_and_recorded_on_later(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    warnings, rows = [], list(map(CODEC.pack, records(6)))
+    monkeypatch.setattr(recorders, "_RETRY", 0.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(recorders.os, "write", full)
+        recorder = Recorder(tmp_path, HEADER, 10**7, warnings.append)
+        list(map(recorder.write, rows[:3]))
+    list(map(recorder.write, rows[3:]))
+    recorder.close()
+    assert [warning.split(":")[0] for warning in warnings] == ["Recording paused", "Recording resumed."]
+    assert (replay(tmp_path).samples, len(list(tmp_path.iterdir()))) == (3, 1)

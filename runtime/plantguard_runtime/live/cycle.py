@@ -1,0 +1,212 @@
+"""One sample of the real-time loop: read the rig, ask the controller, decide, act, and then report."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ..core.decision import REASONS, Decision, Reason
+from ..core.design import Array
+from ..core.health import FAULTS, Fault, Health
+from ..events import Event
+from ..guard import Guard
+from ..links.datagrams import Datagram, Echo
+from ..links.rigs import Rig
+from ..records.incidents import REFUSALS, SILENT, Words
+from ..records.recording import Record
+from ..records.tally import Limits, Tally
+from .latch import Latch
+from .pacer import Pacer, Slot, Timing
+
+# After any of these, the input that the plant has had is not the one that the guard decided.
+_NOT_AS_DECIDED = int(
+    Event.INPUT_LOST | Event.RIG_WENT_FAILSAFE | Event.RIG_REBOOTED | Event.PORT_LOST | Event.RECONNECTED
+)
+_AT_ONCE = (Reason.BAD_READING, Reason.TRIPPED)  # the fail-safe input answers no sample, and waits for no window
+# The end of the window is kept for the guard's step, so that a controller which answers late cannot delay the input.
+_STEP_SHARE, _LONGEST_STEP = 0.15, 0.005
+_PAUSE = 0.015  # seconds: a general-purpose kernel can hold up either end of a sound link for about this long
+_EXPLANATIONS = 50  # in a second, as many as the log shows: an attacker must not make the loop spend its time on words
+_EXPLAIN_AGAIN = 0.5  # seconds: a refusal that goes on may come to be about another limit
+_REASON_INDEX = {reason: index for index, reason in enumerate(REASONS)}
+
+
+class ControllerLink(Protocol):
+    def drain(self, deadline: float, /) -> None: ...
+    def exchange(self, k: int, x: Array, emergency: bool, deadline: float, echo: Echo, /) -> Datagram | None: ...
+    def take_events(self) -> int: ...
+    def take_warnings(self) -> list[str]: ...
+    def close(self) -> None: ...
+
+
+class Explainer:
+    """Asks the guard for words only when there is news."""
+
+    def __init__(self, guard: Guard) -> None:
+        self._guard = guard
+        self._reason: Reason | None = None
+        self._health = Fault.NONE, False
+        self._second, self._spent, self._last = 0, 0, 0.0
+
+    def words(self, reason: Reason, health: Health, now: float, cleared: bool) -> Words:
+        changed, self._reason = reason != self._reason, reason
+        explanation = diagnosis = ""
+        if reason != Reason.ACCEPTED and (changed or (reason in REFUSALS and now - self._last >= _EXPLAIN_AGAIN)):
+            if int(now) != self._second:
+                self._second, self._spent = int(now), 0
+            if self._spent < _EXPLANATIONS and reason != Reason.RECOVERING:
+                explanation, self._spent, self._last = self._guard.explain(), self._spent + 1, now
+        if cleared or (health.fault, health.tripped) != self._health:
+            self._health, diagnosis = (health.fault, health.tripped), str(health)
+        return Words(explanation, diagnosis) if explanation or diagnosis else SILENT
+
+
+class Cycle:
+    """`publish` takes each record and says whether it was kept. Neither it nor `warn` may block."""
+
+    def __init__(
+        self,
+        *,
+        guard: Guard,
+        rig: Rig,
+        network: ControllerLink,
+        timing: Timing,
+        latch: Latch | None,
+        tally: Tally,
+        publish: Callable[[Record, Words], bool],
+        warn: Callable[[str], None],
+    ) -> None:
+        self._guard, self._rig, self._network, self._latch, self._tally = guard, rig, network, latch, tally
+        self._publish, self._warn = publish, warn
+        design = guard.design
+        self._limits, self._explainer = Limits(design), Explainer(guard)
+        self._no_state, self._no_input = [math.nan] * len(design.states), [math.nan] * len(design.inputs)
+        self._state_index = {name: index for index, name in enumerate(design.states.names)}
+        self._misshapen = np.array(self._no_input)
+        self._follow = design.policy == "filter" or guard.coast > 0  # plain park keeps the paper's detector
+        self._window, self._step_time = timing.window, min(_STEP_SHARE * timing.window, _LONGEST_STEP)
+        self._emergency = self._tripped = self._off_time = self._was_read = False
+        self._applied: Array | None = None
+        self._received: Array | None = None
+        self._carried = 0
+        if latch is not None and latch.found is not None:
+            guard.trip()
+            self._tripped, tally.trips = True, 1
+
+    def run(self, pacer: Pacer) -> None:
+        guard, rig = self._guard, self._rig
+        slot = pacer.next_slot()
+        x, deadline = self._read(slot)
+        events = int(rig.take_events())
+        if events & _NOT_AS_DECIDED:
+            self._applied = None
+        skipped = bool(slot.missed or self._off_time or events & _NOT_AS_DECIDED)
+        command, flag = (None, False) if x is None else self._ask(slot, x, deadline, skipped)
+        cleared = self._tripped and self._take_clearing()
+        if skipped:
+            guard.skip()
+
+        began = time.perf_counter()
+        decision = guard.step(x, command, flag)
+        step_time = time.perf_counter() - began
+
+        late = False
+        if decision.reason in _AT_ONCE:
+            rig.stop(decision.u)
+        else:
+            late = pacer.wait_to_act(slot)
+            rig.command(slot.number, decision.u)
+
+        health = guard.health
+        fitting = command if command is None or len(command) == len(decision.u) else self._misshapen
+        record = Record(
+            index_in_run=self._tally.samples,
+            slot=slot.number,
+            time=slot.time,
+            lateness=slot.lateness,
+            step_time=step_time,
+            events=events | self._other_events(slot),
+            level=decision.level,
+            reason=_REASON_INDEX[decision.reason],
+            has_command=command is not None,
+            flag=flag,
+            was_emergency=self._emergency,
+            values=(
+                *(self._no_state if x is None else x.tolist()),
+                *(self._no_input if fitting is None else fitting.tolist()),
+                *decision.u.tolist(),
+            ),
+            clock=pacer.time_of_day(slot),
+            fault=0 if health.ok else FAULTS.index(health.fault),
+            fault_state=self._state_index.get(health.state or "", -1),
+            ratio=health.ratio,
+            tripped=health.tripped,
+            skipped=skipped,
+            cleared=cleared,
+            was_tripped=self._tripped,
+        )
+        self._count(record, slot, x is None or decision.reason == Reason.BAD_READING, health, late)
+        self._report(record, decision, health, late)
+        self._was_read = x is not None and decision.reason != Reason.BAD_READING
+        self._emergency = self._emergency if decision.reason == Reason.BAD_READING else decision.emergency
+        self._applied, self._received, self._tripped = decision.u, fitting, health.tripped
+        self._off_time = late or pacer.was_late(slot)
+
+    def _read(self, slot: Slot) -> tuple[Array | None, float]:
+        """The reading, and when the command must be in.
+
+        A window shorter than the kernel's pauses would cost a sound rig its reading, and the plant its input. So a
+        rig that answered last time is waited for that long. Its input is then counted as late.
+        """
+        deadline = slot.deadline - self._step_time
+        if self._window >= _PAUSE or not self._was_read:
+            return self._rig.sample(slot.number, slot.deadline), deadline
+        x = self._rig.sample(slot.number, slot.deadline - self._window + _PAUSE)
+        now = time.monotonic()
+        return x, deadline if now < slot.deadline else now + self._window / 2
+
+    def _ask(self, slot: Slot, x: Array, deadline: float, skipped: bool) -> tuple[Array | None, bool]:
+        """Only now is the network touched, so that no traffic can delay the reading."""
+        self._network.drain(deadline)
+        echo = Echo(self._applied, self._received, self._follow, skipped or not self._was_read)
+        reply = self._network.exchange(slot.number, x, self._emergency, deadline, echo)
+        if reply is None:
+            return None, False
+        return reply.values if len(reply.values) else None, reply.flag
+
+    def _take_clearing(self) -> bool:
+        if self._latch is None or not self._latch.cleared:
+            return False
+        self._latch.cleared = self._tripped = self._emergency = False
+        self._guard.reset()
+        return True
+
+    def _other_events(self, slot: Slot) -> int:
+        events = int(self._network.take_events()) | self._carried
+        return events | Event.OVERRUN.value if slot.missed else events
+
+    def _count(self, record: Record, slot: Slot, unread: bool, health: Health, late: bool) -> None:
+        tally = self._tally
+        tally.samples += 1
+        tally.emergency_samples += record.reason != 0
+        tally.missing_readings += unread
+        tally.missing_commands += not unread and not record.has_command
+        tally.overruns += slot.missed
+        tally.late_inputs += late
+        tally.samples_past_limit += bool(self._limits.broken(record.values))
+        if not health.ok:
+            tally.fault_samples += 1
+            if not record.was_tripped:  # after a trip, health only repeats its cause
+                tally.samples_past_bound += health.fault == Fault.MISFIT
+                tally.trips += health.tripped
+
+    def _report(self, record: Record, decision: Decision, health: Health, late: bool) -> None:
+        if record.tripped and not record.was_tripped and self._latch is not None:
+            self._latch.set(str(health))
+        for warning in self._rig.take_warnings() + self._network.take_warnings():
+            self._warn(warning)
+        kept = self._publish(record, self._explainer.words(decision.reason, health, record.time, record.cleared))
+        self._tally.dropped_records += not kept
+        self._carried = (0 if kept else Event.RECORDS_DROPPED.value) | (Event.LATE_INPUT.value if late else 0)

@@ -1,0 +1,128 @@
+"""The loop's cycle with no process, socket or clock around it."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import plantguard
+from plantguard_hil.simulate.plants import PAPER
+from plantguard_hil.simulate.simulation import Remote
+from plantguard_runtime.design_file import to_bytes
+from plantguard_runtime.links.datagrams import Datagram, Message
+from plantguard_runtime.links.rigs.interface import Reporter
+from plantguard_runtime.live.cycle import Cycle
+from plantguard_runtime.live.pacer import Pacer, timing_for
+from plantguard_runtime.records.incidents import Watch
+from plantguard_runtime.records.recording import RecordCodec, segment_header
+from plantguard_runtime.records.status.board import Board
+from plantguard_runtime.records.tally import Tally
+from support import LOGS, example_table
+
+REFERENCE = np.array([0.1, 0.03])
+
+
+@functools.cache
+def filter_design(history=(1, 1)):
+    table = example_table(domain=None, levels=None, terminal=None, policy="filter", history=list(history))
+    design = plantguard.design_plant(table, LOGS)
+    if design.policy != "filter":
+        pytest.skip("the designer does not build the filter yet")
+    return design
+
+
+class Tanks(Reporter):
+    """The paper's true plant, as a rig. `sensor` stands between it and the guard."""
+
+    def __init__(self):
+        super().__init__()
+        self.x, self.u, self.k, self.stops = np.zeros(2), np.zeros(3), 0, 0
+        self.sensor = lambda x: x
+        self._random = np.random.default_rng(0)
+
+    def report(self, event):
+        self._events |= event
+
+    def sample(self, k, deadline):
+        for _ in range(k - self.k):
+            self.x = PAPER.A @ self.x + PAPER.B @ self.u + self._random.uniform(-9e-4, 9e-4, 2)
+        self.k = k
+        return self.sensor(self.x.copy())
+
+    def command(self, k, u):
+        self.u = u
+
+    def stop(self, failsafe):
+        self.u, self.stops = failsafe, self.stops + 1
+
+
+class Wire(Reporter):
+    """The controller and its detector, with `tamper` between them and the guard."""
+
+    def __init__(self, design, controller):
+        super().__init__()
+        self.remote, self.alarms, self.tamper = Remote(design, controller), [], lambda k, u: u
+
+    def drain(self, deadline):
+        pass
+
+    def exchange(self, k, x, emergency, deadline, echo):
+        if echo.irregular:
+            self.remote.reset()
+        u, alarm = self.remote.respond(k, x, REFERENCE, echo.applied, echo.received, echo.follow)
+        self.alarms += [k] * alarm
+        u = self.tamper(k, u)
+        return None if u is None else Datagram(Message.COMMAND, alarm, 0, 0, k, np.array(u, float))
+
+
+class Bench:
+    def __init__(self, design, controller=None, latch=None, timing=None, engine="osqp", **guard_options):
+        self.design, self.guard = design, plantguard.Guard(design, engine, **guard_options)
+        self.rig, self.wire = Tanks(), Wire(design, controller or plantguard.Tracker(design))
+        self.tally, self.records, self.log, self.warnings = Tally(), [], [], []
+        self.watch, self.board = Watch(design), Board(design, 0.0, 1000.0, design.caveats, "plantguard reset my.npz")
+        timing = timing or timing_for(design.sample_time, lock_step=True)
+        self.pacer = Pacer(timing)
+        self.cycle = Cycle(
+            guard=self.guard,
+            rig=self.rig,
+            network=self.wire,
+            timing=timing,
+            latch=latch,
+            tally=self.tally,
+            publish=self._publish,
+            warn=self.warnings.append,
+        )
+
+    def _publish(self, record, words):
+        self.records.append(record)
+        self.log += [incident.text for incident in self.watch.see(record, words)]
+        self.board.see(record, words, self.tally)
+        return True
+
+    def run(self, samples):
+        """The reason of the last decision."""
+        for _ in range(samples):
+            self.cycle.run(self.pacer)
+        return list(plantguard.Reason)[self.records[-1].reason]
+
+    def save(self, path, records=None):
+        guard = self.guard
+        run = {"id": "a", "started": "2026-03-01T08:00:00+0530", "engine": guard.engine, "input_delay": 0.0}
+        header = segment_header(run | {"coast": guard.coast, "on_fault": guard.on_fault}, to_bytes(self.design), 2)
+        path.write_bytes(header + b"".join(map(RecordCodec(2, 3, 2).pack, records or self.records)))
+        return path
+
+
+class Clock:
+    """In place of the `time` module."""
+
+    now = 100.0
+
+    def monotonic(self):
+        return self.now
+
+    perf_counter = time = monotonic
+
+    def sleep(self, seconds):
+        self.now += seconds + 1e-4
