@@ -6,15 +6,31 @@ from plantguard_offline.sets.problem_setup import scaled_cuts
 from plantguard_offline.spec.plant import Plant
 from plantguard_runtime.core.design import Array, Polytope, box, intersect
 
+from .rough_model import LONGEST, Fit, RoughModel
+
 ROAM, TURN, STOP = 0.8, 0.88, 0.97  # shares of the way from the operating point to a limit
 _CANDIDATES = 24  # inputs tried for each hold: enough to include most corners of four inputs
-_GOAL_HOLDS = 6  # holds spent on one goal, so that the state gets somewhere
+_HOLDS = (6, 14)  # the longest hold, for a quick plant and a slow one; longer would leave a log too few moves
+_FIRST_HOLD = 4  # the longest while there is no model: it shows a lag, and goes nowhere
+_GOAL_SAMPLES = 70  # spent on a goal that is not reached: a log of the usual length has time for several
+_REACHED = 0.1  # of half a range
+_FIRST_BOLDNESS = 0.1  # of the amplitude: nothing is known yet of how strongly the inputs act
+_DOUBLING = (6, LONGEST)  # samples in which the boldness doubles, with a model and without: a dead time may hide all
+_QUIET = 0.3  # with no model, the boldness grows only while the state has moved less than this
+_FIRST_REACH, _STRIDE = 0.35, 0.15  # a model is believed only this much further out than the plant has been
+_COASTING = 4  # samples for which a plant with no model is taken to keep drifting after a stop
+_HORIZON = 60  # samples that a turn may take
+_FAR = 1e3  # half-ranges: keeps the forecast of an unstable fit finite
 
 
 class Exciter:
-    """Random held inputs at first. Once a rough fit exists, it also steers to random goals and away from limits."""
+    """Small random inputs at first, which grow. Once a rough model exists, it steers to random goals.
 
-    def __init__(self, plant: Plant, amplitude: float, hold: int, seed: int) -> None:
+    An input is then kept only while the model says that the plant could still be turned round after it, lag and dead
+    time included. `hold` is the most samples for which an input is held; None suits it to the plant.
+    """
+
+    def __init__(self, plant: Plant, amplitude: float, hold: int | None, seed: int, guarded: bool = False) -> None:
         states, inputs = self._states, self._inputs = plant.states, plant.inputs
         H, h = intersect(
             box(states.scaled(states.lower), states.scaled(states.upper)), scaled_cuts(plant.state_cuts, states)
@@ -22,61 +38,120 @@ class Exciter:
         self._limits = H / (h - np.abs(H) @ (plant.sensor_error / states.scale))[:, None]
         self._cuts: Polytope = scaled_cuts(plant.input_cuts, inputs)
         self._lower, self._upper = amplitude * inputs.scaled(inputs.lower), amplitude * inputs.scaled(inputs.upper)
-        self._hold, self._random = hold, np.random.default_rng(seed)
-        size = len(states) + len(inputs) + 1
-        self._gram, self._moments = 1e-9 * np.eye(size), np.zeros((size, len(states)))
-        self._z: Array | None = None
-        self._u, self._goal = np.zeros(len(inputs)), np.zeros(len(states))
-        self._steps = self._left = self._holds = 0
-
-    def _nearness(self, x: Array) -> Array:
-        """0 at the operating point, and 1 at a limit."""
-        nearness: Array = (x @ self._limits.T).max(axis=-1)
-        return nearness
+        self._hold, self._random, self._guarded = hold, np.random.default_rng(seed), guarded
+        self._model = RoughModel(len(states), len(inputs))
+        self._u, self._goal, self._first = np.zeros(len(inputs)), np.zeros(len(states)), np.zeros(len(states))
+        self._boldness, self._slowness = 1.0 if guarded else _FIRST_BOLDNESS, _HOLDS[0]
+        # For each limit: how near the plant has been, and whether it started near and has not yet come in.
+        self._been, self._arriving = np.zeros(len(H)), np.ones(len(H), bool)
+        self._left = self._holds = self._goal_until = self._refit_at = 0
 
     def forget_last(self) -> None:
         """Call after a lost sample: the next state does not follow from the last."""
-        self._z = None
+        self._model.forget_last()
+
+    def applied(self, u: Array) -> None:
+        """Call if the input that was applied is not the one that `next_input` gave."""
+        self._model.correct(self._inputs.scaled(u))
+
+    def learn(self) -> None:
+        """The slow part of a sample. Call it once the input is out, or `next_input` will when it must."""
+        model = self._model
+        if model.steps >= self._refit_at:
+            model.refit()
+            self._refit_at = model.steps + 1 + min(model.steps // 20, 50)  # a twentieth more data changes little
+            if model.fit is not None:
+                self._slowness = _rise_time(model.fit, len(self._goal))
 
     def next_input(self, reading: Array) -> Array | None:
         """None when the state is at a limit, or about to be."""
-        x = self._states.scaled(reading)
-        ahead = x
-        if self._z is not None:
-            self._gram += np.outer(self._z, self._z)
-            self._moments += np.outer(self._z, x)
-            self._steps += 1
-            ahead = 2 * x - self._z[: len(x)]
-        steering = self._steps >= 3 * len(self._gram)
-        if not self._nearness(x) < STOP or (not steering and self._nearness(ahead) >= 1):
+        model, x = self._model, self._states.scaled(reading)
+        self.learn()
+        self._first = self._first if model.steps else x
+        model.see(x)
+        nearness = self._limits @ x
+        self._arriving &= nearness > ROAM
+        self._been = np.maximum(self._been, np.where(self._arriving, 0.0, nearness))
+        if not (nearness < np.where(self._arriving, 1.0, STOP)).all():
             return None
-        if self._left <= 0 or (steering and self._nearness(ahead) > TURN):
-            self._left = int(self._random.integers(1, (self._hold if steering else min(self._hold, 3)) + 1))
-            self._u = self._choose(x, steering)
-        self._left -= 1
-        self._z = np.concatenate([x, self._u, [1.0]])
+        quiet = (np.minimum(self._limits @ (x - self._first), nearness) < _QUIET).all()
+        if model.mature and (quiet or model.fit):
+            self._boldness *= 2 ** (1 / _DOUBLING[model.fit is None])
+        # A young model may have missed a dead time, and would then overshoot: it is used only if the plant strays.
+        if model.fit is not None and (model.mature or self._been.max() > _QUIET):
+            self._steer(model.fit, x)
+        else:
+            ahead = nearness + _COASTING * self._limits @ model.drift(min(model.steps, _COASTING))
+            if not self._guarded and (ahead[~self._arriving] >= 1).any():
+                return None
+            if self._left <= 0:
+                self._left = int(self._random.integers(1, min(self._hold or _FIRST_HOLD, _FIRST_HOLD) + 1))
+                self._u = self._candidates(np.zeros(len(self._u)))[0]
+        self._boldness, self._left = min(self._boldness, 1.0), self._left - 1
+        model.apply(self._u)
         return np.clip(self._inputs.unscaled(self._u), self._inputs.lower, self._inputs.upper)
 
-    def _choose(self, x: Array, steering: bool) -> Array:
-        random, (H, h) = self._random, self._cuts
-        shares = np.clip(random.uniform(-0.5, 1.5, (_CANDIDATES, len(self._u))), 0, 1)  # half are at an extreme
-        candidates = self._lower + shares * (self._upper - self._lower)
-        candidates /= (candidates @ H.T / h * (1 + 1e-6)).max(axis=1, initial=1.0)[:, None]
-        if not steering:
-            return np.asarray(candidates[0])
-        model = np.linalg.solve(self._gram, self._moments)
-        ends, nearest = np.tile(x, (_CANDIDATES, 1)), np.zeros(_CANDIDATES)
-        for _ in range(self._left):
-            ends = np.clip(np.column_stack([ends, candidates, np.ones(_CANDIDATES)]) @ model, -1e3, 1e3)
-            nearest = np.maximum(nearest, self._nearness(ends))
-        if self._holds % _GOAL_HOLDS == 0:
+    def _allowed(self, u: Array) -> Array:
+        """Each row, brought within the amplitude and the general limits."""
+        u, (H, h) = np.minimum(np.maximum(u, self._lower), self._upper), self._cuts
+        return u / (u @ H.T / h * (1 + 1e-6)).max(axis=1, initial=1.0)[:, None] if len(h) else u
+
+    def _candidates(self, around: Array) -> Array:
+        shares = np.clip(self._random.uniform(-0.5, 1.5, (_CANDIDATES, len(around))), 0, 1)  # half are at an extreme
+        anywhere = self._lower + shares * (self._upper - self._lower)
+        return self._allowed(around + min(self._boldness, 1.0) * (anywhere - around))
+
+    def _forecast(self, fit: Fit, inputs: Array, samples: int) -> Array:
+        """How near each limit the plant comes, if each input is held for so long and the law then brings it home."""
+        n = len(self._goal)
+        s = np.tile(self._model.start(fit.history, np.zeros(n)), (len(inputs), 1))
+        peaks = np.full((len(inputs), len(self._limits)), -np.inf)
+        before = np.abs(peaks)
+        for k in range(_HORIZON):
+            u = inputs if k < samples else self._allowed(s @ fit.law.T)
+            s = np.minimum(np.maximum(s @ fit.A.T + u @ fit.B.T, -_FAR), _FAR)
+            nearness = s[:, :n] @ self._limits.T
+            peaks = np.maximum(peaks, nearness)
+            if k > samples + max(fit.history) + 2 and (np.abs(nearness) <= np.maximum(before, _FIRST_REACH)).all():
+                break  # all are on their way in
+            before = np.abs(nearness)
+        return peaks
+
+    def _steer(self, fit: Fit, x: Array) -> None:
+        model, random = self._model, self._random
+        reach = np.clip(self._been + _STRIDE, _FIRST_REACH, ROAM)
+        if self._left > 0 and (self._forecast(fit, self._u[None], 1) < reach + TURN - ROAM).all():
+            return
+        if model.steps >= self._goal_until or np.abs(x - self._goal).max() < _REACHED:
             direction = random.normal(size=len(x))
-            self._goal = ROAM * direction / self._nearness(direction)
-        self._holds += 1
-        safe = nearest < ROAM
-        if not safe.any():
-            self._left = 1
-            return np.asarray(candidates[(nearest + self._nearness(ends)).argmin()])
+            direction *= -1 if direction @ x > 0 and random.random() < 0.75 else 1  # mostly across the range
+            self._goal = ROAM * direction / (self._limits @ direction).max()
+            self._goal_until = model.steps + min(_GOAL_SAMPLES, 6 * self._slowness)
+        self._left, self._holds = int(random.integers(1, (self._hold or self._slowness) + 1)), self._holds + 1
+        homeward, onward = self._allowed(
+            np.array([fit.law @ model.start(fit.history, to) for to in (0 * x, self._goal)])
+        )
+        candidates = np.vstack([self._candidates(self._boldness * homeward), homeward])
         # Every other hold is random, or the inputs would be a function of the states.
-        cost = np.linalg.norm(ends - self._goal, axis=1) if self._holds % 2 else np.arange(_CANDIDATES)
-        return np.asarray(candidates[np.where(safe, cost, np.inf).argmin()])
+        cost = (
+            np.linalg.norm(candidates - onward, axis=1) if self._holds % 2 else np.arange(len(candidates), dtype=float)
+        )
+        cost[-1] = cost.max() + 1
+        for samples in dict.fromkeys((self._left, (self._left + 1) // 2, 1)):
+            self._left, peaks = samples, self._forecast(fit, candidates, samples)
+            # No input can help where the plant already is, as after a cold start.
+            safe = (peaks <= np.maximum(reach, peaks[-1] + 1e-3)).all(axis=1)
+            if safe[:-1].any() and (peaks[-1, ~self._arriving] < TURN).all():
+                self._u = candidates[np.where(safe, cost, np.inf).argmin()]
+                return
+        self._u = candidates[peaks[:, ~self._arriving].max(axis=1).argmin()] if peaks[-1].max() > TURN else homeward
+
+
+def _rise_time(fit: Fit, n: int) -> int:
+    """The longest hold worth having: the samples in which full inputs move some state by half its range."""
+    response = fit.B
+    for samples in range(1, _HOLDS[1]):
+        if np.abs(response[:n]).sum(axis=1).max() >= 1:
+            return max(samples, _HOLDS[0])
+        response = fit.A @ response + fit.B
+    return _HOLDS[1]

@@ -55,6 +55,13 @@ class SerialLink(Reporter):
         self.hello: Hello | None = None  # None until the rig is greeted
         self._round_trip, self._sampled_at, self._silent, self._noisy = 0.0, 0.0, 0, False
 
+    @property
+    def lock_step_delay(self) -> float | None:
+        return float(f"{self.hello.delay * self._spec.sample_time:.6g}") if self.hello and self.hello.lower else None
+
+    def nearest(self, u: Array) -> Array:
+        return self._round(u)
+
     def connect(self, patience: float) -> Hello:
         """Opening a port can reboot the board, so this waits for a hello and not for a fixed time."""
         end = time.monotonic() + patience

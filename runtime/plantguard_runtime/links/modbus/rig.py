@@ -58,6 +58,8 @@ def probe(url: str, baud: int, mapped: RegisterMap, patience: float) -> list[tup
 
 
 class ModbusRig(Reporter):
+    lock_step_delay = None
+
     def __init__(self, url: str, baud: int, spec: RigSpec, mapped: RegisterMap) -> None:
         super().__init__()
         self._url, self._spec = url, spec
@@ -65,10 +67,11 @@ class ModbusRig(Reporter):
         cure = "Give it a finer scale or a 32-bit type, in the device and in the map"
         self.warn(*check_precision(spec.design, mapped.states + mapped.inputs, "The Modbus map", cure))
         self._round = InputRounder(spec, mapped.inputs)
-        self._client = Client(url, baud, spec.period, mapped.unit, blocks(mapped.states))
+        self._client = Client(url, baud, spec.period, mapped.unit, blocks(mapped.states) + blocks(mapped.inputs))
         self._beat = secrets.randbelow(_BEATS)  # so that a restart does not repeat the last run's count
         self._sampled_at, self._answering = -math.inf, False
         self._unconfirmed: Array | None = None  # a fail-safe input that the device has not acknowledged
+        self._written: dict[int, int] = {}
         if mapped.heartbeat is None:
             self.warn(
                 f"{mapped.where} has no [heartbeat]. If the guard dies or the cable is cut, the device keeps its "
@@ -76,6 +79,9 @@ class ModbusRig(Reporter):
             )
         if spec.lock_step or not math.isclose(spec.speed, 1):
             self.warn("A Modbus device cannot tell its period. --speed and --lock-step are only for an emulated one.")
+
+    def nearest(self, u: Array) -> Array:
+        return self._round(u)
 
     def connect(self, patience: float) -> None:
         _read_patiently(self._client, self._url, self._map.states, time.monotonic() + patience)
@@ -85,6 +91,8 @@ class ModbusRig(Reporter):
         began = time.monotonic()
         try:
             tables = _read(self._client, self._map.states, deadline)
+            if self._client.line.lost and self._answering:
+                self._client.line.lost = not self._still_held(deadline)
         except Unanswered as error:
             self._events |= Event.NO_READING
             self._answering, self._sampled_at = False, -math.inf
@@ -116,6 +124,13 @@ class ModbusRig(Reporter):
         self._unconfirmed = None
         self._client.line.close()
 
+    def _still_held(self, deadline: float) -> bool:
+        """Whether the inputs are as last written: the device only closed an idle connection, and did not restart."""
+        try:
+            return _read(self._client, self._map.inputs, deadline)["holding"] == self._written
+        except Unanswered:
+            return False
+
     def _write(self, u: Array, deadline: float, beat: bool) -> bool:
         """Every input is tried, whatever became of the others. The heartbeat moves only if all were taken."""
         mapped, taken = self._map, True
@@ -124,6 +139,7 @@ class ModbusRig(Reporter):
             words |= register.words(value)
         for block in blocks(mapped.inputs):
             taken &= self._put(block.address, [words[address] for address in block.addresses], deadline)
+        self._written = words
         if not taken:
             self._events |= Event.INPUT_LOST
         elif beat and mapped.heartbeat:

@@ -52,6 +52,13 @@ class ClassRig(Reporter):
         if spec.lock_step or not math.isclose(spec.speed, 1):
             self.warn("A class cannot tell its period. --speed and --lock-step are only for one that simulates.")
 
+    @property
+    def lock_step_delay(self) -> float:
+        return self._orders.input_delay
+
+    def nearest(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self._spec.inputs.lower), self._spec.inputs.upper)
+
     def connect(self, patience: float) -> None:
         end = time.monotonic() + patience
         while not self._await_host(end):
@@ -101,8 +108,7 @@ class ClassRig(Reporter):
         return orderly
 
     def _apply(self, u: Array, until: float, stop: bool) -> None:
-        inputs, now, self._driven = self._spec.inputs, time.monotonic(), True
-        u = np.minimum(np.maximum(u, inputs.lower), inputs.upper)
+        u, now, self._driven = self.nearest(u), time.monotonic(), True
         if not self._ready or now > until or self._ask(u.tolist(), until, now + self._spec.write_time, stop) is None:
             self._events |= Event.INPUT_LOST
 

@@ -24,6 +24,13 @@ class Rig(Protocol):
     A rig that answers, but is not the one described, raises LinkError.
     """
 
+    @property
+    def lock_step_delay(self) -> float | None:
+        """The seconds from reading to input that a simulated plant feels in lock step, or None if it cannot tell."""
+
+    def nearest(self, u: Array) -> Array:
+        """What is applied for u: the nearest input that the wire carries, within every limit."""
+
     def connect(self, patience: float) -> object:
         """Wait for the rig, and move nothing. Optional: `sample` connects, and reconnects, by itself."""
 
