@@ -4,6 +4,7 @@ import io
 import os
 import secrets
 import stat
+import time
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,6 +17,7 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 MEGABYTE = 1_000_000
 _MOST_MEMBERS = 1000  # far more than a design or a workbook holds
+_PAUSES = (0.02, 0.1, 0.3, 0.6)  # seconds: Windows' virus scanner and indexer hold a new file for about this long
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -35,6 +37,22 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         raise InputError(f"Cannot read {path}: {cause}. Check the path and its permissions.") from None
 
 
+def _replace(scratch: Path, target: Path) -> None:
+    """Windows refuses while any program has either file open."""
+    for pause in (*_PAUSES, None):
+        try:
+            os.replace(scratch, target)
+        except PermissionError as error:
+            if pause is None:
+                raise InputError(
+                    f"Cannot replace {target}: {error.strerror or error}. Close any program that has it open, and "
+                    "check that it is not read-only."
+                ) from None
+            time.sleep(pause)
+        else:
+            return
+
+
 def write_atomically(path: PathLike, content: bytes | str | Iterable[str]) -> None:
     """Replace `path` in one step, so that a failure leaves what was there."""
     target = Path(os.path.realpath(path))
@@ -49,11 +67,11 @@ def write_atomically(path: PathLike, content: bytes | str | Iterable[str]) -> No
                     file.write(part.encode() if isinstance(part, str) else part)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(scratch, target)
+            _replace(scratch, target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Check the folder and its space.") from None
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. Check the folder and its space.") from None
 
 
 def open_archive(content: bytes, limit: int) -> zipfile.ZipFile:

@@ -5,7 +5,9 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,14 +15,31 @@ from ..errors import InputError, ToolchainError
 from ..files import write_atomically
 
 FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-shared", "-fPIC")
+_WINDOWS = sys.platform == "win32"
+_SUFFIX = ".dll" if _WINDOWS else ".so"
+
+
+def _compiler() -> list[str]:
+    named = os.environ.get("CC", "")
+    if not named.strip():
+        return [next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")]
+    # A backslash in a Windows path is no escape.
+    return [named] if shutil.which(named) else shlex.split(named.replace("\\", "/") if _WINDOWS else named)
 
 
 def compile_library(output: Path, *arguments: str | Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    cure = 'Install one (apt install gcc), name one in CC, or use the "osqp" engine.'
+    compiler, flags = _compiler(), [flag for flag in FLAGS if not (_WINDOWS and flag == "-fPIC")]
+    cure = (
+        "Install one (apt install gcc; Xcode's tools on macOS, MinGW on Windows), "
+        'name one in CC, or use the "osqp" engine.'
+    )
     try:
         done = subprocess.run(
-            [*compiler, *FLAGS, "-o", output, *arguments], capture_output=True, text=True, check=False
+            [*compiler, *flags, "-o", output, *arguments],
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            check=False,
         )
     except OSError as error:
         raise ToolchainError(
@@ -39,6 +58,8 @@ def _private_cache() -> Path | None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "plantguard"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
+        if not hasattr(os, "getuid"):  # Windows has no such owners and modes, but keeps a user's home private
+            return folder if folder.resolve().is_relative_to(Path.home().resolve()) else None
     except (OSError, RuntimeError):
         return None
     return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
@@ -49,23 +70,25 @@ def _digest(content: bytes) -> bytes:
 
 
 def load_library(sources: dict[str, str], main: str) -> ctypes.PyDLL:
-    """A cached library ends with the digest of the rest, so a damaged one is rebuilt rather than run."""
-    key = _digest(repr((sorted(sources.items()), FLAGS, platform.machine())).encode()).hex()
+    """A cached library has its digest beside it, so a damaged one is rebuilt rather than run."""
+    key = _digest(repr((sorted(sources.items()), FLAGS, platform.machine(), sys.platform)).encode()).hex()
     cache = _private_cache()
-    cached = cache / f"{key[:32]}.so" if cache else None
+    cached = cache / f"{key[:32]}{_SUFFIX}" if cache else None
     try:
-        if cached and _digest((content := cached.read_bytes())[:-32]) == content[-32:]:
+        # Not at its end: macOS signs a library, and may refuse one that has grown since.
+        if cached and _digest(cached.read_bytes()) == cached.with_suffix(".sha256").read_bytes():
             return ctypes.PyDLL(str(cached))
     except OSError:
         pass
-    with tempfile.TemporaryDirectory() as scratch:
-        built = Path(scratch, "kernel.so")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # Windows keeps a loaded library
+        built = Path(scratch, f"kernel{_SUFFIX}")
         for name, text in sources.items():
-            Path(scratch, name).write_text(text)
+            Path(scratch, name).write_text(text, encoding="utf-8")
         compile_library(built, Path(scratch, main))
         try:
             if cached:
-                write_atomically(cached, built.read_bytes() + _digest(built.read_bytes()))
+                write_atomically(cached, built.read_bytes())
+                write_atomically(cached.with_suffix(".sha256"), _digest(built.read_bytes()))
                 built = cached
         except InputError:
             pass  # a read-only cache costs only a compilation at each start

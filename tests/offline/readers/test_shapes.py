@@ -29,7 +29,8 @@ def tagged(header, form, inputs=None, shift=0.0, time=ISO):
 
 def labview(rows, names="X_Value\tFüll\tpump\tComment", mark=","):
     return (
-        f"LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t{mark}\n***End_of_Header***\t\n\t\nChannels\t2\t\t\n"
+        f"LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t{mark}\n***End_of_Header***\t\n\t\n"
+        "Channels\t2\t\t\n"
         f"Y_Unit_Label\tcm\t%\t\nX_Dimension\tTime\tTime\t\nDelta_X\t1{mark}000\t1{mark}000\t\n"
         f"***End_of_Header***\t\t\t\n{names}\n{rows}"
     )
