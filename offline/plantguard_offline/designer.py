@@ -1,86 +1,63 @@
-"""The whole offline pipeline: logs, model set, terminal set, levels, verification."""
+"""The whole offline pipeline: logs, a validated model, its sets, and their verification."""
 
 import dataclasses
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Array, Design, ModelSet
+from plantguard_runtime.core.caveats import UNCHECKED_LIMITS
+from plantguard_runtime.core.design import Array, Design, History, ModelSet
+from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import PathLike
 
-from .diagnose import no_invariant_set
+from .diagnose import refusal
 from .geometry import corners
 from .models.excitation import check_every_channel_moves
-from .models.identify import Identified, fit_report
+from .models.identify import fit_report
+from .models.outliers import wild_places, wild_steps
+from .models.validation.prediction import free_run
 from .proof.verify import verify
 from .readers.log_files import LogSource
-from .sets.growth import Family, Progress, find_terminal, grow
-from .sets.problem import Problem, emergency_cost
-from .sets.problem_setup import pose, scaled_cuts
-from .spec.plant import Plant
+from .search import Attempt, Candidate, Search
+from .sets.growth import Progress
+from .sets.problem import emergency_cost
+from .sets.problem_setup import scaled_cuts
+from .spec.plant import LONGEST_DELAY, Plant
 from .spec.plant_file import parse_plant, read_plant
 from .spec.plant_logs import Log, read_logs
-
-_POOR, _WORTHWHILE = 0.75, 1.3  # below this share, the best fit is tried, and kept if it covers this much more
 
 
 def design_plant(
     plant: PathLike | Mapping[str, Any] | Plant,
     logs: Sequence[LogSource] | None = None,
     progress: Progress = lambda _: None,
+    *,
+    accept_unvalidated: bool = False,
 ) -> Design:
     """A verified design, or an error that says what to change.
 
     `plant` is a plant file, or a mapping with the same keys. `logs` replaces its logs: each is a path, a
     mapping from column name to array, or a matrix with the columns time (if any), states, inputs.
+    With `accept_unvalidated`, a model that the logs do not support is used if no other will do, and
+    `design.caveats` says so.
     """
     if not isinstance(plant, Plant):
         plant = parse_plant(plant) if isinstance(plant, Mapping) else read_plant(plant)
     progress("Reading the logs")
-    read = read_logs(plant, logs)
+    read = read_logs(plant, logs, progress)
     check_every_channel_moves(plant, read)
-    moved, found, problem, family = _best_attempt(plant, read, progress)
-    notes = [*moved.notes, *(note for log in read for note in log.notes)]
-    if not moved.widen:
-        notes.append(
-            "These logs allow a useful design only if the best fit is taken as the plant. Longer logs would confirm it."
-        )
-    if not plant.limits_checked:
-        notes.append(
-            "LIMITS NOT CHECKED: min and max are the ranges seen in the logs, not safety limits. See limits_checked."
-        )
-    origin = {
-        "model_set": plant.model_set,
-        "logs": [_describe(log) for log in read],
-        "steps": len(found.steps),
-        "unsteady_steps": int(found.steps.unsteady.max()),
-        "dropped": found.dropped,
-        "fit": fit_report(moved, found),
-        "ended": family.ended,
-        "notes": notes,
-    }
-    hessian, gradient = emergency_cost(found.model)
-    design = Design(
-        name=plant.name,
-        sample_time=plant.sample_time,
-        states=moved.states,
-        inputs=moved.inputs,
-        failsafe=plant.failsafe,
-        sensor_error=plant.sensor_error,
-        state_cuts=scaled_cuts(plant.state_cuts, moved.states),
-        input_cuts=problem.input_cuts,
-        model=found.model,
-        vertex_rows=vertex_rows(found.model),
-        evidence=found.evidence,
-        levels=family.levels,
-        scaled_domain=family.domain,
-        hessian=hessian,
-        gradient=gradient,
-        origin=origin,
-    )
+    plant = _with_logged_delay(plant, read)
+    search = Search(plant, read, progress)
+    best = search.run()
+    if best is None and accept_unvalidated:
+        search = Search(plant, read, progress, validate=False)
+        best = search.run()
+    if best is None:
+        raise refusal(plant, read, search, progress)
+    design = _assemble(plant, best, read)
     progress("Verifying")
     # What is verified is what a file would hold, so nothing can differ once it is saved.
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
@@ -88,36 +65,92 @@ def design_plant(
     return design
 
 
-class _Attempt(NamedTuple):
-    plant: Plant
-    found: Identified
-    problem: Problem
-    family: Family
-
-    @property
-    def share(self) -> float:
-        return self.problem.gauge.share(self.family.domain, self.problem.limits)
-
-
-def _attempt(plant: Plant, logs: list[Log], progress: Progress) -> _Attempt | None:
-    progress("Bounding the model set")
-    plant, found, problem = pose(plant, logs)
-    progress("Looking for a terminal set")
-    terminal = find_terminal(problem)
-    return None if terminal is None else _Attempt(plant, found, problem, grow(problem, terminal, progress))
+def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:
+    """A plant file that states no delay gets the one that its logs were collected with."""
+    logged = max(logs, key=lambda log: log.input_delay or 0.0)
+    if not logged.input_delay:
+        return plant
+    if logged.input_delay > LONGEST_DELAY * plant.sample_time * (1 + 1e-9):
+        raise InputError(
+            f"{logged.source} was collected with input_delay = {logged.input_delay:g} s, which is more than "
+            f"{LONGEST_DELAY:.0%} of sample_time. Use the period that it was collected at, or a longer one."
+        )
+    if plant.input_delay is not None:
+        return plant
+    note = f"The plant file states no input_delay, so the logs' own is covered: {logged.input_delay:g} s."
+    return dataclasses.replace(plant, input_delay=logged.input_delay, notes=(*plant.notes, note))
 
 
-def _best_attempt(plant: Plant, logs: list[Log], progress: Progress) -> _Attempt:
-    """Spiky logs can leave an estimated model set too wide to use. The best fit alone is then tried."""
-    best = _attempt(plant, logs, progress)
-    if plant.estimates and (best is None or (best.share < _POOR and plant.domain is None and plant.levels is None)):
-        plant = dataclasses.replace(plant, widen=False)
-        narrow = _attempt(plant, logs, progress)
-        if best is None or (narrow is not None and narrow.share > _WORTHWHILE * best.share):
-            best = narrow
-    if best is None:
-        raise no_invariant_set(plant, logs, progress)
-    return best
+def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
+    moved, found, family = best.candidate.plant, best.candidate.found, best.family
+    (n, width), m = found.model.centre.shape, len(plant.inputs)
+    parks = family.plans is None
+    hessian, gradient = emergency_cost(found.model) if parks else (np.eye(m), np.zeros((m, n + 1)))
+    return Design(
+        name=plant.name,
+        sample_time=plant.sample_time,
+        states=moved.states,
+        inputs=moved.inputs,
+        failsafe=plant.failsafe,
+        sensor_error=moved.sensor_error,
+        state_cuts=scaled_cuts(plant.state_cuts, moved.states),
+        input_cuts=best.candidate.problem.input_cuts,
+        model=found.model,
+        vertex_rows=vertex_rows(found.model) if parks else np.zeros((n, 0, width)),
+        evidence=found.evidence,
+        levels=family.levels,
+        scaled_domain=family.domain,
+        hessian=hessian,
+        gradient=gradient,
+        origin=_origin(best.candidate, logs) | {"ended": family.ended},
+        input_delay=plant.input_delay,
+        valid=plant.valid,
+        margin=moved.margin or 1.0,
+        on_fault=plant.on_fault,
+        park_after=plant.park_after,
+        history=found.history,
+        plans=family.plans,
+        own_disturbance=found.own_disturbance,
+    )
+
+
+def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
+    plant, found, verdict = candidate.plant, candidate.found, candidate.verdict
+    charged = {cause: (charge * plant.states.scale).tolist() for cause, charge in found.allowances.items()}
+    remembers = found.history != History()
+    return {
+        "model_set": "fit" if remembers else plant.model_set,
+        "logs": [_describe(log) for log in logs],
+        "steps": len(found.steps),
+        "unsteady_steps": int(found.steps.unsteady.max()),
+        "dropped": found.dropped,
+        "fit": fit_report(plant, found, verdict.trials),
+        "validation": verdict.record(),
+        "prediction": free_run(plant, found),
+        "allowances": charged,
+        "rounding_charged": "rounding" in charged,
+        "modelled_delay": found.modelled_delay * plant.sample_time,
+        "caveats": [f"MODEL NOT VALIDATED: {failure}" for failure in verdict.failures.values()],
+        "notes": _notes(candidate, logs),
+    }
+
+
+def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:
+    plant, found = candidate.plant, candidate.found
+    notes = [*plant.notes, *(note for log in logs for note in log.notes)]
+    if not plant.widen:
+        notes.append(
+            "These logs allow a useful design only if the best fit is taken as the plant, with its likely error "
+            "inside the bound. Longer logs would confirm it."
+        )
+    if plant.moving:
+        notes.append("The inputs moved inside the period, so each step was corrected to the mean input of its period.")
+    if any(found.estimated) and len(wild := wild_steps(found.steps)):
+        notes.append(
+            f"A few steps drive the bound: {wild_places(found.steps, wild)}. If they are faults that cannot recur, "
+            "set drop_outliers under [data]."
+        )
+    return notes + [UNCHECKED_LIMITS] * (not plant.limits_checked)
 
 
 def _describe(log: Log) -> dict[str, Any]:

@@ -1,17 +1,22 @@
 """What a design offers and what it rests on, as data and as text."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.core.design import Design, Polytope, box, intersect
+from plantguard_runtime.core.design import Design, History, Polytope, box, intersect
 from plantguard_runtime.core.tolerances import MARGIN
 from plantguard_runtime.design_file import checksum
 from plantguard_runtime.errors import DesignFileError
 
 from . import polygons
 from .geometry import Gauge, corners, normalised, supports
+from .models.behaviour import in_words
+from .models.validation.moves import ENOUGH_MOVES
+from .sets.coverage import covered_share
 
+_CAUSES = {"delay": "the input's delay", "clock": "the logs' clock", "rounding": "32-bit rounding on the wire"}
 _RAYS = 50_000  # gives a share to a few tenths of a percent
 
 
@@ -37,18 +42,20 @@ def detectable_jumps(design: Design) -> list[float]:
     n, inputs, model = len(design.states), design.inputs, design.model
     reach = supports(design.scaled_domain, np.vstack([np.eye(n), -np.eye(n)]))
     lower, upper = np.append(-reach[n:], inputs.scaled(inputs.lower)), np.append(reach[:n], inputs.scaled(inputs.upper))
-    z = np.pad(corners(lower, upper), ((0, 0), (0, 1)), constant_values=1.0)
-    width = np.ptp(model.disturbance, axis=0) + 2 * model.spread(z).max(axis=0) + 2 * MARGIN
+    if design.plans is None:
+        spread = model.spread(np.pad(corners(lower, upper), ((0, 0), (0, 1)), constant_values=1.0)).max(axis=0)
+    else:
+        spread = design.plans.charge  # there may be too many corners to try
+    width = np.ptp(model.disturbance, axis=0) + 2 * spread + 2 * MARGIN
     return [float(jump) for jump in width * design.states.scale]
 
 
-def _grounds(design: Design) -> list[str]:
-    fits = design.origin.get("fit", [])
-    grounds = ["the plant being linear, up to a disturbance within these bounds on each step:"]
-    for fit, unit in zip(fits, design.states.units, strict=False):
+def _bounds(design: Design) -> Iterator[str]:
+    for fit, unit in zip(design.origin.get("fit", []), design.states.units, strict=False):
         line = f"  {fit['state']}: {fit['bound']:.4g} {unit}".rstrip() + ", "
         if not fit["estimated"]:
-            grounds.append(line + f"as stated (the logs need {fit['worst_residual']:.4g})")
+            how = "from the stated bound" if design.origin.get("allowances") or design.history != History() else "as stated"
+            yield line + f"{how} (the logs need {fit['worst_residual']:.4g})"
             continue
         held = fit["held_out"]
         trial = "too little excitation early in the logs for a held-out check"
@@ -57,10 +64,50 @@ def _grounds(design: Design) -> list[str]:
                 f"{held['beyond']} of {held['steps']} held-out steps broke a bound estimated without them (worst "
                 f"{held['worst_ratio']:.2f} times)"
             )
-        grounds.append(line + f"ESTIMATED from the logs; {trial}; driven by {', '.join(fit['driving_rows'])}")
+        yield line + f"ESTIMATED from the logs; {trial}; driven by {', '.join(fit['driving_rows'])}"
+    for cause, charges in design.origin.get("allowances", {}).items():
+        shares = ", ".join(f"{name}: {charge:.3g}" for name, charge in zip(design.states.names, charges, strict=True))
+        yield f"  of which, for {_CAUSES[cause]}: {shares}"
+
+
+def _grounds(design: Design) -> list[str]:
+    remembers = design.history != History()
+    law = "each reading following from the last few readings and inputs" if remembers else "the plant being linear"
+    grounds = [f"{law}, up to a disturbance within these bounds on each step:", *_bounds(design)]
+    if design.margin != 1:
+        grounds.append(f"  with a margin: the limits hold up to {design.margin:g} times these bounds")
     if dropped := design.origin.get("dropped"):
         grounds.append(f"{len(dropped)} steps, dropped as outliers at your request, being faults that will not recur")
-    return [*grounds, "every state being measured, by an honest local sensor", "the plant starting inside the domain"]
+    if design.input_delay is not None:
+        grounds.append(
+            f"each input arriving {'' if remembers else 'at most '}{design.input_delay:g} s after its reading"
+        )
+    if remembers:
+        return [*grounds, "an honest local sensor", "the plant starting at rest, at a state that the design covers"]
+    start = "inside the domain" if design.plans is None else "at a state that the design covers"
+    return [*grounds, "every state being measured, by an honest local sensor", f"the plant starting {start}"]
+
+
+def _validation(design: Design) -> list[str]:
+    """What the model was put through. Release 0.1 recorded none of it."""
+    if (record := design.origin.get("validation")) is None:
+        return []
+    moves = (
+        f"{name}: {count}{' or more' * (count >= ENOUGH_MOVES)}"
+        for name, count in zip(design.inputs.names, record["moves"], strict=True)
+    )
+    trials = [fit["held_out"] for fit in design.origin["fit"] if fit["held_out"]]
+    worst = max(trials, key=lambda trial: trial["beyond"], default=None)
+    past = record["past"]
+    return [
+        f"Large, independent moves of {', '.join(moves)}.",
+        f"Held-out steps past the bound: {worst['beyond']} of {worst['steps']}."
+        if worst
+        else "No held-out check: the earlier steps alone do not fix a model.",
+        f"With more past samples, the worst error is {min(past['ratio']):.0%} of this model's."
+        if past
+        else "No longer history was tried: the logs speak for none, or their runs are too short.",
+    ]
 
 
 def summarise(design: Design) -> dict[str, Any]:
@@ -70,10 +117,13 @@ def summarise(design: Design) -> dict[str, Any]:
         fit = [entry | {"trace": [float(value) for value in entry["trace"]]} for entry in origin.get("fit", [])]
         if origin.get("unsteady_steps"):
             notes.append(f"{origin['unsteady_steps']} periods were not used because an input changed inside them.")
-    except (KeyError, TypeError, ValueError):
+        validation = _validation(design)
+        warnings = [str(warning) for warning in origin.get("validation", {}).get("warnings", [])]
+    except (AttributeError, KeyError, TypeError, ValueError):
         raise DesignFileError(
             "The design's record of its data is malformed. Make it again with plantguard design."
         ) from None
+    parks = design.plans is None
     return {
         "name": design.name,
         "checksum": checksum(design),
@@ -81,8 +131,12 @@ def summarise(design: Design) -> dict[str, Any]:
         "states": design.states.labels,
         "inputs": design.inputs.labels,
         "steps": origin.get("steps"),
-        "coverage": share_of_limits(design, design.scaled_domain),
-        "terminal_share": share_of_limits(design, design.levels[0].states),
+        "policy": design.policy,
+        "history": list(design.history),
+        "margin": design.margin,
+        "input_delay": design.input_delay,
+        "coverage": share_of_limits(design, design.scaled_domain) if parks else covered_share(design),
+        "terminal_share": share_of_limits(design, design.levels[0].states) if parks else 0.0,
         "levels": design.depth,
         "levels_ended": origin.get("ended", ""),
         "recovery_seconds": design.depth * design.sample_time,
@@ -90,24 +144,48 @@ def summarise(design: Design) -> dict[str, Any]:
         "estimated_bound": any(entry["estimated"] for entry in fit),
         "fit": fit,
         "dropped": origin.get("dropped", []),
+        "model": in_words(design),
+        "validation": validation,
         "rests_on": grounds,
         "notes": notes,
+        "warnings": warnings,
+        "caveats": design.caveats,
     }
 
 
-def describe(summary: dict[str, Any]) -> str:
-    jumps = ", ".join(
-        f"{label}: {jump:.3g}" for label, jump in zip(summary["states"], summary["detectable_jumps"], strict=True)
-    )
-    lines = [
-        f"{summary['name']}: designed from {summary['steps']} steps of {summary['sample_time']:g} s",
+def _offer(summary: dict[str, Any]) -> list[str]:
+    if summary.get("policy") == "filter":
+        return [
+            "  policy          filter: a safe command passes, and an unsafe one is changed as little as possible",
+            f"  domain          covers {summary['coverage']:.1%} of the limits",
+        ]
+    return [
+        "  policy          park: an unsafe command or an alarm takes the plant to the operating point",
         f"  domain          covers {summary['coverage']:.1%} of the limits (terminal set "
         f"{summary['terminal_share']:.2%})",
         f"  levels          {summary['levels']} ({summary['levels_ended']})",
         f"  worst recovery  {summary['levels']} samples, {summary['recovery_seconds']:g} s",
+    ]
+
+
+def describe(summary: dict[str, Any]) -> str:
+    def section(heading: str, key: str) -> list[str]:
+        lines = [f"    {line.strip()}" if line.startswith(" ") else f"  - {line}" for line in summary.get(key, [])]
+        return [heading, *lines] if lines else []
+
+    jumps = ", ".join(
+        f"{label}: {jump:.3g}" for label, jump in zip(summary["states"], summary["detectable_jumps"], strict=True)
+    )
+    caveats = summary.get("caveats", [])
+    lines = [
+        f"{summary['name']}: designed from {summary['steps']} steps of {summary['sample_time']:g} s",
+        *_offer(summary),
         f"  sure to detect  a sudden false reading above {jumps}",
-        "The promise rests on",
-        *(f"    {ground.strip()}" if ground.startswith(" ") else f"  - {ground}" for ground in summary["rests_on"]),
-        *(f"Note: {note}" for note in summary["notes"]),
+        *section("The model (check it against what you know of the plant)", "model"),
+        *section("What the logs say of it", "validation"),
+        *section("The promise rests on", "rests_on"),
+        *(f"Note: {note}" for note in summary["notes"] if note not in caveats),
+        *(f"Warning: {warning}" for warning in summary.get("warnings", [])),
+        *caveats,
     ]
     return "\n".join(lines)

@@ -21,6 +21,11 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--logs", nargs="+", type=Path, metavar="LOG", help="use these in place of the plant file's logs"
     )
+    parser.add_argument(
+        "--accept-unvalidated",
+        action="store_true",
+        help="design even on a model that the logs do not support; every later command repeats the warning",
+    )
 
     command(commands, verify, takes_design=True)
 
@@ -30,7 +35,7 @@ def register(commands: Commands) -> None:
 
 
 def design(arguments: argparse.Namespace) -> int:
-    """Design from a plant file and its logs. Only a verified design is saved."""
+    """Design from a plant file and its logs. Only a design that the verifier proves is saved."""
     from plantguard_offline.designer import design_plant
     from plantguard_offline.spec.plant_file import read_plant
     from plantguard_offline.summary import describe, summarise
@@ -38,10 +43,11 @@ def design(arguments: argparse.Namespace) -> int:
 
     plant = read_plant(arguments.plant)
     check_output(arguments.output, arguments.plant, *plant.logs, *(arguments.logs or ()))
-    made = design_plant(plant, arguments.logs, arguments.progress)
+    made = design_plant(plant, arguments.logs, arguments.progress, accept_unvalidated=arguments.accept_unvalidated)
     summary = summarise(made)
     save(made, arguments.output)
-    emit(arguments, summary, f"{describe(summary)}\nVerified, and saved as {arguments.output}")
+    verdict = f"Saved as {arguments.output}, but NOT SHOWN TO BE SAFE: see above" if made.caveats else f"Verified, and saved as {arguments.output}"
+    emit(arguments, summary, f"{describe(summary)}\n{verdict}")
     return 0
 
 
@@ -52,10 +58,10 @@ def verify(arguments: argparse.Namespace) -> int:
 
     loaded = load(arguments.design)
     claims = prove(loaded)
-    text = "\n".join(
-        [f"{arguments.design} is verified (checksum {checksum(loaded)[:16]}):", *(f"  - {claim}" for claim in claims)]
-    )
-    emit(arguments, {"verified": True, "checksum": checksum(loaded), "claims": claims}, text)
+    digest, caveats = checksum(loaded), loaded.caveats
+    verdict = "is proved only against its own model and limits" if caveats else "is verified"
+    lines = [f"{arguments.design} {verdict} (checksum {digest[:16]}):", *(f"  - {claim}" for claim in claims), *caveats]
+    emit(arguments, {"verified": True, "checksum": digest, "claims": claims, "caveats": caveats}, "\n".join(lines))
     return 0
 
 
@@ -75,5 +81,6 @@ def codegen(arguments: argparse.Namespace) -> int:
         f"Wrote {', '.join(sources)} to {arguments.out}\nTest them there with: "
         f"cc -std=c99 {prefix}.c {prefix}_selftest.c && ./a.out"
     )
-    emit(arguments, {"files": [str(arguments.out / name) for name in sources]}, text)
+    files = [str(arguments.out / name) for name in sources]
+    emit(arguments, {"files": files, "caveats": loaded.caveats}, "\n".join([text, *loaded.caveats]))
     return 0

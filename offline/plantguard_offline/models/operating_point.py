@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from plantguard_runtime.core.design import Array, Channels, ModelSet
+from plantguard_runtime.core.design import Array, Channels, History, ModelSet
 
 from ..spec.plant import Plant
 from .identify import Identified
@@ -13,15 +13,22 @@ from .identify import Identified
 _FREEDOM = 0.8  # of the distance to each limit
 
 
-def _shift(plant: Plant, model: ModelSet) -> Array | None:
+def _at_rest(plant: Plant, history: History) -> Array:
+    """Each row is the z, less its constant, of a plant that rests with one channel at 1."""
+    n = len(plant.states)
+    channels = np.eye(n + len(plant.inputs))
+    return np.hstack([history.at_rest(channels[:, :n], channels[:, n:]), channels[:, n:]])
+
+
+def _shift(plant: Plant, model: ModelSet, history: History) -> Array | None:
     """The least scaled move `[dx; du]` with `(A - I) dx + B du + c = 0`, or as near as the limits allow."""
-    n, d = model.centre.shape
-    if (np.abs(model.c) <= model.spread(np.eye(d)[-1])).all():
+    n, d = len(plant.states), len(plant.states) + len(plant.inputs) + 1
+    if (np.abs(model.c) <= model.spread(np.eye(model.centre.shape[1])[-1])).all():
         return None  # the data allow that the point is an equilibrium already
     states, inputs = plant.states, plant.inputs
     lower = np.concatenate([states.scaled(states.lower + plant.sensor_error), inputs.scaled(inputs.lower)])
     upper = np.concatenate([states.scaled(states.upper - plant.sensor_error), inputs.scaled(inputs.upper)])
-    balance = model.centre[:, :-1] - np.eye(n, d - 1)
+    balance = model.centre[:, :-1] @ _at_rest(plant, history).T - np.eye(n, d - 1)
     weights = 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
     rows = np.vstack([weights[:, None] * balance, np.eye(d - 1)])
     wanted = np.concatenate([-weights * model.c, np.zeros(d - 1)])
@@ -38,13 +45,14 @@ def _moved(channels: Channels, shift: Array) -> Channels:
 
 def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
     """Both, measured from the new operating point. The plant's notes tell the user of the move."""
-    shift = _shift(plant, found.model)
+    shift = _shift(plant, found.model, found.history)
     if shift is None:
         return plant, found
     n = len(plant.states)
     states, inputs = _moved(plant.states, shift[:n]), _moved(plant.inputs, shift[n:])
     # The stored point is rounded, so measure the shift that it really makes.
-    shift = np.concatenate([plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating), [0.0]])
+    shift = np.concatenate([plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating)])
+    shift = np.append(shift @ _at_rest(plant, found.history), 0.0)
     change = np.eye(len(shift))
     change[:, -1] += shift
     constant = np.outer(shift[:n], np.eye(len(shift))[-1])

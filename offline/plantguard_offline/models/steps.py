@@ -1,6 +1,6 @@
 """Pair each row with the row one control period later, wherever the input held still between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from ..spec.plant_logs import Log
 _GAP = 1.75  # of the usual row interval: more than jitter, less than one lost row
 _JITTER = 0.2  # of the period: the most by which one step may be long or short
 _MISMATCH = 0.03  # of the period: the most by which the typical step may be
+_EXACT = 1e-6  # of the period: a clock this near is only rounded
 
 Indices = NDArray[np.intp]
 
@@ -28,19 +29,48 @@ class Steps:
     places: NDArray[np.int64]  # (log, first line, last line) of each step
     sources: tuple[str, ...]
     unsteady: NDArray[np.int64]  # for each input, the periods lost because it moved inside them
+    # The rest have an entry for each step. Left out, the steps are exact, apart and unrelated.
+    previous: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # the step that led here, or -1
+    fresh: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))  # these overlap no other such
+    stretch: Array = field(default_factory=lambda: np.zeros(0))  # by which its log's steps outlast the period
+    late: Array = field(default_factory=lambda: np.zeros(0))  # its log's delay from reading to input, in periods
+    swings: Array | None = None  # (steps, periods on, n): what holding its input still would add to later readings
+    slack: Array | float = 0.0  # how wrong the corrections made to `successors` may be
+
+    def __post_init__(self) -> None:
+        for name, value in ("previous", -1), ("fresh", True), ("stretch", 0.0), ("late", 0.0):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self), value))
 
     def __len__(self) -> int:
         return len(self.z)
+
+    @property
+    def overlap(self) -> float:
+        """How many steps share each period, as they do in a log that is faster than the period."""
+        return len(self) / max(int(self.fresh.sum()), 1)
 
     def place(self, step: int) -> str:
         log, first, last = self.places[step]
         return f"{self.sources[log]} lines {first} to {last}"
 
     def subset(self, keep: NDArray[np.bool_]) -> "Steps":
-        return Steps(self.z[keep], self.successors[keep], self.places[keep], self.sources, self.unsteady)
+        renumbered = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
+        return replace(
+            self,
+            z=self.z[keep],
+            successors=self.successors[keep],
+            places=self.places[keep],
+            previous=renumbered[self.previous[keep]],
+            fresh=self.fresh[keep],
+            stretch=self.stretch[keep],
+            late=self.late[keep],
+            swings=None if self.swings is None else self.swings[keep],
+        )
 
 
-def _pairs(log: Log, period: float) -> tuple[Indices, Indices]:
+def windows(log: Log, period: float) -> tuple[Indices, Indices]:
+    """The first and last row of each stretch of the log that lasts one period."""
     if log.times is None:
         return np.arange(len(log.lines) - 1), np.arange(1, len(log.lines))
     usual, intervals = row_interval(log.times), np.diff(log.times)
@@ -92,17 +122,56 @@ def _held_inputs(u: Array, first: Indices, last: Indices, tolerance: float) -> t
     return np.add.reduceat(filled, bounds)[::2] / (last - first)[:, None], moved | (span > tolerance)
 
 
+def _stretch(log: Log, first: Indices, last: Indices, period: float, periods: int) -> float:
+    """The share by which the typical step is longer than the period, if jitter cannot account for it."""
+    if log.times is None or not len(first):
+        return 0.0
+    errors = (log.times[last] - log.times[first]) / period - 1
+    mean = float(errors.mean())
+    return mean if abs(mean) > max(_EXACT, 3 * float(errors.std()) / np.sqrt(periods)) else 0.0
+
+
+def steps_of(plant: Plant, logs: list[Log], number: int, period: float, rows: tuple[Indices, Indices], u: Array) -> Steps:
+    """The given windows of one log, with the input over each. Those with an empty cell are left out."""
+    log, (first, last) = logs[number], rows
+    x = plant.states.scaled(log.states)
+    use = ~_any_between(np.isnan(log.inputs), first, last).any(axis=1) & ~np.isnan(x[first] + x[last]).any(axis=1)
+    first, last = first[use], last[use]
+    ending_at = np.full(len(x), -1)
+    ending_at[last] = np.arange(len(last))
+    fresh = np.diff(first // (round(np.median(last - first)) if len(first) else 1), prepend=-1) > 0
+    return Steps(
+        z=np.column_stack([x[first], u[use], np.ones(len(first))]),
+        successors=x[last],
+        places=np.column_stack([np.full(len(first), number), log.lines[first], log.lines[last]]),
+        sources=tuple(log.source for log in logs),
+        unsteady=np.zeros(len(plant.inputs), np.int64),
+        previous=ending_at[first],
+        fresh=fresh,
+        stretch=np.full(len(first), _stretch(log, first, last, period, int(fresh.sum()))),
+        late=np.full(len(first), (log.input_delay or 0.0) / period),
+    )
+
+
+def joined(parts: list[Steps]) -> Steps:
+    starts = np.cumsum([0, *map(len, parts)])
+    names = ["z", "successors", "places", "fresh", "stretch", "late"] + ["swings"] * (parts[0].swings is not None)
+    return replace(
+        parts[0],
+        unsteady=np.sum([part.unsteady for part in parts], axis=0),
+        previous=np.concatenate(
+            [np.where(part.previous < 0, -1, part.previous + start) for part, start in zip(parts, starts, strict=False)]
+        ),
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+    )
+
+
 def steps_from(plant: Plant, logs: list[Log], period: float) -> Steps:
-    parts, unsteady = [], np.zeros(len(plant.inputs), np.int64)
+    parts = []
     for number, log in enumerate(logs):
-        x, u = plant.states.scaled(log.states), plant.inputs.scaled(log.inputs)
-        first, last = _pairs(log, period)
-        held, moved = _held_inputs(u, first, last, 2 * plant.data.input_tolerance)
-        unknown = _any_between(np.isnan(u), first, last).any(axis=1) | np.isnan(x[first] + x[last]).any(axis=1)
-        unsteady += moved.sum(axis=0)
-        use = ~unknown & ~moved.any(axis=1)
-        first, last = first[use], last[use]
-        places = np.column_stack([np.full(len(first), number), log.lines[first], log.lines[last]])
-        parts.append((np.column_stack([x[first], held[use], np.ones(len(first))]), x[last], places))
-    z, successors, places = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return Steps(z, successors, places, tuple(log.source for log in logs), unsteady)
+        first, last = windows(log, period)
+        held, moved = _held_inputs(plant.inputs.scaled(log.inputs), first, last, 2 * plant.data.input_tolerance)
+        still = ~moved.any(axis=1)
+        steps = steps_of(plant, logs, number, period, (first[still], last[still]), held[still])
+        parts.append(replace(steps, unsteady=moved.sum(axis=0)))
+    return joined(parts)

@@ -1,20 +1,28 @@
 """Turn a plant's logs into a scaled problem for the level builders."""
 
+import dataclasses
+
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels, Polytope, box, intersect
+from plantguard_runtime.core.design import Array, Channels, History, Polytope, box, intersect
 from plantguard_runtime.core.tolerances import ROUNDING, SLACK
-from plantguard_runtime.errors import InputError
+from plantguard_runtime.errors import DesignError, InputError
 
 from ..geometry import facets
+from ..models.allowances import with_allowances
+from ..models.delay import retimed
+from ..models.history.moving_inputs import moving_steps
 from ..models.excitation import check_rank
 from ..models.identify import Identified, identify
 from ..models.operating_point import recentred
-from ..models.steps import steps_from
+from ..models.steps import Steps, steps_from
 from ..spec.plant import Plant
 from ..spec.plant_logs import Log
 from .gain_levels import MOST_ROWS
 from .problem import Problem
+
+# One fit stands for a plant that is seldom quite linear. This much costs a few percent of a range.
+HISTORY_MARGIN = 1.2
 
 
 def scaled_cuts(cuts: Polytope, channels: Channels) -> Polytope:
@@ -41,15 +49,31 @@ def _region(plant: Plant, key: str, points: Array | None) -> Polytope | None:
     return hull
 
 
+def usable_steps(plant: Plant, logs: list[Log]) -> Steps:
+    return moving_steps(plant, logs) if plant.moving else steps_from(plant, logs, plant.sample_time)
+
+
 def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
-    """The plant comes back with its operating point moved to an equilibrium."""
-    steps = steps_from(plant, logs, plant.sample_time)
+    """With no history. The plant comes back with its operating point moved to an equilibrium."""
+    steps = retimed(plant, usable_steps(plant, logs))
     check_rank(plant, steps)
-    plant, found = recentred(plant, identify(plant, steps))
+    return pose_model(*recentred(plant, identify(plant, steps)))
+
+
+def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Problem]:
+    """The model comes back with its allowances, and the plant with the margin that it was given."""
+    plant, found = with_allowances(plant, found)
+    if plant.margin is None and found.history != History() and any(found.estimated):
+        plant = dataclasses.replace(plant, margin=HISTORY_MARGIN)
     states, inputs = plant.states, plant.inputs
     error, cuts = plant.sensor_error / states.scale, scaled_cuts(plant.state_cuts, states)
     lower, upper = states.scaled(states.lower) + error, states.scaled(states.upper) - error
     cuts = Polytope(cuts.H, cuts.h - np.abs(cuts.H) @ error)
+    if "rounding" in found.allowances and min(-lower.max(), upper.min(), cuts.h.min(initial=1.0)) <= SLACK:
+        raise DesignError(
+            "The 32-bit numbers on the wire are too coarse for limits so far from zero. Log and send the deviation "
+            "from a fixed value."
+        )
     if plant.domain is not None:
         H, h = intersect(box(lower, upper), cuts)
         if (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():
@@ -67,6 +91,7 @@ def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
         terminal=_region(plant, "terminal", plant.terminal),
         domain=_region(plant, "domain", plant.domain),
         levels=plant.levels,
-        policy=plant.policy or "park",
+        policy=plant.policies[0] if found.history == History() else "filter",
+        history=found.history,
     )
     return plant, found, problem

@@ -13,6 +13,7 @@ from .toml_reader import Section
 
 SET_KEYS = ("H", "h", "centre", "generators")
 _MOST_GENERATORS = 10  # the vertices double with each
+_MOST_INTERSECTED = 6  # dimensions; in more, 40 half-spaces can meet in a million vertices
 _MOST_ROWS = 40  # each is checked in every sample
 
 
@@ -46,11 +47,28 @@ def half_spaces(section: Section, scale: Array) -> Polytope:
     scaled = generators / scale
     if np.linalg.matrix_rank(scaled) < size:
         raise section.error(f"the generators must span all {size} directions. Add one.")
-    # Each facet of a zonotope is parallel to all but one of the directions of some `size` generators.
-    spans = (np.vstack([*chosen, np.zeros(size)]) for chosen in itertools.combinations(scaled, size - 1))
-    normals = np.array([np.linalg.svd(span)[2][-1] for span in spans]) / scale
-    H = np.vstack([normals, -normals])
+    H = _zonotope_faces(scaled) / scale
     return Polytope(H, H @ centre + np.abs(H @ generators.T).sum(axis=1))
+
+
+def _zonotope_faces(generators: Array) -> Array:
+    """Each facet of a solid zonotope is parallel to all but one of the directions of some `size` generators."""
+    size = generators.shape[1]
+    spans = (np.vstack([*chosen, np.zeros(size)]) for chosen in itertools.combinations(generators, size - 1))
+    normals = np.array([np.linalg.svd(span)[2][-1] for span in spans])
+    return np.vstack([normals, -normals])
+
+
+def set_faces(section: Section, scale: Array) -> Array | None:
+    """Normals, in the user's units, along which the set is exactly described, even if it is flat."""
+    if not any(key in section for key in SET_KEYS):
+        return None
+    if not _is_zonotope(section):
+        return _rows(section, len(scale)).H
+    scaled = _zonotope(section, len(scale))[1] / scale
+    rank, axes = np.linalg.matrix_rank(scaled), np.linalg.svd(scaled)[2]
+    within = [_zonotope_faces(scaled @ axes[:rank].T) @ axes[:rank]] if rank else []
+    return np.vstack([*within, axes[rank:], -axes[rank:]]) / scale
 
 
 def set_vertices(section: Section, scale: Array) -> Array | None:
@@ -61,6 +79,11 @@ def set_vertices(section: Section, scale: Array) -> Array | None:
     if _is_zonotope(section):
         centre, generators = _zonotope(section, size)
         return centre + corners(-np.ones(len(generators)), np.ones(len(generators))) @ generators
+    if size > _MOST_INTERSECTED:
+        raise section.error(
+            f"H and h can be used for up to {_MOST_INTERSECTED} states. Give centre and generators, or each state's "
+            "own disturbance."
+        )
     H, h = _rows(section, size)
     norms = np.linalg.norm(H * scale, axis=1)
     H, h = H * scale / norms[:, None], h / norms

@@ -11,6 +11,7 @@ from ..readers.options import Column, DataOptions
 
 MOST_STATES, MOST_INPUTS = 12, 4  # they bound the work in one sample
 MOST_PARK_STATES = 6  # past this, explicit levels grow too intricate to build
+LONGEST_DELAY = 0.9  # of the period: the loop needs the rest to record the sample and wait for the next
 MOST_LEVELS = 300  # each costs memory and search time in every sample
 
 
@@ -47,6 +48,34 @@ class Plant:
     policy: str | None = None
     park_after: float | None = None
     history: History | None = None
+    disturbance_faces: Array | None = None  # the normals of the general set's faces
+    moving: bool = False  # also use the periods in which an input moved
+
+    @property
+    def park_keys(self) -> list[str]:
+        """The keys given that only the park policy has a use for."""
+        return [key for key in ("levels", "terminal", "domain") if getattr(self, key) is not None]
+
+    @property
+    def filter_needs(self) -> list[str]:
+        """What the plant file asks for that only the filter can give."""
+        needs = {
+            f"more than {MOST_PARK_STATES} states": len(self.states) > MOST_PARK_STATES,
+            "park_after": self.park_after is not None,
+            "history": self.history not in (None, History()),
+        }
+        return [need for need, asked in needs.items() if asked]
+
+    @property
+    def policies(self) -> list[str]:
+        """Those that the plant file allows, in the order in which they are tried."""
+        if self.policy is not None:
+            return [self.policy]
+        return ["park"] * (not self.filter_needs) + ["filter"] * (not self.park_keys)
+
+    @property
+    def may_have_history(self) -> bool:
+        return "filter" in self.policies and self.history != History() and self.model_set != "zonotope"
 
     @property
     def estimates(self) -> bool:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from plantguard_runtime.core.design import ON_FAULT, POLICIES, Array, Channels, History
-from plantguard_runtime.design_file import MOST_MARGIN
+from plantguard_runtime.design_file import MOST_LAGS, MOST_MARGIN, MOST_MEMORY
 from plantguard_runtime.files import PathLike
 
 from ..readers.decoding import quoted
 from ..readers.options import Column
 from .data_section import data_options
-from .general_sets import SET_KEYS, half_spaces, set_vertices
-from .plant import MOST_INPUTS, MOST_LEVELS, MOST_STATES, Plant
+from .general_sets import SET_KEYS, half_spaces, set_faces, set_vertices
+from .plant import LONGEST_DELAY, MOST_INPUTS, MOST_LEVELS, MOST_STATES, Plant
 from .toml_reader import Section, read_toml
 
 FORMAT_VERSION = 1
@@ -88,9 +88,11 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         on_fault=design.text("on_fault", "report", ON_FAULT),
         policy=design.text("policy", choices=POLICIES) if "policy" in design else None,
         park_after=design.number("park_after", least=0) if "park_after" in design else None,
-        history=History(*map(int, design.array("history", 2))) if "history" in design else None,
+        history=_history(design, len(states), len(inputs)) if "history" in design else None,
+        disturbance_faces=set_faces(top.section("disturbance", SET_KEYS), states.scale),
     )
     _check_consistent(plant, top, state_sections)
+    _check_policy(plant, design)
     return plant
 
 
@@ -127,6 +129,30 @@ def _valid(section: Section) -> tuple[float, float] | None:
     return low, high
 
 
+def _history(design: Section, n: int, m: int) -> History:
+    lags = design.array("history", 2)
+    if (lags != lags.round()).any() or lags.min() < 1 or lags.max() > MOST_LAGS:
+        raise design.wrong("history", f"[readings, inputs], two whole numbers from 1 to {MOST_LAGS}")
+    history = History(*map(int, lags))
+    if history.size(n, m) > MOST_MEMORY:
+        raise design.error(
+            f"history = {list(history)} keeps {history.size(n, m)} entries ({n} for each reading, and {m} for each "
+            f"past input), and {MOST_MEMORY} is the most. Shorten it, or lengthen sample_time."
+        )
+    return history
+
+
+def _check_policy(plant: Plant, design: Section) -> None:
+    park_keys, needs = " and ".join(plant.park_keys), " and ".join(plant.filter_needs)
+    if plant.policy == "park" and needs:
+        raise design.error(f'policy = "park" cannot serve {needs}. Use policy = "filter".')
+    if park_keys and (plant.policy == "filter" or needs):
+        why = f", which is needed for {needs}" if plant.policy is None else ""
+        raise design.error(f'{park_keys} can be used only with policy = "park", not with the filter{why}. Remove that.')
+    if plant.model_set == "zonotope" and plant.history not in (None, History()):
+        raise design.error('model_set = "zonotope" (Lemma 1) does not apply to a model with a history. Remove one.')
+
+
 def _column(section: Section, key: str) -> Column:
     return section.text(key) if isinstance(section.raw(key), str) else section.whole(key, 1, 10_000)
 
@@ -150,6 +176,12 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
             )
         if "disturbance" in section and plant.disturbance_vertices is not None:
             raise section.error("disturbance is also given in [disturbance]. Keep only one of them.")
+    if (plant.input_delay or 0.0) > LONGEST_DELAY * plant.sample_time * (1 + 1e-9):
+        raise top.error(
+            f"input_delay = {plant.input_delay:g} s is more than {LONGEST_DELAY:.0%} of sample_time, so the guard could "
+            "not keep to it. It is the time from a reading to its input, in seconds. Leave out the plant's own dead "
+            "time, which is found from the logs."
+        )
     for key, (H, h), channels, back in (
         ("state_limits", plant.state_cuts, states, error),
         ("input_limits", plant.input_cuts, plant.inputs, np.zeros(len(plant.inputs))),

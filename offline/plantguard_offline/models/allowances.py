@@ -1,0 +1,78 @@
+"""Widen W for what the logs do not show: the delay to the input, an inexact clock, and the wire's rounding."""
+
+import dataclasses
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels, History
+
+from ..spec.plant import Plant
+from .delay import late_part
+from .disturbance import widened
+from .history.regressors import input_columns, rehearsal
+from .identify import Identified
+
+# Of the bound. Less is left uncharged, as in release 0.1, since nobody knows a bound that closely.
+_NEGLIGIBLE_ROUNDING = 0.01
+_SHARES = np.linspace(0.25, 1, 4)  # of the delay: a shorter window must be covered too
+
+
+def rounding(channels: Channels) -> Array:
+    """The most that a 32-bit float is off, within the limits, scaled."""
+    largest = np.maximum(np.abs(channels.lower), np.abs(channels.upper))
+    error: Array = np.spacing(largest.astype(np.float32)).astype(float) / 2 / channels.scale
+    return error
+
+
+def _delay(plant: Plant, found: Identified) -> Array:
+    """The late part of the input acts on the last input in place of this one, and they may be a whole range apart."""
+    model, (n, m) = found.model, (len(plant.states), len(plant.inputs))
+    share = abs((plant.input_delay or 0.0) / plant.sample_time - found.modelled_delay)
+    if share < 1e-9:
+        return np.zeros(n)
+    if found.history != History():
+        taps = np.pad(model.centre[:, input_columns(found.history, n, m)], ((0, 0), (1, 1), (0, 0)))
+        steepest = 2 * (np.abs(taps[:, 1:]) + np.abs(taps[:, :-1])).max(axis=1)
+        charge: Array = share * np.maximum(steepest, np.abs(np.diff(taps, axis=1)).sum(axis=1)).sum(axis=1)
+        return charge
+    late = np.max([np.abs(late_part(model.A, model.B, share * part)) for part in _SHARES], axis=0)
+    # The late part of another model differs by about its share of their difference in B, and in A B.
+    unsure = np.abs(model.generators).sum(axis=1)
+    of_A, of_B = unsure[:, :n], unsure[:, n:-1]
+    late += share * (np.maximum(np.abs(model.A), np.eye(n)) @ of_B + of_A @ (np.abs(model.B) + of_B))
+    charge = 2 * late.sum(axis=1)
+    return charge
+
+
+def _clock(plant: Plant, found: Identified) -> Array:
+    """A model with a history cannot be moved to another period, so the difference is charged on its fastest steps."""
+    n, stretch = len(plant.states), np.abs(found.steps.stretch).max()
+    if found.history == History() or not stretch:
+        return np.zeros(n)
+    z = rehearsal(plant, found.model.centre, found.history)
+    charge: Array = 2 * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
+    return charge
+
+
+def _wire(plant: Plant, found: Identified) -> Array:
+    model, states, inputs = found.model, rounding(plant.states), rounding(plant.inputs)
+    errors = np.concatenate([found.history.at_rest(states, inputs), inputs, [0.0]])
+    charge: Array = states + (np.abs(model.centre) + np.abs(model.generators).sum(axis=1)) @ errors
+    return charge * (charge > _NEGLIGIBLE_ROUNDING * np.ptp(model.disturbance, axis=0) / 2).any()
+
+
+def with_allowances(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
+    """A rounded reading is a wrong one, so where rounding is charged the limits are backed off by it too."""
+    causes = {
+        "delay": _delay(plant, found) + found.allowances.get("delay", 0.0),
+        "clock": _clock(plant, found),
+        "rounding": _wire(plant, found),
+    }
+    causes = {cause: charge for cause, charge in causes.items() if charge.any()}
+    if not causes:
+        return plant, dataclasses.replace(found, allowances={})
+    if "rounding" in causes:
+        plant = dataclasses.replace(plant, sensor_error=plant.sensor_error + rounding(plant.states) * plant.states.scale)
+    own = found.model.disturbance
+    model = dataclasses.replace(found.model, disturbance=widened(own, np.sum(list(causes.values()), axis=0)))
+    return plant, dataclasses.replace(found, model=model, own_disturbance=own, allowances=causes)

@@ -1,0 +1,111 @@
+"""What a model does, in an engineer's terms: stability, time constants, gains, dead time and step responses."""
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels, Design, History
+
+from ..readers.decoding import quoted
+
+_DRIFTING = 5e-4  # a pole this near the unit circle takes 2,000 samples to tell, which few logs show
+_RINGING = 0.7  # damping ratio; above it there is next to no overshoot
+_ONSET = 0.2  # of the steepest part of a step response: it has begun
+_FAINT = 0.05  # of an input's strongest effect
+_FEWEST_SAMPLES, _MOST_SAMPLES = 20, 2000  # of a step response
+_NAMED = 3  # motions; the faster ones seldom matter
+
+
+def _poles(rows: Array, history: History, m: int) -> Array:
+    """The slowest first, and one of each complex pair."""
+    size = len(rows) * history.readings
+    poles = np.linalg.eigvals(history.transition(rows, m)[:size, :size]).astype(complex)
+    poles = poles[poles.imag >= 0]
+    slowest_first: Array = poles[np.argsort(-np.abs(poles), kind="stable")]
+    return slowest_first
+
+
+def _responses(rows: Array, history: History, m: int, samples: int | None = None) -> Array:
+    """Scaled. By default a stable plant is followed until it settles, and another until it has grown twentyfold."""
+    if samples is None:
+        rate = np.log(max(abs(_poles(rows, history, m)[0]), 1e-3))
+        length = 5 / -rate if rate < -_DRIFTING else 3 / rate if rate > _DRIFTING else 0
+        samples = int(np.clip(length, _FEWEST_SAMPLES, _MOST_SAMPLES if rate < 0 else 3 * _FEWEST_SAMPLES)) + max(history)
+    step = history.transition(rows, m)
+    memory, responses = np.zeros((len(step), m)), np.zeros((samples + 1, len(rows), m))
+    for k in range(samples):
+        memory = np.clip(step[:, : len(step)] @ memory + step[:, len(step) : -1], -1e100, 1e100)
+        responses[k + 1] = memory[: len(rows)]
+    return responses
+
+
+def step_responses(design: Design, samples: int | None = None) -> Array:
+    """`(samples + 1, states, inputs)`: each state's change after a step of one unit in each input, from rest."""
+    responses = _responses(design.model.centre, design.history, len(design.inputs), samples)
+    return responses * design.states.scale[:, None] / design.inputs.scale
+
+
+def lateness(inputs: Channels, rows: Array, history: History) -> list[str]:
+    """A clause for each input that does next to nothing in the first sample."""
+    pulses = np.abs(np.diff(_responses(rows, history, len(inputs), history.inputs), axis=0)).max(axis=1)
+    delays = (pulses >= _ONSET * pulses.max(axis=0)).argmax(axis=0)
+    return [
+        f"{quoted(name)} acts about {delay} sample{'s' * (delay > 1)} late"
+        for name, delay in zip(inputs.names, delays.tolist(), strict=True)
+        if delay
+    ]
+
+
+def _figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _stability(design: Design, poles: Array) -> str:
+    period, rate = design.sample_time, np.log(max(abs(poles[0]), 1e-9))
+    if rate > _DRIFTING:
+        return f"Unstable: left alone, an error doubles in {_figure(period * np.log(2) / rate)} s."
+    if rate > -_DRIFTING:
+        return "On the edge of stability: left alone, it drifts or swings, and does not settle."
+    # A long history also has poles that only shape its noise, so no more are named than there are states.
+    rates = np.log(poles[np.abs(poles) > 0.01])[: min(_NAMED, len(design.states))]
+    if not len(rates):
+        return "Stable: it settles within one period."
+    times = ", ".join(dict.fromkeys(f"{_figure(-period / rate.real)} s" for rate in rates))
+    rings = [rate for rate in rates if -rate.real < _RINGING * abs(rate)]
+    rings = [rate for rate in rings if design.history == History() or rate == rates[0]]
+    ringing = f" It oscillates with a period of {_figure(2 * np.pi * period / abs(rings[0].imag))} s." if rings else ""
+    return f"Stable, with {'time constants' if ',' in times else 'a time constant'} of {times}.{ringing}"
+
+
+def _effects(design: Design, stable: bool) -> list[str]:
+    states, inputs, rows = design.states, design.inputs, design.model.centre
+    responses = _responses(rows, design.history, len(inputs), None if stable else max(design.history) + 2)
+    ends = responses[-1]
+    if stable:
+        step = design.history.transition(rows, len(inputs))
+        ends = np.linalg.solve(np.eye(len(step)) - step[:, : len(step)], step[:, len(step) : -1])[: len(states)]
+    sentences = []
+    for j, name in enumerate(inputs.names):
+        clauses, strongest = [], np.abs(responses[:, :, j]).max()
+        for i in np.flatnonzero(np.abs(ends[:, j]) > _FAINT * strongest):
+            size = f" by {_figure(abs(ends[i, j]) * states.scale[i] / inputs.scale[j])} {states.units[i]}".rstrip()
+            inverse = (responses[:, i, j] / ends[i, j]).min() < -2 * _FAINT
+            clauses.append(
+                f"{'raises' if ends[i, j] > 0 else 'lowers'} {states.names[i]}{size * stable}"
+                + " (after first going the other way)" * bool(inverse and stable)
+            )
+        cause = f"Raising {name} by 1 {inputs.units[j]}".rstrip() if stable else f"Raising {name} at first"
+        sentences.append(f"{cause} {', '.join(clauses) or 'has no lasting effect'}.")
+    return sentences
+
+
+def in_words(design: Design) -> list[str]:
+    rows, history, m = design.model.centre, design.history, len(design.inputs)
+    poles = _poles(rows, history, m)
+    sentences = [_stability(design, poles), *_effects(design, bool(abs(poles[0]) < 1 - _DRIFTING))]
+    if history != History():
+        readings = f"{history.readings} readings" if history.readings > 1 else "reading"
+        past = f"{history.inputs} inputs" if history.inputs > 1 else "input"
+        causes = lateness(design.inputs, rows, history)
+        causes += ["the plant has a lag, noisy sensors or a state that is not measured"] * (history.readings > 1)
+        causes += ["each input arrives part of a period late"] * (not causes)
+        sentences.append(f"The model uses the last {readings} and the last {past}: {', and '.join(causes)}.")
+    return sentences

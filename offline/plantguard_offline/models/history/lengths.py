@@ -1,0 +1,54 @@
+"""Which histories the logs speak for, by Schwarz's information criterion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from plantguard_runtime.core.design import History
+from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
+
+from ..least_squares import SMALLEST_BOUND
+from ..steps import Steps
+from .regressors import ancestors, columns, with_history
+
+STEPS_PER_PARAMETER = 6  # with fewer, the fit absorbs the noise and the bound comes out too small
+SURVEYED = 6000  # steps: more would not change the ranking
+_READINGS = (1, 2, 3, 4, 6, 8, 12, 16)  # each about half as many again, since neighbours fit much alike
+_KEPT = 0.5  # of the steps must have the whole past, or the rest of the logs would go unseen
+
+
+def scores(steps: Steps, histories: Sequence[History]) -> dict[History, float]:
+    """The criterion of each history that the logs are long enough for, all on the same steps. Lower is better."""
+    n = steps.successors.shape[1]
+    m = steps.z.shape[1] - n - 1
+    having = (ancestors(steps, max(map(max, histories))) >= 0).sum(axis=1)
+    usable = [
+        history
+        for history in histories
+        if having[max(history) - 1]
+        >= max(_KEPT * len(steps), STEPS_PER_PARAMETER * steps.overlap * (history.size(n, m) + m + 1))
+    ]
+    if not usable:
+        return {}
+    whole = History(*np.max(usable, axis=0).tolist())
+    long = with_history(steps, whole, SURVEYED)
+    count = min(len(long), having[max(whole) - 1] / steps.overlap)
+    triangle = np.linalg.qr(np.hstack([long.z, long.successors]), mode="r")
+    targets, found = triangle[:, -n:], {}
+    for history in usable:
+        z = triangle[:, columns(history, whole, n, m)]
+        variances = ((targets - z @ np.linalg.lstsq(z, targets, rcond=1e-10)[0]) ** 2).sum(axis=0) / len(long)
+        found[history] = float(count * np.log(variances + SMALLEST_BOUND**2).sum() + n * z.shape[1] * np.log(count))
+    return found
+
+
+def candidates(steps: Steps) -> list[History]:
+    """For each number of readings, the best number of inputs. The best fit of all comes first."""
+    n = steps.successors.shape[1]
+    m = steps.z.shape[1] - n - 1
+    every = [History(readings, inputs) for readings in _READINGS for inputs in range(1, MOST_LAGS + 1)]
+    ranked = scores(steps, [history for history in every if history.size(n, m) <= MOST_MEMORY])
+    best: dict[int, History] = {}
+    for history in sorted(ranked, key=ranked.__getitem__):
+        best.setdefault(history.readings, history)
+    return list(best.values())

@@ -1,0 +1,60 @@
+"""How much independent excitation the logs hold, and whether a controller made it."""
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, History
+
+from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
+from ..history.regressors import input_columns, with_history
+from ..least_squares import Fit
+from ..steps import Steps
+
+ENOUGH_MOVES = 200  # counting stops here
+_BUSY = 0.5  # of the samples: a controller moves its input on more than this
+_FEEDBACK = 0.25  # rank correlation between a reading's surprise and the input's; open loops stay under 0.15
+_SIGNIFICANT = 4.5  # standard errors of that correlation, since many pairs are tried
+_OWN_PAST = 4  # samples: enough to predict a smooth test signal from itself
+
+
+def large_moves(steps: Steps) -> list[int]:
+    """For each input, how often it travels further than half its standard deviation, apart from the other inputs."""
+    inputs, counts = steps.z[steps.fresh, steps.successors.shape[1] :], []
+    for j, u in enumerate(inputs.T[:-1]):
+        own = Fit(np.delete(inputs, j, axis=1), u[:, None]).residuals[:, 0]
+        counts.append(min(_travels(u), _travels(own)))
+    return counts
+
+
+def _travels(signal: Array) -> int:
+    count, anchor, far = 0, signal[0], max(float(signal.std()) / 2, 1e-9)
+    for value in signal[np.flatnonzero(np.diff(signal)) + 1].tolist():
+        if abs(value - anchor) > far:
+            count, anchor = count + 1, value
+            if count == ENOUGH_MOVES:
+                break
+    return count
+
+
+def _ranks(values: Array) -> Array:
+    ranks = values.argsort(axis=0).argsort(axis=0)
+    standard: Array = (ranks - ranks.mean(axis=0)) / ranks.std(axis=0)
+    return standard
+
+
+def feedback(steps: Steps) -> list[tuple[int, int]]:
+    """Pairs of an input and the state whose noise it answers at once, as only a controller's input does."""
+    n, history = steps.successors.shape[1], History(_OWN_PAST + 2, _OWN_PAST + 2)
+    m, long = steps.z.shape[1] - n - 1, with_history(steps, history, SURVEYED)
+    if len(long) < STEPS_PER_PARAMETER * long.z.shape[1]:
+        return []
+    taps, pairs = input_columns(history, n, m), {}
+    busy = (long.z[:, taps[0]] != long.z[:, taps[1]]).mean(axis=0) > _BUSY
+    for lag in 0, 1:  # a controller may act one sample late
+        past = long.z[:, [*range(n * (lag + 1), n * history.readings), *taps[lag + 1 :].ravel(), -1]]
+        surprises = Fit(past, np.hstack([long.z[:, taps[0]], long.z[:, n * lag : n * (lag + 1)]])).residuals
+        ranks = _ranks(surprises)
+        tie = np.abs(ranks[:, :m].T @ ranks[:, m:]) / len(ranks)
+        tie *= np.outer(busy, surprises[:, m:].std(axis=0) > 1e-7)
+        for j in np.flatnonzero(tie.max(axis=1) > max(_FEEDBACK, _SIGNIFICANT * np.sqrt(steps.overlap / len(ranks)))):
+            pairs.setdefault(int(j), int(tie[j].argmax()))
+    return sorted(pairs.items())

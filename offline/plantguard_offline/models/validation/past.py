@@ -1,0 +1,77 @@
+"""Whether samples that a model leaves out explain its residual."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, History
+
+from ...spec.plant import Plant
+from ..history.lengths import STEPS_PER_PARAMETER
+from ..history.regressors import columns, padded, rehearsal, with_history
+from ..identify import Identified
+from ..least_squares import Fit
+from ..steps import Steps
+
+_MOST_STEPS = 50_000  # enough to meet the worst of the input's moves many times
+_MOST_TERMS = 120  # of a polynomial: every cubic of 7 channels
+_AS_WELL = 1.2  # times the longer history's typical residual
+
+
+class Past(NamedTuple):
+    """A model beside one with a longer history. The arrays have an entry for each state."""
+
+    history: History
+    rows: Array  # of the longer model
+    ratio: Array  # its worst residual, over that of the model's own history
+    needs: Array  # the bound that the model needs under hostile commands, if the longer one is the plant
+    surely_needs: Array  # the same, less what chance could have put into the longer one
+    curved: Array  # whether a curve through the present sample explains as much, so that the past is not the cause
+
+
+def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: History) -> Past | None:
+    """`steps` are those with no history. None if `longer` adds nothing, or they are too few for it."""
+    n, m, own = len(plant.states), len(plant.inputs), found.history
+    whole = History(*np.maximum(own, longer).tolist())
+    long = with_history(steps, whole, _MOST_STEPS)
+    periods = len(long) / steps.overlap
+    if whole == own or periods < (STEPS_PER_PARAMETER - 2) * (longer.size(n, m) + m + 1):
+        return None
+    kept, theirs = (columns(history, whole, n, m) for history in (own, longer))
+    short, better = (Fit(long.z[:, part], long.successors, steps.overlap, plant.offset) for part in (kept, theirs))
+    rows = padded(better.rows, longer, whole, m)
+    z = rehearsal(plant, rows, whole)
+    # Only what the inputs cause counts. A disturbance that drifts is also explained by its past, but cannot be steered.
+    missed = np.abs(z[:, :-1] @ (rows - padded(found.model.centre, own, whole, m))[:, :-1].T)
+    missed -= found.model.spread(z[:, kept])
+    z[:, :-1] += long.z[:, :-1].mean(axis=0)
+    needs, surely = (
+        np.maximum(missed - doubt, 0.0).max(axis=0) + better.worst for doubt in (0.0, better.doubt(z[:, theirs]))
+    )
+    terms = _curves(np.hstack([long.z[:, :n], long.z[:, -1 - m : -1]]), int(periods / STEPS_PER_PARAMETER))
+    curved = Fit(np.hstack([terms, long.z[:, kept]]), long.successors).deviation <= _AS_WELL * better.deviation
+    return Past(longer, better.rows, better.worst / short.worst, needs, surely, curved)
+
+
+def _curves(present: Array, most: int) -> Array:
+    """Squares and cubes of the channels, and then their products, for as long as there is room for all of a kind."""
+    channels = range(present.shape[1])
+    terms: list[tuple[int, ...]] = []
+    for kind in (
+        [(i,) * power for power in (2, 3) for i in channels],
+        list(itertools.combinations(channels, 2)),
+        [term for term in itertools.combinations_with_replacement(channels, 3) if term[0] != term[2]],
+    ):
+        terms += kind if len(terms) + len(kind) <= min(most, _MOST_TERMS) else []
+    return np.column_stack([present[:, :0], *(present[:, term].prod(axis=1) for term in terms)])
+
+
+def next_input_ratio(plant: Plant, steps: Steps) -> Array:
+    """The worst residual when each step is given the following step's input, over that with its own."""
+    n, later = len(plant.states), np.flatnonzero(steps.previous >= 0)[:_MOST_STEPS]
+    z, successors = steps.z[steps.previous[later]], steps.successors[steps.previous[later]]
+    if len(z) < STEPS_PER_PARAMETER * z.shape[1]:
+        return np.ones(n)
+    early, own = (Fit(v, successors, offset=plant.offset) for v in (np.hstack([z[:, :n], steps.z[later, n:]]), z))
+    return early.worst / own.worst

@@ -1,0 +1,149 @@
+"""Judge a model by its logs: held-out steps, independent excitation, and whether the past explains its residual."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from plantguard_runtime.core.design import History
+
+from ...readers.decoding import quoted
+from ...spec.plant import Plant
+from ..behaviour import lateness
+from ..history.lengths import candidates
+from ..identify import Identified, Trial, held_out
+from ..steps import Steps
+from .moves import feedback, large_moves
+from .past import Past, compare_with_past, next_input_ratio
+
+# One step or one pulse cannot tell a lag from a gain. A history has more to learn.
+_FEWEST_MOVES, _FEWEST_WITH_HISTORY = 3, 6
+_MOST_BEYOND = 0.02  # of the held-out steps, and never fewer than the two that one faulty row spoils
+# Of the worst residual. Sensor noise alone lets the past bring it to about 0.7, and lagging plants show 0.35 or less.
+EXPLAINED = 0.5
+_STEERABLE = 0.8  # of an estimated bound: hostile commands would outdo the worst logged step
+_FAR_BEYOND = 2.5  # times the bound: then the past need not explain much, as when the logged moves were small
+_SHORT_PAST = History(4, 4)  # also tried, since a long history cannot see the first moves of a log
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the steps show, whichever model is fitted to them."""
+
+    plant: Plant
+    steps: Steps  # with no history
+
+    @cached_property
+    def histories(self) -> list[History]:
+        return candidates(self.steps)
+
+    @cached_property
+    def moves(self) -> list[int]:
+        return large_moves(self.steps)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        inputs, states = self.plant.inputs.names, self.plant.states.names
+        pairs = ", ".join(f"{quoted(inputs[j])} answers {quoted(states[i])}" for j, i in feedback(self.steps))
+        closed = (
+            f"The logs were taken in closed loop: {pairs}. A fit can then describe the controller in place of the "
+            "plant, and make an unstable plant look stable. Check the model against what you know, or log again with "
+            "a random signal added to the controller's output."
+        )
+        return [closed] * bool(pairs)
+
+    @cached_property
+    def out_of_order(self) -> bool:
+        """A controller's next input also gives the next reading away, so a closed loop is not judged."""
+        ratio = next_input_ratio(self.plant, self.steps)
+        return bool(ratio.min() < EXPLAINED and ratio.max() < 1 / EXPLAINED) and not self.warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    failures: dict[str, str]  # the cause and the cure, by the check that failed
+    trials: list[Trial]
+    past: Past | None  # the longer history that explains most
+    survey: Survey
+
+    def record(self) -> dict[str, Any]:
+        """For the design's `origin`."""
+        past = self.past and {"history": list(self.past.history), "ratio": self.past.ratio.round(4).tolist()}
+        return {
+            "passed": not self.failures,
+            "failures": self.failures,
+            "warnings": self.survey.warnings,
+            "moves": self.survey.moves,
+            "past": past,
+        }
+
+
+def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
+    fitted = found.undelayed or found
+    trials = held_out(plant, fitted)
+    longer = dict.fromkeys([*survey.histories[:1], _SHORT_PAST, History(2, 2)])
+    pasts = [past for history in longer if (past := compare_with_past(plant, survey.steps, fitted, history))]
+    pasts.sort(key=lambda past: float(past.ratio.min()))
+    failures = {
+        "order": _order(survey),
+        "past": next(filter(None, (_past(plant, found, past, survey) for past in pasts)), None),
+        "moves": _moves(plant, fitted, survey.moves),
+        "held_out": _held_out(plant, trials, survey.steps.overlap),
+    }
+    failed = {check: failure for check, failure in failures.items() if failure}
+    # Every other failure follows from rows that are out of order.
+    return Verdict({"order": failed["order"]} if "order" in failed else failed, trials, (pasts or [None])[0], survey)
+
+
+def _order(survey: Survey) -> str | None:
+    return (
+        "Each step is explained by the input of the row after it. Either the log is stored newest first, or a row holds "
+        "the input that led up to it. Put the oldest row first, with the input applied from then on."
+        if survey.out_of_order
+        else None
+    )
+
+
+def _moves(plant: Plant, found: Identified, moves: list[int]) -> str | None:
+    """A stated bound needs no count: the model set is as wide as the logs leave it."""
+    needed = _FEWEST_WITH_HISTORY if found.history != History() else _FEWEST_MOVES * any(found.estimated)
+    if min(moves) >= needed:
+        return None
+    return (
+        f"Too little excitation: input {quoted(plant.inputs.names[int(np.argmin(moves))])} makes only {min(moves)} "
+        f"large move{'s' * (min(moves) != 1)} of its own, and at least {needed} are needed to tell how the plant "
+        "answers. Log a run with 20 or more, held for different times (plantguard collect)."
+    )
+
+
+def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
+    for name, trial in zip(plant.states.names, trials, strict=True):
+        if trial and trial["unexplained"] > max(2 * overlap, _MOST_BEYOND * trial["steps"]):
+            return (
+                f"A model of the earlier steps does not predict the later: {trial['beyond']} of {trial['steps']} "
+                f"held-out steps of {quoted(name)} break its bound, by up to {trial['worst_ratio']:.3g} times "
+                f"({trial['worst_step']}). The plant changed during the logs, or is not linear over their range. Log a "
+                "longer run that visits the whole range several times, or state a `disturbance` that covers the change."
+            )
+    return None
+
+
+def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | None:
+    own = (found.model.disturbance if found.own_disturbance is None else found.own_disturbance).T
+    bound = np.ptp(own, axis=1) / 2
+    explained = (past.ratio < EXPLAINED) & (past.needs > np.where(found.estimated, _STEERABLE, 1.0) * bound)
+    hidden = (past.surely_needs > _FAR_BEYOND * bound) & (past.history in survey.histories[:1])
+    lagging = (explained | hidden) & ~past.curved
+    if not lagging.any():
+        return None
+    i = int(np.where(lagging, past.needs / bound, 0.0).argmax())
+    late = lateness(plant.inputs, past.rows, past.history)
+    what = "The present reading is not enough" if found.history == History() else "The history is too short"
+    evidence = (
+        f"past samples cut the worst error of {quoted(plant.states.names[i])} to {past.ratio[i]:.0%}"
+        if explained[i]
+        else f"by the past samples, fast commands would take {quoted(plant.states.names[i])} "
+        f"{past.surely_needs[i] / bound[i]:.3g} times past its bound"
+    )
+    return f"{what}: {' and '.join(late) or 'the plant has a lag, or a state that is not measured'} ({evidence})."
