@@ -15,7 +15,17 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.errors import InputError
-from plantguard_runtime.links.datagrams import LONGEST, NEWEST, Datagram, Echo, Message, pack, show_address, under_other_key, unpack
+from plantguard_runtime.links.datagrams import (
+    LONGEST,
+    NEWEST,
+    Datagram,
+    Echo,
+    Message,
+    pack,
+    show_address,
+    under_other_key,
+    unpack,
+)
 
 from .simulate.simulation import Remote
 from .simulate.tracker import Controller, wants_applied

@@ -92,7 +92,7 @@ def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
         states=moved.states,
         inputs=moved.inputs,
         failsafe=plant.failsafe,
-        sensor_error=moved.sensor_error,
+        sensor_error=plant.sensor_error,
         state_cuts=scaled_cuts(plant.state_cuts, moved.states),
         input_cuts=best.candidate.problem.input_cuts,
         model=found.model,

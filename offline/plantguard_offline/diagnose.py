@@ -57,7 +57,9 @@ def refusal(plant: Plant, logs: list[Log], search: Search, progress: Progress) -
         candidate = search.histories[0] if search.histories else tried[0]
         heading = "The logs do not support a model of this plant."
         findings = _outliers(plant, logs, candidate) or [*_unsupported(plant, logs, tried[0], candidate, search.errors)]
-        ending = "\n--accept-unvalidated designs on it anyway. The design then carries that warning, and promises nothing."
+        ending = (
+            "\n--accept-unvalidated designs on it anyway. The design then carries that warning, and promises nothing."
+        )
     lines = "".join(f"\n- {finding}" for finding in [*findings, *candidate.verdict.survey.warnings])
     return DesignError(heading + lines + ending)
 

@@ -54,7 +54,11 @@ def _bounds(design: Design) -> Iterator[str]:
     for fit, unit in zip(design.origin.get("fit", []), design.states.units, strict=False):
         line = f"  {fit['state']}: {fit['bound']:.4g} {unit}".rstrip() + ", "
         if not fit["estimated"]:
-            how = "from the stated bound" if design.origin.get("allowances") or design.history != History() else "as stated"
+            how = (
+                "from the stated bound"
+                if design.origin.get("allowances") or design.history != History()
+                else "as stated"
+            )
             yield line + f"{how} (the logs need {fit['worst_residual']:.4g})"
             continue
         held = fit["held_out"]

@@ -46,7 +46,11 @@ def design(arguments: argparse.Namespace) -> int:
     made = design_plant(plant, arguments.logs, arguments.progress, accept_unvalidated=arguments.accept_unvalidated)
     summary = summarise(made)
     save(made, arguments.output)
-    verdict = f"Saved as {arguments.output}, but NOT SHOWN TO BE SAFE: see above" if made.caveats else f"Verified, and saved as {arguments.output}"
+    verdict = (
+        f"Saved as {arguments.output}, but NOT SHOWN TO BE SAFE: see above"
+        if made.caveats
+        else f"Verified, and saved as {arguments.output}"
+    )
     emit(arguments, summary, f"{describe(summary)}\n{verdict}")
     return 0
 

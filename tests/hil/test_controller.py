@@ -12,9 +12,9 @@ from plantguard_hil.emulator.processes import Child
 from plantguard_hil.simulate.returns import Returns
 from plantguard_runtime.core.design import Channels
 from plantguard_runtime.events import Event
+from plantguard_runtime.links.datagrams import Datagram, Echo, Message, pack, parse_address, unpack
 from plantguard_runtime.links.network_link import NetworkLink
 from support import wait_for
-from plantguard_runtime.links.datagrams import Datagram, Echo, Message, pack, parse_address, unpack
 
 KEY = b"k" * 16
 

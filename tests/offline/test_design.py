@@ -100,13 +100,11 @@ def test_the_measured_log_with_a_heater_that_never_moves_names_it(period):
         )
 
 
-def test_the_measured_step_log_designs_or_names_a_period_that_does():
-    table = heaters(["Temperature 1", "Temperature 2", "Heater 1", "Heater 2"], "Time", 1)
-    logs = [shared("measured", "tclab-apmonitor", "steps.txt")]
-    with pytest.raises(PlantguardError, match=r"sample_time = \d+ works") as refusal:
-        design_plant(table, logs)
-    period = int(str(refusal.value).split("sample_time = ")[1].split()[0])
-    assert summarise(design_plant(table | {"sample_time": period}, logs))["estimated_bound"]
+@pytest.mark.parametrize("period", [1, 20])
+def test_the_measured_log_with_three_steps_is_refused_for_that(period):
+    table = heaters(["Temperature 1", "Temperature 2", "Heater 1", "Heater 2"], "Time", period)
+    with pytest.raises(PlantguardError, match=r"makes only [23] large moves.*plantguard collect"):
+        design_plant(table, [shared("measured", "tclab-apmonitor", "steps.txt")])
 
 
 def test_lemma_1_works_on_short_logs_far_apart_and_holds_the_true_plant():
@@ -259,7 +257,7 @@ def test_the_diagnosis_finds_a_longer_period_that_really_works():
     for k, u in enumerate(np.repeat(random.choice([-1.0, 1.0], 100), 40)):
         rows.append([k, x + random.uniform(-0.02, 0.02), u])
         x = 0.995 * x + 0.01 * u
-    table = estimated(scalar_plant(1, 1, 0, 5).table) | {"time_column": "t"}
+    table = estimated(scalar_plant(1, 1, 0, 5).table) | {"time_column": "t", "design": {"history": [1, 1]}}
     with pytest.raises(PlantguardError, match=r"sample_time = \d+ works") as refusal:
         design_plant(table, [np.array(rows)])
     period = int(str(refusal.value).split("sample_time = ")[1].split()[0])

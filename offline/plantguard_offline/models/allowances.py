@@ -12,8 +12,8 @@ from .disturbance import widened
 from .history.regressors import input_columns, rehearsal
 from .identify import Identified
 
-# Of the bound. Less is left uncharged, as in release 0.1, since nobody knows a bound that closely.
-_NEGLIGIBLE_ROUNDING = 0.01
+# Of the bound. Less is left uncharged, as `run` has always allowed, since nobody knows a bound that closely.
+_NEGLIGIBLE_ROUNDING = 0.05
 _SHARES = np.linspace(0.25, 1, 4)  # of the delay: a shorter window must be covered too
 
 
@@ -40,8 +40,7 @@ def _delay(plant: Plant, found: Identified) -> Array:
     unsure = np.abs(model.generators).sum(axis=1)
     of_A, of_B = unsure[:, :n], unsure[:, n:-1]
     late += share * (np.maximum(np.abs(model.A), np.eye(n)) @ of_B + of_A @ (np.abs(model.B) + of_B))
-    charge = 2 * late.sum(axis=1)
-    return charge
+    return np.asarray(2 * late.sum(axis=1))
 
 
 def _clock(plant: Plant, found: Identified) -> Array:
@@ -55,14 +54,14 @@ def _clock(plant: Plant, found: Identified) -> Array:
 
 
 def _wire(plant: Plant, found: Identified) -> Array:
+    """The next reading's own rounding is included, so the true state stays within the limits too."""
     model, states, inputs = found.model, rounding(plant.states), rounding(plant.inputs)
     errors = np.concatenate([found.history.at_rest(states, inputs), inputs, [0.0]])
     charge: Array = states + (np.abs(model.centre) + np.abs(model.generators).sum(axis=1)) @ errors
-    return charge * (charge > _NEGLIGIBLE_ROUNDING * np.ptp(model.disturbance, axis=0) / 2).any()
+    return charge * bool((charge > _NEGLIGIBLE_ROUNDING * np.ptp(model.disturbance, axis=0) / 2).any())
 
 
-def with_allowances(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
-    """A rounded reading is a wrong one, so where rounding is charged the limits are backed off by it too."""
+def with_allowances(plant: Plant, found: Identified) -> Identified:
     causes = {
         "delay": _delay(plant, found) + found.allowances.get("delay", 0.0),
         "clock": _clock(plant, found),
@@ -70,9 +69,7 @@ def with_allowances(plant: Plant, found: Identified) -> tuple[Plant, Identified]
     }
     causes = {cause: charge for cause, charge in causes.items() if charge.any()}
     if not causes:
-        return plant, dataclasses.replace(found, allowances={})
-    if "rounding" in causes:
-        plant = dataclasses.replace(plant, sensor_error=plant.sensor_error + rounding(plant.states) * plant.states.scale)
+        return dataclasses.replace(found, allowances={})
     own = found.model.disturbance
     model = dataclasses.replace(found.model, disturbance=widened(own, np.sum(list(causes.values()), axis=0)))
-    return plant, dataclasses.replace(found, model=model, own_disturbance=own, allowances=causes)
+    return dataclasses.replace(found, model=model, own_disturbance=own, allowances=causes)

@@ -28,7 +28,9 @@ def _responses(rows: Array, history: History, m: int, samples: int | None = None
     if samples is None:
         rate = np.log(max(abs(_poles(rows, history, m)[0]), 1e-3))
         length = 5 / -rate if rate < -_DRIFTING else 3 / rate if rate > _DRIFTING else 0
-        samples = int(np.clip(length, _FEWEST_SAMPLES, _MOST_SAMPLES if rate < 0 else 3 * _FEWEST_SAMPLES)) + max(history)
+        samples = int(np.clip(length, _FEWEST_SAMPLES, _MOST_SAMPLES if rate < 0 else 3 * _FEWEST_SAMPLES)) + max(
+            history
+        )
     step = history.transition(rows, m)
     memory, responses = np.zeros((len(step), m)), np.zeros((samples + 1, len(rows), m))
     for k in range(samples):

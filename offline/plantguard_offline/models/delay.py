@@ -45,7 +45,7 @@ def _power(A: Array, B: Array, periods: float) -> Array | None:
             power = fractional_matrix_power(np.block([[A, B], [np.zeros((m, n)), np.eye(m)]]), periods)
     except (LinAlgError, ValueError):
         return None
-    return np.real(power[:n])
+    return np.asarray(np.real(power[:n]))
 
 
 def _clock_error(rows: Array, stretch: float) -> Array:
@@ -85,7 +85,9 @@ def retimed(plant: Plant, steps: Steps) -> Steps:
     for own in np.unique(stretch) if stretch.any() else ():
         # The fit is that of the mean clock, so each log is moved from its own step to the period.
         these = stretch == own
-        successors[these] += steps.z[these] @ (_clock_error(rows, mean) - _clock_error(rows, (1 + mean) / (1 + own) - 1)).T
+        successors[these] += (
+            steps.z[these] @ (_clock_error(rows, mean) - _clock_error(rows, (1 + mean) / (1 + own) - 1)).T
+        )
     slack = (2 * steps.late.max() + np.abs(stretch).max()) * fit.doubt(steps.z).max(axis=0)
     return dataclasses.replace(
         steps, successors=successors, stretch=np.zeros(len(steps)), late=np.zeros(len(steps)), slack=slack

@@ -109,6 +109,6 @@ def check_general_set(plant: Plant, steps: Steps, z: Array, fitted: Array, sense
         needed = ", ".join(f"{worst.max() * size * scale:.3g}" for scale in plant.states.scale)
         raise ContradictionError(
             "The data contradict the [disturbance] set: they fit a box around it, but no linear model leaves every "
-            f"step inside the set itself (worst: {steps.place(step)}). Widen it by {needed} along the states, remove it "
-            "so that a bound is estimated, or, if a few rows are faulty, set drop_outliers under [data]."
+            f"step inside the set itself (worst: {steps.place(step)}). Widen it by {needed} along the states, "
+            "remove it so that a bound is estimated, or set drop_outliers under [data] if a few rows are faulty."
         )

@@ -11,12 +11,17 @@ _REWEIGHTINGS = 12  # enough for a wild row to lose its pull, even where it is a
 _WILD = 8.0  # median residuals; Gaussian noise passes it once in ten million steps
 
 
+def triangle_of(z: Array, y: Array) -> Array:
+    """A few rows that give the same least squares as all of `[z y]`, for any choice of columns."""
+    return np.asarray(np.linalg.qr(np.hstack([z, y]), mode="r"))
+
+
 class Fit:
     """`y = z @ rows.T + residuals`. `overlap` is the number of steps that share each period of the logs."""
 
     def __init__(self, z: Array, y: Array, overlap: float = 1.0, offset: bool = True) -> None:
         self._used = used = z.shape[1] - (not offset)
-        triangle = np.linalg.qr(np.hstack([z[:, :used], y]), mode="r")
+        triangle = triangle_of(z[:, :used], y)
         left, values, axes = np.linalg.svd(triangle[:, :used], full_matrices=False)
         floor = _FLAT * values[0] + 1e-300
         self._whiten = axes.T / np.maximum(values, floor)

@@ -1,6 +1,7 @@
 """Pair each row with the row one control period later, wherever the input held still between them."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,7 +132,9 @@ def _stretch(log: Log, first: Indices, last: Indices, period: float, periods: in
     return mean if abs(mean) > max(_EXACT, 3 * float(errors.std()) / np.sqrt(periods)) else 0.0
 
 
-def steps_of(plant: Plant, logs: list[Log], number: int, period: float, rows: tuple[Indices, Indices], u: Array) -> Steps:
+def steps_of(
+    plant: Plant, logs: list[Log], number: int, period: float, rows: tuple[Indices, Indices], u: Array
+) -> Steps:
     """The given windows of one log, with the input over each. Those with an empty cell are left out."""
     log, (first, last) = logs[number], rows
     x = plant.states.scaled(log.states)
@@ -156,13 +159,14 @@ def steps_of(plant: Plant, logs: list[Log], number: int, period: float, rows: tu
 def joined(parts: list[Steps]) -> Steps:
     starts = np.cumsum([0, *map(len, parts)])
     names = ["z", "successors", "places", "fresh", "stretch", "late"] + ["swings"] * (parts[0].swings is not None)
+    stacked: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return replace(
         parts[0],
         unsteady=np.sum([part.unsteady for part in parts], axis=0),
         previous=np.concatenate(
             [np.where(part.previous < 0, -1, part.previous + start) for part, start in zip(parts, starts, strict=False)]
         ),
-        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names},
+        **stacked,
     )
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array, Channels, History, Polytope, box, intersect
 from plantguard_runtime.core.tolerances import ROUNDING, SLACK
-from plantguard_runtime.errors import DesignError, InputError
+from plantguard_runtime.errors import InputError
 
 from ..geometry import facets
 from ..models.allowances import with_allowances
 from ..models.delay import retimed
-from ..models.history.moving_inputs import moving_steps
 from ..models.excitation import check_rank
+from ..models.history.moving_inputs import moving_steps
 from ..models.identify import Identified, identify
 from ..models.operating_point import recentred
 from ..models.steps import Steps, steps_from
@@ -62,18 +62,13 @@ def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
 
 def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Problem]:
     """The model comes back with its allowances, and the plant with the margin that it was given."""
-    plant, found = with_allowances(plant, found)
+    found = with_allowances(plant, found)
     if plant.margin is None and found.history != History() and any(found.estimated):
         plant = dataclasses.replace(plant, margin=HISTORY_MARGIN)
     states, inputs = plant.states, plant.inputs
     error, cuts = plant.sensor_error / states.scale, scaled_cuts(plant.state_cuts, states)
     lower, upper = states.scaled(states.lower) + error, states.scaled(states.upper) - error
     cuts = Polytope(cuts.H, cuts.h - np.abs(cuts.H) @ error)
-    if "rounding" in found.allowances and min(-lower.max(), upper.min(), cuts.h.min(initial=1.0)) <= SLACK:
-        raise DesignError(
-            "The 32-bit numbers on the wire are too coarse for limits so far from zero. Log and send the deviation "
-            "from a fixed value."
-        )
     if plant.domain is not None:
         H, h = intersect(box(lower, upper), cuts)
         if (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():

@@ -68,7 +68,8 @@ def set_faces(section: Section, scale: Array) -> Array | None:
     scaled = _zonotope(section, len(scale))[1] / scale
     rank, axes = np.linalg.matrix_rank(scaled), np.linalg.svd(scaled)[2]
     within = [_zonotope_faces(scaled @ axes[:rank].T) @ axes[:rank]] if rank else []
-    return np.vstack([*within, axes[rank:], -axes[rank:]]) / scale
+    faces: Array = np.vstack([*within, axes[rank:], -axes[rank:]]) / scale
+    return faces
 
 
 def set_vertices(section: Section, scale: Array) -> Array | None:

@@ -178,9 +178,9 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
             raise section.error("disturbance is also given in [disturbance]. Keep only one of them.")
     if (plant.input_delay or 0.0) > LONGEST_DELAY * plant.sample_time * (1 + 1e-9):
         raise top.error(
-            f"input_delay = {plant.input_delay:g} s is more than {LONGEST_DELAY:.0%} of sample_time, so the guard could "
-            "not keep to it. It is the time from a reading to its input, in seconds. Leave out the plant's own dead "
-            "time, which is found from the logs."
+            f"input_delay = {plant.input_delay:g} s is more than {LONGEST_DELAY:.0%} of sample_time, so the guard "
+            "could not keep to it. It is the time from a reading to its input, in seconds. Leave out the plant's own "
+            "dead time, which is found from the logs."
         )
     for key, (H, h), channels, back in (
         ("state_limits", plant.state_cuts, states, error),

@@ -10,11 +10,11 @@ import pytest
 
 from plantguard import PlantguardError
 from plantguard_hil.controller import Responder
-from plantguard_runtime.links import network_link
-from support import wait_for
 from plantguard_runtime.events import Event
+from plantguard_runtime.links import network_link
 from plantguard_runtime.links.datagrams import Echo, Message, listen, pack, unpack
 from plantguard_runtime.links.network_link import NetworkLink
+from support import wait_for
 
 KEY = b"k" * 16
 

@@ -64,7 +64,9 @@ def identify_with_history(plant: Plant, steps: Steps, history: History, dropped:
     kept = np.unique(np.argsort(-np.abs(fit.residuals), axis=0)[:_EVIDENCE])
     model = ModelSet(fit.rows, np.zeros((n, 1, steps.z.shape[1])), np.zeros((1, n)), np.zeros((0, n)))
     evidence = Evidence(steps.z[kept], targets[kept], fit.worst, fit.rows)
-    found = Identified(model, evidence, steps, estimated.tolist(), dropped, history, modelled_delay=float(steps.late.mean()))
+    found = Identified(
+        model, evidence, steps, estimated.tolist(), dropped, history, modelled_delay=float(steps.late.mean())
+    )
     moved, found = recentred(plant, found)
 
     hostile = rehearsal(moved, found.model.centre, history, fit.residuals)
@@ -75,7 +77,9 @@ def identify_with_history(plant: Plant, steps: Steps, history: History, dropped:
     if plant.disturbance_vertices is not None:  # the fit's own residuals may lie a little outside the stated set
         outside = (fit.residuals + middle) @ normals.T - (points @ normals.T).max(axis=0)
         points = widened(points, np.full(n, outside.max())) if outside.max() > 0 else points
-    return moved, dataclasses.replace(found, model=dataclasses.replace(found.model, disturbance=points, normals=normals))
+    return moved, dataclasses.replace(
+        found, model=dataclasses.replace(found.model, disturbance=points, normals=normals)
+    )
 
 
 def _check_stated(plant: Plant, steps: Steps, fit: Fit, given: Array, sensed: Array) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from plantguard_runtime.core.design import History
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
-from ..least_squares import SMALLEST_BOUND
+from ..least_squares import SMALLEST_BOUND, triangle_of
 from ..steps import Steps
 from .regressors import ancestors, columns, with_history
 
@@ -33,7 +33,7 @@ def scores(steps: Steps, histories: Sequence[History]) -> dict[History, float]:
     whole = History(*np.max(usable, axis=0).tolist())
     long = with_history(steps, whole, SURVEYED)
     count = min(len(long), having[max(whole) - 1] / steps.overlap)
-    triangle = np.linalg.qr(np.hstack([long.z, long.successors]), mode="r")
+    triangle = triangle_of(long.z, long.successors)
     targets, found = triangle[:, -n:], {}
     for history in usable:
         z = triangle[:, columns(history, whole, n, m)]

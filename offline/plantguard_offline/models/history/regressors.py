@@ -35,7 +35,9 @@ def with_history(steps: Steps, history: History, most: int | None = None) -> Ste
             for lag in range(min(age, history.readings)):
                 readings[lag] += steps.swings[back, age - 1 - lag]
     inputs = [steps.z[back, n:-1] for back in chain[1 : history.inputs]]
-    return dataclasses.replace(kept, z=np.hstack([*readings, *inputs, kept.z[:, n:]]), successors=successors, swings=None)
+    return dataclasses.replace(
+        kept, z=np.hstack([*readings, *inputs, kept.z[:, n:]]), successors=successors, swings=None
+    )
 
 
 def input_columns(history: History, n: int, m: int) -> Indices:

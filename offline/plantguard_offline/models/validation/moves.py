@@ -47,7 +47,7 @@ def feedback(steps: Steps) -> list[tuple[int, int]]:
     m, long = steps.z.shape[1] - n - 1, with_history(steps, history, SURVEYED)
     if len(long) < STEPS_PER_PARAMETER * long.z.shape[1]:
         return []
-    taps, pairs = input_columns(history, n, m), {}
+    taps, pairs = input_columns(history, n, m), dict[int, int]()
     busy = (long.z[:, taps[0]] != long.z[:, taps[1]]).mean(axis=0) > _BUSY
     for lag in 0, 1:  # a controller may act one sample late
         past = long.z[:, [*range(n * (lag + 1), n * history.readings), *taps[lag + 1 :].ravel(), -1]]

@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantguard_runtime.core.design import Array, History
 
@@ -27,7 +28,7 @@ class Past(NamedTuple):
     ratio: Array  # its worst residual, over that of the model's own history
     needs: Array  # the bound that the model needs under hostile commands, if the longer one is the plant
     surely_needs: Array  # the same, less what chance could have put into the longer one
-    curved: Array  # whether a curve through the present sample explains as much, so that the past is not the cause
+    curved: NDArray[np.bool_]  # whether a curve through the present sample explains as much as the past does
 
 
 def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: History) -> Past | None:

@@ -93,13 +93,13 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
     }
     failed = {check: failure for check, failure in failures.items() if failure}
     # Every other failure follows from rows that are out of order.
-    return Verdict({"order": failed["order"]} if "order" in failed else failed, trials, (pasts or [None])[0], survey)
+    return Verdict({"order": failed["order"]} if "order" in failed else failed, trials, next(iter(pasts), None), survey)
 
 
 def _order(survey: Survey) -> str | None:
     return (
-        "Each step is explained by the input of the row after it. Either the log is stored newest first, or a row holds "
-        "the input that led up to it. Put the oldest row first, with the input applied from then on."
+        "Each step is explained by the input of the row after it. Either the log is stored newest first, or a row "
+        "holds the input that led up to it. Put the oldest row first, with the input applied from then on."
         if survey.out_of_order
         else None
     )
