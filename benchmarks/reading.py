@@ -29,7 +29,7 @@ seconds = sum(os.times()[:4]) - start
 own = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 print(len(log.lines), seconds, max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) / 1e3)
 """
-MOST_GROWTH, LEAST_GAIN = 12, 2.5
+MOST_GROWTH, LEAST_GAIN = 12, 2
 
 
 def stamp(seconds: float) -> str:

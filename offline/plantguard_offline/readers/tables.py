@@ -1,12 +1,12 @@
 """From rows of cells to columns of numbers: skip what is not data, misread nothing."""
 
+import contextlib
 import itertools
 import math
 import re
 from array import array
 from collections import Counter
 from collections.abc import Sequence
-from operator import call, itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,7 @@ from .sheets import HEAD, Row, Sheet, is_data, is_value
 from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps
 
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
+_BLOCK, _FEW = 500, 8  # rows converted at once. An odd row spoils its block, which is halved down to this few.
 _STRIDE = 50_000  # rows between reports of progress: a few tenths of a second
 _REMARK = re.compile(r"(comment|note|remark|event|message|msg|annotation|mark(er)?|kommentar|bemerkung)s?", re.I)
 _SUMMARIES = frozenset((
@@ -112,25 +113,41 @@ class _Reader:
             self.header[i] = label if stated else f"{label} ({kind.unit})"
         return kind
 
+    def _is_text(self, first: str) -> bool:
+        return first.lstrip()[:1] == "#" or (self._labelled and _sums_up(first))
+
+    def _plainly(self, rows: Sequence[Row]) -> Array:
+        """Column by column, which is several times as quick. Raises ValueError unless every row is plain."""
+        columns = [*zip(*rows, strict=True), *[("",) * len(rows)] * (self._widest - self._width)]
+        overflow = "".join(itertools.chain(*columns[self._widest :])).strip()
+        if overflow or any(self._is_text(cell) for cell in columns[0] if not cell[:1].isdigit()):
+            raise ValueError
+        return np.array([kind.many(columns[i]) for i, kind in zip(self.chosen, self._kinds, strict=True)]).T
+
+    def _numbers(self, lines: Sequence[int], rows: Sequence[Row]) -> Array:
+        with contextlib.suppress(ValueError, LookupError):
+            if set(map(len, rows)) == {self._width}:
+                return self._plainly(rows)
+        whole = np.array([len(row) == self._width for row in rows])
+        if len(rows) <= _FEW or not whole.any():
+            return np.array(list(map(self._slowly, lines, rows)))
+        part = np.arange(len(rows)) < len(rows) // 2 if whole.all() else whole
+        numbers = np.empty((len(rows), len(self.chosen)))
+        for keep in part, ~part:
+            numbers[keep] = self._numbers(list(itertools.compress(lines, keep)), list(itertools.compress(rows, keep)))
+        return numbers
+
     def read(self, progress: Progress) -> Table:
         values, lines = array("d"), array("q")
         stamps: dict[int, list[str]] = {k: [] for k, kind in enumerate(self._kinds) if kind.stamped}
-        pick, quick = itemgetter(*self.chosen, 0), [kind.quick for kind in self._kinds]
-        width, widest, labelled = self._width, self._widest, self._labelled
-        for count, (line, row) in enumerate(self._rows, 1):
-            try:
-                if len(row) != width or (width > widest and filled(row) > widest):
-                    raise ValueError
-                if not row[0][:1].isdigit() and (row[0].lstrip()[:1] == "#" or (labelled and _sums_up(row[0]))):
-                    raise ValueError
-                values.extend(list(map(call, quick, pick(row))))
-            except (ValueError, LookupError):
-                values.extend(self._slowly(line, row))
-            lines.append(line)
+        while block := list(itertools.islice(self._rows, _BLOCK)):
+            numbers, rows = zip(*block, strict=True)
+            values.frombytes(self._numbers(numbers, rows).tobytes())
+            lines.extend(numbers)
             for k, column in stamps.items():
-                column.append(row[self.chosen[k]] if self.chosen[k] < len(row) else "")
-            if not count % _STRIDE:
-                progress(f"Reading {self._source}: {count:,} of {max(count, self._sheet.length):,} rows")
+                column += [row[i] if (i := self.chosen[k]) < len(row) else "" for row in rows]
+            if not len(lines) % _STRIDE:
+                progress(f"Reading {self._source}: {len(lines):,} of {max(len(lines), self._sheet.length):,} rows")
         table = np.array(values).reshape(len(lines), len(self.chosen))
         table[~np.isfinite(table)] = np.nan
         for k, column in stamps.items():
@@ -177,7 +194,7 @@ class _Reader:
         elif filled(row) <= self._widest and len(row) >= min(self._width, self._widest):
             return self._cell_by_cell(line, row)
         # Otherwise it is cut short, or run together: its cells cannot be told apart.
-        self._skipped.append((line, "" if self._skipped else " ".join(row[:20])))
+        self._skipped.append((line, " ".join(row[:20])[:80]))
         return nothing
 
     def _cell_by_cell(self, line: int, row: Row) -> list[float]:
@@ -214,13 +231,13 @@ class _Reader:
                 raise InputError(f"{source}, line {line}: {what}. Correct the cell, or leave it empty.")
             notes.append(f"{source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
         if self._skipped:
-            line, text = self._skipped[0]
+            line, text = min(self._skipped)
             notes.append(
                 f"{source}: {len(self._skipped)} lines are not whole samples and were skipped, first line {line}: "
                 f"{quoted(text)}."
             )
         if self._summaries:
-            listing = ", ".join(map(str, self._summaries[:10]))
+            listing = ", ".join(map(str, sorted(self._summaries)[:10]))
             notes.append(f"{source}: rows of totals or other summaries were skipped, at line {listing}.")
         if self._sheet.guessed and self.header and not "".join(self.header[i] for i in self.chosen).isascii():
             notes.append(

@@ -1,13 +1,17 @@
 """The process that turns a workbook's sheets into lines of text, through calamine."""
 
 import io
-from collections.abc import Iterator
+import itertools
+import re
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 
 from .process import serve
 
 PAGE_END = "\f"
 _BREAKS = str.maketrans("\t\n\r\f", "    ")
+_THOUSANDTHS = re.compile(r"\.\d{3}(?=[\t\n])")
+_BLOCK = 1000  # rows: enough that the work for each block does not count
 _LONGEST = 400  # characters of a cell. One shared string can stand in a million of them.
 _LAST_OF_1900 = datetime(1900, 2, 28, 23, 59, 59)  # Excel counts a 29 February after it
 _DAY_ZERO = datetime(1899, 12, 31)
@@ -28,6 +32,15 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(value)[:_LONGEST].translate(_BREAKS)
 
 
+def _lines(rows: Sequence[Sequence[object]], margin: str) -> str:
+    if set(map(type, itertools.chain(*rows))) != {float}:
+        return "".join([margin + "\t".join(map(cell_text, row)) + "\n" for row in rows])
+    text = "".join(
+        [margin + "\t".join(map(repr, row)) + "\n" for row in rows]
+    )  # the same, without a call for each cell
+    return _THOUSANDTHS.sub(r"\g<0>e0", text.replace(".0\t", "\t").replace(".0\n", "\n"))
+
+
 def _convert(raw: bytes, *titles: str) -> Iterator[bytes]:
     from python_calamine import CalamineWorkbook
 
@@ -36,8 +49,9 @@ def _convert(raw: bytes, *titles: str) -> Iterator[bytes]:
         page = book.get_sheet_by_name(title)
         if page.start is not None:
             margin = "\t" * page.start[1]  # calamine gives the empty rows above a table, but not the columns before it
-            for row in page.iter_rows():
-                yield (margin + "\t".join(map(cell_text, row)) + "\n").encode(errors="replace")
+            rows = page.iter_rows()
+            while block := list(itertools.islice(rows, _BLOCK)):
+                yield _lines(block, margin).encode(errors="replace")
         yield PAGE_END.encode()
 
 

@@ -18,7 +18,7 @@ _UNPACKED = 600 * MEGABYTE  # a little over the limit of a file, against zip bom
 _MOST_CELLS = 20_000_000  # calamine holds the whole rectangle around a sheet's cells, at 32 bytes each
 _MOST_ROWS = 1 << 20  # of a sheet, in Excel
 _FEW = 8  # formulas in a column: so many are totals under it, and more are the column itself
-_PLACE = rb"""r\s*=\s*["']"""
+_PLACE = rb"""r=["']"""
 _FORMULA = re.compile(
     rb'<(?:\w+:)?c [^<>]{0,200}?\br="([A-Z]{1,3})(\d+)"[^<>]{0,200}>\s*'
     rb"<(?:\w+:)?f\b[^<>]{0,400}?(?:/>|>[^<]*</(?:\w+:)?f>)"
@@ -63,7 +63,7 @@ def _check_extent(xml: bytes) -> None:
 
 def _unsaved(xml: bytes, uncalculated: bool) -> list[tuple[bytes, bytes]]:
     """The column and row of each formula with no value. Some writers store 0 for all, and ask for a calculation."""
-    if not re.search(rb"[<:]f[ >]", xml):
+    if b"f>" not in xml and b"<f " not in xml and b":f " not in xml:
         return []
     formulas = [found for found in _FORMULA.finditer(xml) if b't="str"' not in found[0] or found[3]]
     zeros = uncalculated and all(found[3] in (None, b"", b"0") for found in formulas)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..cells import SWITCHES, is_missing, is_number, is_switch, parse_number, split_suffix, tidy
@@ -30,6 +30,10 @@ class Kind(NamedTuple):
     def unreadable(cls, why: str) -> "Kind":
         return cls(_nothing, _nothing, unread=why)
 
+    def many(self, cells: Sequence[str]) -> list[float]:
+        plain = self.quick is _with_point and all(cells) and "_" not in "".join(cells)
+        return list(map(float if plain else self.quick, cells))
+
 
 def _nothing(_: str) -> float:
     return math.nan
@@ -38,7 +42,12 @@ def _nothing(_: str) -> float:
 def _with_point(cell: str) -> float:
     if "_" in cell:  # Python's float would read 1_0 as ten
         raise ValueError(cell)
-    return float(cell) if cell else math.nan
+    try:
+        return float(cell)
+    except ValueError:
+        if not cell or is_missing(cell):
+            return math.nan
+        raise
 
 
 def _with_comma(cell: str) -> float:
@@ -54,6 +63,8 @@ def _stamp(cell: str) -> float:
 
 
 def switch_or_number(cell: str, mark: str | None) -> float:
+    if mark == "." and cell.replace(".", "", 1).isdecimal():
+        return float(cell)
     word = tidy(cell).lower()
     return SWITCHES[word] if word in SWITCHES else parse_number(cell, mark)
 

@@ -87,11 +87,11 @@ def _headed(names: list[str], start: int, sample: list[Row]) -> Layout | None:
         return None  # an ordinary table, with the name of its one device in each row
 
     def entry(row: Row) -> Entry | None:
-        if len(row) <= max(time, tag, value) or filled(row) > len(names) or row[tag] == names[tag]:
+        if len(row) <= max(time, tag, value) or any(row[len(names) :]) or row[tag] == names[tag]:
             return None
-        bad = any(_BAD.match(row[i]) for i in quality if i < len(row))
+        bad = quality and any(_BAD.match(row[i]) for i in quality if i < len(row))
         return Entry(
-            row[time], row[tag].strip(), "" if bad else row[value], "".join(row[i] for i in unit if i < len(row))
+            row[time], row[tag].strip(), "" if bad else row[value], row[unit[0]] if unit and unit[0] < len(row) else ""
         )
 
     return Layout(start, names[time], entry)
