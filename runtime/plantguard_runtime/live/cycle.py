@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.decision import REASONS, Decision, Reason
 from ..core.design import Array
-from ..core.health import FAULTS, Fault, Health
+from ..core.health import FAULTS, HEALTHY, Fault, Health
 from ..events import Event
 from ..guard import Guard
 from ..links.datagrams import Datagram, Echo
 from ..links.rigs import Rig
-from ..records.incidents import REFUSALS, SILENT, Words
+from ..records.incidents import REFUSALS, SILENT, WORSE, Words
 from ..records.recording import Record
 from ..records.tally import Limits, Tally
 from .latch import Latch
@@ -29,7 +29,8 @@ _AT_ONCE = (Reason.BAD_READING, Reason.TRIPPED)  # the fail-safe input answers n
 _STEP_SHARE, _LONGEST_STEP = 0.15, 0.005
 _PAUSE = 0.015  # seconds: a general-purpose kernel can hold up either end of a sound link for about this long
 _EXPLANATIONS = 50  # in a second, as many as the log shows: an attacker must not make the loop spend its time on words
-_EXPLAIN_AGAIN = 0.5  # seconds: a refusal that goes on may come to be about another limit
+_AGAIN = 0.5  # seconds, as the page refreshes: a refusal or a fault that goes on may come to be about another channel
+_NO_NEWS = (Reason.ACCEPTED, Reason.RECOVERING, Reason.TRIPPED)
 _REASON_INDEX = {reason: index for index, reason in enumerate(REASONS)}
 
 
@@ -47,20 +48,28 @@ class Explainer:
     def __init__(self, guard: Guard) -> None:
         self._guard = guard
         self._reason: Reason | None = None
-        self._health = Fault.NONE, False
-        self._second, self._spent, self._last = 0, 0, 0.0
+        self._health = HEALTHY
+        self._second, self._spent, self._explained, self._diagnosed = 0, 0, 0.0, 0.0
 
     def words(self, reason: Reason, health: Health, now: float, cleared: bool) -> Words:
         changed, self._reason = reason != self._reason, reason
         explanation = diagnosis = ""
-        if reason != Reason.ACCEPTED and (changed or (reason in REFUSALS and now - self._last >= _EXPLAIN_AGAIN)):
-            if int(now) != self._second:
-                self._second, self._spent = int(now), 0
-            if self._spent < _EXPLANATIONS and reason != Reason.RECOVERING:
-                explanation, self._spent, self._last = self._guard.explain(), self._spent + 1, now
-        if cleared or (health.fault, health.tripped) != self._health:
-            self._health, diagnosis = (health.fault, health.tripped), str(health)
+        if reason not in _NO_NEWS and (changed or (reason in REFUSALS and now - self._explained >= _AGAIN)):
+            explanation = self._explain(health, now)
+        told = self._health
+        if cleared or (health.fault, health.tripped) != (told.fault, told.tripped) or (
+            not health.ok and (health.ratio > WORSE * told.ratio or now - self._diagnosed >= _AGAIN)
+        ):  # fmt: skip
+            self._health, self._diagnosed, diagnosis = health, now, str(health)
         return Words(explanation, diagnosis) if explanation or diagnosis else SILENT
+
+    def _explain(self, health: Health, now: float) -> str:
+        if int(now) != self._second:
+            self._second, self._spent = int(now), 0
+        if self._spent >= _EXPLANATIONS:
+            return ""
+        self._spent, self._explained = self._spent + 1, now
+        return self._guard.explain().partition(f" {str(health)[0].upper()}{str(health)[1:]}")[0]  # health is told apart
 
 
 class Cycle:

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -63,15 +64,16 @@ class Helper:
         self._thread.join(_PATIENCE)
 
     def _run_once(self, hear: Callable[[str], None]) -> str:
-        """How it ended. It has a session of its own, so that Ctrl-C cannot end it before its last record."""
+        """How it ended. It has a process group of its own, so that Ctrl-C cannot end it before its last record."""
         self.started = False
         with subprocess.Popen(
             [sys.executable, "-P", "-m", self._module, str(self._source)],
-            stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[self._source], start_new_session=True,
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[self._source], process_group=0,
         ) as process:  # fmt: skip
             assert process.stdin and process.stdout
             with contextlib.suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
+                os.sched_setscheduler(process.pid, os.SCHED_BATCH, os.sched_param(0))  # its waking preempts nothing
             with contextlib.suppress(BrokenPipeError), process.stdin:
                 process.stdin.write(self._orders)
             for line in process.stdout:
@@ -103,6 +105,7 @@ class Helper:
 def take_orders() -> tuple[dict[str, Any], Design, bytes]:
     """In the process: its orders, and the design both read and as bytes."""
     ignore_stop_signals()  # it ends when the loop closes the pipe, and so loses no record
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or a terminal may stop it for writing from the background
     orders = json.loads(sys.stdin.buffer.readline())
     packed = sys.stdin.buffer.read()
     return orders, from_bytes(packed, "The design"), packed

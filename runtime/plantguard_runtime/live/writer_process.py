@@ -40,7 +40,11 @@ class Scribe:
     ) -> None:
         self.dropped, self._trouble = 0, trouble
         self._codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
-        run: dict[str, Any] = {"id": secrets.token_hex(8), "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"), "engine": engine}
+        run: dict[str, Any] = {
+            "id": secrets.token_hex(8),
+            "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+            "engine": engine,
+        }
         run |= settings or {"coast": COAST[design.policy], "on_fault": design.on_fault, "input_delay": 0.0}
         packed = to_bytes(design)
         if folder:
@@ -52,7 +56,7 @@ class Scribe:
     def _mourn(self, ending: str) -> None:
         text = f"The recorder {ending}, and is being restarted. The guard goes on, but some records may be lost."
         self._trouble(text)
-        if not (self._helper.started and self._helper.send(TEXT, f"Warning: {text}".encode())):
+        if not (self._helper.started and self._send_line(f"Warning: {text}")):
             with contextlib.suppress(OSError):  # no recorder may ever come to say it
                 os.write(2, f"Warning: {text}\n".encode())
 
@@ -65,7 +69,11 @@ class Scribe:
         return sent
 
     def say(self, text: str) -> None:
-        self.dropped += not self._helper.send(TEXT, text.encode(errors="replace"))
+        self.dropped += not self._send_line(text)
+
+    def _send_line(self, text: str) -> bool:
+        """With the time now, since the line may wait in the pipe."""
+        return self._helper.send(TEXT, f"{time.time()} {text}".encode(errors="replace"))
 
     def close(self) -> None:
         self._helper.close()
@@ -84,7 +92,8 @@ def _main() -> None:
     recorder = Recorder(Path(orders["folder"]), header, orders["limit"], warn) if orders["folder"] else None
     for kind, body in messages():
         if kind == TEXT:
-            console.say(body.decode(errors="replace"))
+            clock, _, text = body.decode(errors="replace").partition(" ")
+            console.say(text, float(clock))
         elif record := codec.unpack(body[: codec.size]):
             if recorder:
                 recorder.write(body[: codec.size])

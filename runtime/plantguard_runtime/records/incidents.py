@@ -12,6 +12,7 @@ from .tally import Limits
 
 MODES = ("tracking", "filtering", "coasting", "starting", "holding", "parking", "outside", "failsafe", "tripped")
 REFUSALS = (Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT)
+WORSE = 2.0  # times its size when last told: a misfit that goes on is then news again
 _FIGURES = re.compile(r"(?<!\w)[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
 
@@ -110,6 +111,7 @@ class Watch:
         self._decision: Incident | None = None
         self._health: Incident | None = None
         self._limit: Incident | None = None
+        self._told_ratio = 0.0
 
     @property
     def standing(self) -> list[Incident]:
@@ -122,18 +124,26 @@ class Watch:
             for event in Event(fresh):
                 name, advice = event_names(event)[0], _FOR_EVENT.get(event, "")
                 news.append(Incident(name, Severity.WARNING if advice else Severity.OK, name, advice))
-        changes = self._see_health(record, before, words), self._see_limits(record), self._see_reason(record, before, words)
+        changes = (
+            self._see_health(record, before, words),
+            self._see_limits(record),
+            self._see_reason(record, before, words),
+        )
         return news + [change for change in changes if change]
 
     def _see_health(self, record: Record, before: Record | None, words: Words) -> Incident | None:
-        if before and not record.cleared and (record.fault, record.tripped) == (before.fault, before.tripped):
+        same = before and not record.cleared and (record.fault, record.tripped) == (before.fault, before.tripped)
+        if same and not words.health:
             return None
         fault = FAULTS[record.fault]
-        text, advice = words.health or fault, _FOR_FAULT.get(fault, "")
+        text, advice = words.health.removesuffix("; tripped") or fault, _FOR_FAULT.get(fault, "")
         if record.tripped:
             self._health = Incident("trip", Severity.DANGER, f"TRIPPED: {text}", f"{advice} {self._for_trip}".strip())
         else:
             self._health = Incident(fault, Severity.DANGER, f"FAULT: {text}", advice) if record.fault else None
+        if same and not record.ratio > WORSE * self._told_ratio:
+            return None
+        self._told_ratio = record.ratio
         return self._health
 
     def _see_limits(self, record: Record) -> Incident | None:
@@ -150,11 +160,14 @@ class Watch:
             return Incident("tracking", Severity.OK, "tracking") if reason == Reason.ACCEPTED and not same else None
         void = reason in (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)
         text = f"{label_of(self._design, reason)}: {words.explanation[:1].lower() + words.explanation[1:] or reason}"
-        old, self._decision = self._decision, Incident(
-            kind=reason.value,
-            severity=Severity.DANGER if void else Severity.WARNING,
-            text=text,
-            advice=_FOR_REASON.get(reason, ""),
+        old, self._decision = (
+            self._decision,
+            Incident(
+                kind=reason.value,
+                severity=Severity.DANGER if void else Severity.WARNING,
+                text=text,
+                advice=_FOR_REASON.get(reason, ""),
+            ),
         )
         # A refusal that goes on is news only when it names another channel or limit.
         return None if same and old and _FIGURES.sub("", old.text) == _FIGURES.sub("", text) else self._decision

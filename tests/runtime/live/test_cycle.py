@@ -54,7 +54,7 @@ def test_a_controller_that_asks_is_told_the_applied_input_under_park_too(two_tan
 def test_the_log_names_the_channel_and_the_limit_of_each_refusal_once():
     bench = Bench(filter_design(), lambda x, reference, k: [9.0 + k, 0, 0] if k < 3 else [0, 0, -9.0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cycle, "_EXPLAIN_AGAIN", 0.0)
+        patch.setattr(cycle, "_AGAIN", 0.0)
         bench.run(6)
     first, second = bench.log
     assert first.startswith("FILTERING: command outside the input limits: u1 = 9")
@@ -81,6 +81,17 @@ def test_steps_past_the_bound_and_readings_past_a_limit_are_counted(two_tank):
     bench.run(3)
     assert (bench.tally.samples_past_bound, bench.tally.samples_past_limit, bench.tally.failed) == (2, 3, True)
     assert sum(line.startswith("LIMIT BROKEN: h1 (m) is") for line in bench.log) == 1
+
+
+def test_a_fault_that_goes_on_is_told_again_only_when_it_is_much_worse(two_tank):
+    bench = Bench(two_tank)
+    bench.run(2)
+    for jump in 0.01, 0.01, 0.01, 0.05:
+        bench.rig.x = bench.rig.x + np.array([0.0, jump])
+        bench.run(1)
+    first, second = (line for line in bench.log if "no longer fits" in line)
+    assert f"({bench.records[2].ratio:.3g} times" in first
+    assert f"({bench.records[5].ratio:.3g} times" in second
 
 
 def test_an_unplugged_probe_is_no_reading_and_no_broken_limit(two_tank):

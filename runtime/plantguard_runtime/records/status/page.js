@@ -101,7 +101,7 @@ function summary({ mode, health, alarm, policy, inputs, states }) {
   return [
     tile("Mode", mode),
     tile("Plant's health", health.state ? `${fit}: ${health.state}` : fit, health.ok && !unread ? "" : "danger"),
-    tile("Controller", alarm ? "detector alarm" : heard ? "answering" : "no command", alarm || !heard ? "warning" : ""),
+    tile("Controller", alarm ? "detector alarm" : heard ? "answering" : unread ? "not asked" : "no command", alarm || !heard ? "warning" : ""),
     tile("Policy", policy),
   ];
 }
