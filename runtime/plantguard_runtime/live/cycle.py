@@ -28,6 +28,7 @@ _AT_ONCE = (Reason.BAD_READING, Reason.TRIPPED)  # the fail-safe input answers n
 # The end of the window is kept for the guard's step, so that a controller which answers late cannot delay the input.
 _STEP_SHARE, _LONGEST_STEP = 0.15, 0.005
 _PAUSE = 0.015  # seconds: a general-purpose kernel can hold up either end of a sound link for about this long
+_TIGHT, _REPORT_TIME = 0.002, 0.0001  # seconds: a few reports on a slow board, and about one on a fast one
 _EXPLANATIONS = 50  # in a second, as many as the log shows: an attacker must not make the loop spend its time on words
 _AGAIN = 0.5  # seconds, as the page refreshes: a refusal or a fault that goes on may come to be about another channel
 _NO_NEWS = (Reason.ACCEPTED, Reason.RECOVERING, Reason.TRIPPED)
@@ -96,6 +97,7 @@ class Cycle:
         self._misshapen = np.array(self._no_input)
         self._follow = design.policy == "filter" or guard.coast > 0  # plain park keeps the paper's detector
         self._window, self._step_time = timing.window, min(_STEP_SHARE * timing.window, _LONGEST_STEP)
+        self._is_tight = not timing.lock_step and timing.period - timing.window < _TIGHT
         self._emergency = self._tripped = self._off_time = self._was_read = False
         self._applied: Array | None = None
         self._received: Array | None = None
@@ -121,13 +123,9 @@ class Cycle:
         decision = guard.step(x, command, flag)
         step_time = time.perf_counter() - began
 
-        late = False
-        if decision.reason in _AT_ONCE:
-            rig.stop(decision.u)
-        else:
-            late = pacer.wait_to_act(slot)
-            rig.command(slot.number, decision.u)
-
+        # At a high rate, little time is left after the window. What is left of the window itself is then used first.
+        report_first = self._is_tight and decision.reason not in _AT_ONCE and pacer.time_left(slot) > _REPORT_TIME
+        late = not report_first and self._act(pacer, slot, decision)
         health = guard.health
         fitting = command if command is None or len(command) == len(decision.u) else self._misshapen
         record = Record(
@@ -156,9 +154,14 @@ class Cycle:
             cleared=cleared,
             was_tripped=self._tripped,
         )
-        self._count(record, slot, x is None or decision.reason == Reason.BAD_READING, health, late)
-        self._report(record, decision, health, late)
         self._was_read = x is not None and decision.reason != Reason.BAD_READING
+        self._count(record, slot, health)
+        self._report(record, decision, health)
+        if report_first:
+            late = self._act(pacer, slot, decision)
+        if late:
+            self._tally.late_inputs += 1
+            self._carried |= Event.LATE_INPUT.value
         self._emergency = self._emergency if decision.reason == Reason.BAD_READING else decision.emergency
         self._applied, self._received, self._tripped = decision.u, fitting, health.tripped
         self._off_time = late or pacer.was_late(slot)
@@ -185,6 +188,15 @@ class Cycle:
             return None, False
         return reply.values if len(reply.values) else None, reply.flag
 
+    def _act(self, pacer: Pacer, slot: Slot, decision: Decision) -> bool:
+        """Whether the input was late."""
+        if decision.reason in _AT_ONCE:
+            self._rig.stop(decision.u)
+            return False
+        late = pacer.wait_to_act(slot)
+        self._rig.command(slot.number, decision.u)
+        return late
+
     def _take_clearing(self) -> bool:
         if self._latch is None or not self._latch.cleared:
             return False
@@ -196,14 +208,13 @@ class Cycle:
         events = int(self._network.take_events()) | self._carried
         return events | Event.OVERRUN.value if slot.missed else events
 
-    def _count(self, record: Record, slot: Slot, unread: bool, health: Health, late: bool) -> None:
+    def _count(self, record: Record, slot: Slot, health: Health) -> None:
         tally = self._tally
         tally.samples += 1
         tally.emergency_samples += record.reason != 0
-        tally.missing_readings += unread
-        tally.missing_commands += not unread and not record.has_command
+        tally.missing_readings += not self._was_read
+        tally.missing_commands += self._was_read and not record.has_command
         tally.overruns += slot.missed
-        tally.late_inputs += late
         tally.samples_past_limit += bool(self._limits.broken(record.values))
         if not health.ok:
             tally.fault_samples += 1
@@ -211,11 +222,11 @@ class Cycle:
                 tally.samples_past_bound += health.fault == Fault.MISFIT
                 tally.trips += health.tripped
 
-    def _report(self, record: Record, decision: Decision, health: Health, late: bool) -> None:
+    def _report(self, record: Record, decision: Decision, health: Health) -> None:
         if record.tripped and not record.was_tripped and self._latch is not None:
             self._latch.set(str(health))
         for warning in self._rig.take_warnings() + self._network.take_warnings():
             self._warn(warning)
         kept = self._publish(record, self._explainer.words(decision.reason, health, record.time, record.cleared))
         self._tally.dropped_records += not kept
-        self._carried = (0 if kept else Event.RECORDS_DROPPED.value) | (Event.LATE_INPUT.value if late else 0)
+        self._carried = 0 if kept else Event.RECORDS_DROPPED.value

@@ -140,6 +140,10 @@ class Pacer:
             return False
         return self._sleep_until(self._start + slot.number * period + window) > slot.deadline + window / 2
 
+    def time_left(self, slot: Slot) -> float:
+        """Until `wait_to_act` would return."""
+        return self._start + slot.number * self._timing.period + self._timing.window - time.monotonic()
+
     def was_late(self, slot: Slot) -> bool:
         """Whether the sample was taken so late that the step after it is shorter than the design's."""
         period, window, lock_step = self._timing

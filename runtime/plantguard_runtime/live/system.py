@@ -11,6 +11,7 @@ from collections.abc import Iterator
 _HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none, and `init` imports this module
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *filter(None, [_HANG_UP]))
 _MCL_CURRENT_AND_FUTURE = 3
+_PR_SET_TIMERSLACK = 29
 
 
 class _Stop(BaseException):
@@ -58,6 +59,8 @@ def frozen_garbage() -> Iterator[None]:
 def tune(cpu: int | None, priority: int | None, lock_memory: bool) -> list[str]:
     """Ask for each setting. Returns a warning for each that was refused."""
     warnings = []
+    with contextlib.suppress(AttributeError, TypeError):  # Linux otherwise lets each sleep run 50 microseconds over
+        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))
     if cpu is not None:
         try:
             os.sched_setaffinity(0, {cpu})

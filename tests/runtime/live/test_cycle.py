@@ -162,3 +162,11 @@ def test_a_short_pause_costs_a_fast_loop_no_reading_and_is_counted(two_tank, clo
     assert bench.records[4].events & Event.LATE_INPUT
     assert (bench.records[4].skipped, bench.tally.missing_readings) == (True, 2)
     assert waits[2] <= 0.0004 + 1e-9  # a dead rig is waited for only once
+
+
+@pytest.mark.parametrize(("speed", "reported_first"), [(1, 0), (1000, 1)])
+def test_only_a_fast_loop_reports_while_it_waits_to_act(two_tank, clock, speed, reported_first):
+    bench, seen = Bench(two_tank, timing=timing_for(1.0, speed)), []
+    bench.rig.command = lambda k, u: seen.append((len(bench.records) - k, clock.now - 100 - k / speed))
+    bench.run(3)
+    assert seen == [(reported_first, pytest.approx(timing_for(1.0, speed).window, abs=2e-4))] * 3
