@@ -3,13 +3,12 @@
 import functools
 
 import numpy as np
-import pytest
 
 import plantguard
 from plantguard_hil.simulate.plants import PAPER
 from plantguard_hil.simulate.simulation import Remote
 from plantguard_runtime.design_file import to_bytes
-from plantguard_runtime.links.datagrams import Datagram, Message
+from plantguard_runtime.links.datagrams import Datagram, Echo, Message
 from plantguard_runtime.links.rigs.interface import Reporter
 from plantguard_runtime.live.cycle import Cycle
 from plantguard_runtime.live.pacer import Pacer, timing_for
@@ -25,10 +24,7 @@ REFERENCE = np.array([0.1, 0.03])
 @functools.cache
 def filter_design(history=(1, 1)):
     table = example_table(domain=None, levels=None, terminal=None, policy="filter", history=list(history))
-    design = plantguard.design_plant(table, LOGS)
-    if design.policy != "filter":
-        pytest.skip("the designer does not build the filter yet")
-    return design
+    return plantguard.design_plant(table, LOGS)
 
 
 class Tanks(Reporter):
@@ -62,17 +58,19 @@ class Wire(Reporter):
     def __init__(self, design, controller):
         super().__init__()
         self.remote, self.alarms, self.tamper = Remote(design, controller), [], lambda k, u: u
+        self.version = 2
 
     def drain(self, deadline):
         pass
 
     def exchange(self, k, x, emergency, deadline, echo):
+        echo = echo if self.version == 2 else Echo(None, None)
         if echo.irregular:
             self.remote.reset()
         u, alarm = self.remote.respond(k, x, REFERENCE, echo.applied, echo.received, echo.follow)
         self.alarms += [k] * alarm
         u = self.tamper(k, u)
-        return None if u is None else Datagram(Message.COMMAND, alarm, 0, 0, k, np.array(u, float))
+        return None if u is None else Datagram(Message.COMMAND, alarm, 0, 0, k, np.array(u, float), self.version)
 
 
 class Bench:

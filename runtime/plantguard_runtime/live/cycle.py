@@ -12,7 +12,7 @@ from ..core.design import Array
 from ..core.health import FAULTS, HEALTHY, Fault, Health
 from ..events import Event
 from ..guard import Guard
-from ..links.datagrams import Datagram, Echo
+from ..links.datagrams import NEWEST, Datagram, Echo
 from ..links.rigs import Rig
 from ..records.incidents import REFUSALS, SILENT, WORSE, Words
 from ..records.recording import Record
@@ -95,10 +95,11 @@ class Cycle:
         self._no_state, self._no_input = [math.nan] * len(design.states), [math.nan] * len(design.inputs)
         self._state_index = {name: index for index, name in enumerate(design.states.names)}
         self._misshapen = np.array(self._no_input)
-        self._follow = design.policy == "filter" or guard.coast > 0  # plain park keeps the paper's detector
+        self._filters = design.policy == "filter"
+        self._follow = self._filters or guard.coast > 0  # plain park keeps the paper's detector
         self._window, self._step_time = timing.window, min(_STEP_SHARE * timing.window, _LONGEST_STEP)
         self._is_tight = not timing.lock_step and timing.period - timing.window < _TIGHT
-        self._emergency = self._tripped = self._off_time = self._was_read = False
+        self._emergency = self._tripped = self._off_time = self._was_read = self._flag = False
         self._applied: Array | None = None
         self._received: Array | None = None
         self._carried = 0
@@ -164,7 +165,7 @@ class Cycle:
             self._carried |= Event.LATE_INPUT.value
         self._emergency = self._emergency if decision.reason == Reason.BAD_READING else decision.emergency
         self._applied, self._received, self._tripped = decision.u, fitting, health.tripped
-        self._off_time = late or pacer.was_late(slot)
+        self._off_time, self._flag = late or pacer.was_late(slot), self._flag if command is None else flag
 
     def _read(self, slot: Slot) -> tuple[Array | None, float]:
         """The reading, and when the command must be in.
@@ -186,7 +187,10 @@ class Cycle:
         reply = self._network.exchange(slot.number, x, self._emergency, deadline, echo)
         if reply is None:
             return None, False
-        return reply.values if len(reply.values) else None, reply.flag
+        # A detector that is not told the applied input alarms at the filter's own change. Holding the plant for that
+        # would be a further change, and so on for ever. An alarm that began otherwise stands.
+        is_misled = self._filters and reply.version < NEWEST and self._emergency and not self._flag
+        return reply.values if len(reply.values) else None, reply.flag and not is_misled
 
     def _act(self, pacer: Pacer, slot: Slot, decision: Decision) -> bool:
         """Whether the input was late."""

@@ -43,6 +43,15 @@ def test_the_detector_is_quiet_while_the_filter_changes_honest_commands_and_catc
     assert bench.wire.alarms == [204]
 
 
+def test_a_released_detector_does_not_lock_itself_out_under_the_filter_and_its_own_alarm_stands():
+    bench = Bench(filter_design(), lambda x, reference, k: [0.5, 0, 0] if k < 5 else [0, 0, 0])
+    bench.wire.version, bench.wire.tamper = 1, lambda k, u: None if k == 5 else u
+    assert (bench.run(7), bench.wire.alarms) == (Reason.ACCEPTED, [6])  # it coasted on 0.5, where 0 was sent
+    bench.run(3)
+    bench.wire.remote.respond = lambda *_: ([0.5, 0, 0], True)
+    assert [bench.run(1) for _ in range(5)] == [Reason.ALARM] * 5
+
+
 def test_a_controller_that_asks_is_told_the_applied_input_under_park_too(two_tank):
     told = []
     bench = Bench(two_tank, lambda x, reference, k, applied: told.append(applied) or [9.0, 0, 0])
@@ -63,9 +72,8 @@ def test_the_log_names_the_channel_and_the_limit_of_each_refusal_once():
 
 
 def test_an_attacker_cannot_make_the_loop_explain_every_sample(clock, monkeypatch):
-    bench, asked = Bench(filter_design()), []
+    bench, asked = Bench(filter_design(), lambda x, reference, k: [9.0 * (k % 2), 0, 0]), []
     monkeypatch.setattr(bench.guard, "explain", lambda: asked.append(1) or "why")
-    bench.wire.tamper = lambda k, u: [9.0, 0, 0] if k % 2 else [np.nan] * 3
     bench.run(200)
     assert len(asked) == 50
 

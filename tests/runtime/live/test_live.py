@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import plantguard
+from loop_support import filter_design
 from plantguard import PlantguardError, Reason, read_scenario, simulate
-from plantguard_hil.demo import CASES
+from plantguard_hil.demo import CASES, EXAMPLE
 from plantguard_hil.emulator.processes import Child
 from plantguard_hil.emulator.relay import Relay, Weather
 from plantguard_hil.live_demo import run_live
@@ -105,6 +106,18 @@ def test_in_lock_step_the_processes_decide_as_the_simulation_does(two_tank, tmp_
         assert np.array_equal(getattr(live, column), getattr(simulated, column))
     assert live.x == pytest.approx(simulated.x, abs=1e-5)
     assert live.u == pytest.approx(simulated.u, abs=1e-3)
+
+
+def test_under_the_filter_the_processes_decide_as_the_simulation_does(tmp_path):
+    """The echo crosses the relay: an open forgery alarms, and a covert one that forges the echo too does not."""
+    design, path = filter_design(), EXAMPLE / "overflow.toml"
+    plantguard.save(design, tmp_path / "filter.npz")
+    live, tally = run_live(tmp_path / "filter.npz", path, tmp_path / "record", lock_step=True)
+    simulated = simulate(design, read_scenario(path, design))
+    assert np.array_equal(live.alarm, simulated.alarm)
+    assert (live.alarm[51:100].all(), live.alarm[:50].any(), live.alarm[200:260].any()) == (True, False, False)
+    assert live.x == pytest.approx(simulated.x, abs=1e-4)
+    assert (tally["violations"], replay(tmp_path / "record").mismatches) == (0, 0)
 
 
 def test_tracking_resumes_after_each_network_fault(plant):
