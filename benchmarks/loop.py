@@ -22,7 +22,7 @@ from plantguard_hil.emulator.processes import Child
 from plantguard_runtime.records.recording import read_segments
 
 DESIGN = Path(__file__).parents[1] / "generated" / "two-tank.npz"
-SECONDS, ROUNDS, STEPS, STARTS = 6, 3, 200_000, 5
+SECONDS, ROUNDS, STEPS, STARTS = 6, 3, 120_000, 5
 SETTLING = 2  # seconds of each round in which processes are still starting; neither loop's jitter counts them
 REFRESH = 0.5  # seconds, as in the page
 OPTIONS = sys.argv[1:]

@@ -1,12 +1,14 @@
 """Set up the real-time loop, and run it. Only a mistake in the options stops it from guarding."""
 
 import contextlib
+import errno
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.design import Design, History
-from ..errors import InputError
+from ..errors import InputError, ToolchainError
 from ..files import MEGABYTE
 from ..guard import Guard
 from ..links.datagrams import Address, show_address
@@ -81,7 +83,7 @@ class _Outlets:
         delay = (design.input_delay or 0.0) if timing.lock_step else delay_of(timing, design.sample_time)
         self._scribe = Scribe(
             design=design,
-            engine=options.engine,
+            engine=guard.engine,
             folder=options.record,
             limit=options.record_limit,
             settings={"coast": guard.coast, "on_fault": guard.on_fault, "input_delay": delay},
@@ -117,6 +119,17 @@ class _Outlets:
         return self._scribe.record(record, words)
 
 
+def _make_guard(design: Design, options: RunOptions) -> tuple[Guard, list[str]]:
+    """The guard, and any warning. The C engine may need compiling, which a full disk prevents."""
+    try:
+        return Guard(design, options.engine, options.on_fault, options.coast), []
+    except (ToolchainError, OSError) as error:
+        if not any(sign in str(error) for sign in (os.strerror(errno.ENOSPC), "No usable temporary directory")):
+            raise
+    warning = "There is no room to compile the C engine, so the slower Python one guards. Free some space, and restart."
+    return Guard(design, "osqp", options.on_fault, options.coast), [warning]
+
+
 def _controller_link(design: Design, options: RunOptions) -> tuple[ControllerLink, str]:
     """The link, and a line for the log."""
     if options.serve_modbus is None:
@@ -149,7 +162,7 @@ def run(design: Design, options: RunOptions) -> Tally:
     if design.input_delay is not None:
         design_timing(design, design.sample_time / timing.period, timing.window, timing.lock_step)
     with until_stopped(), contextlib.ExitStack() as stack:
-        guard = Guard(design, options.engine, options.on_fault, options.coast)
+        guard, warnings = _make_guard(design, options)
         rig = open_rig(options.port, spec_for(design, timing), baud=options.baud, map_file=options.map_file)
         stack.callback(rig.close)
         network, where = _controller_link(design, options)
@@ -165,7 +178,7 @@ def run(design: Design, options: RunOptions) -> Tally:
         stack.callback(ignore_stop_signals)
         if timing.lock_step:  # nothing moves meanwhile, and with no clock the loop would soon fill their queues
             outlets.wait_until_started()
-        for warning in rig.take_warnings() + tune(options.cpu, options.priority, options.lock_memory):
+        for warning in warnings + rig.take_warnings() + tune(options.cpu, options.priority, options.lock_memory):
             outlets.warn(warning)
         cycle = Cycle(
             guard=guard,

@@ -1,6 +1,7 @@
 """`run` in this process, on a rig in memory, with its real recorder and status processes."""
 
 import dataclasses
+import errno
 import json
 import os
 import re
@@ -15,6 +16,7 @@ import pytest
 import plantguard
 from loop_support import Tanks
 from plantguard.cli import main
+from plantguard_runtime.c import engine as c_engine
 from plantguard_runtime.links import datagrams
 from plantguard_runtime.live import loop
 from plantguard_runtime.records.recording import read_segments
@@ -62,15 +64,20 @@ def test_it_guards_first_and_reports_the_disk_the_name_and_the_page(run, tmp_pat
     def unknown(*_, **__):
         raise socket.gaierror(socket.EAI_AGAIN, "Temporary failure in name resolution")
 
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
     monkeypatch.setattr(datagrams.socket, "getaddrinfo", unknown)
+    monkeypatch.setattr(c_engine, "load_library", full)
     (tmp_path / "file").touch()
     run.at(5, lambda: wait_for(lambda: "No status page" in run.read_log(), "the warning"))
     with socket.create_server(("127.0.0.1", 0)) as taken:
         status, tally = run(
             *("--record", tmp_path / "file" / "r", "--controller", "controller.invalid:9750", "--samples", 10),
-            *("--status", taken.getsockname()[1]),
+            *("--status", taken.getsockname()[1], "--engine", "c"),
         )
     assert (status, tally["samples"], tally["missing_commands"]) == (0, 10, 10)
+    assert "no room to compile the C engine" in run.log
     assert run.log.count("Recording paused: Not a directory") == 1
     assert run.log.count("Cannot find the host in 'controller.invalid:9750'") == 1
     assert "states no input_delay, but in real time each input goes out 0.05 s after its reading" in run.log
