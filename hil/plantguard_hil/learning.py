@@ -74,7 +74,7 @@ class GuardedActions(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Rec
         """One step of the guard. `step` calls it."""
         if self._x is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
-        self._decision = self.guard.step(self._x, None if action is None else np.ravel(action))
+        self._decision = self.guard.step(self._x, action.ravel() if isinstance(action, np.ndarray) else action)
         inputs, wanted = self.guard.design.inputs, self._decision.u
         u = wanted.astype(self._kind)
         inward = np.nextafter(u, inputs.operating.astype(self._kind))  # a 32-bit float may round past a limit

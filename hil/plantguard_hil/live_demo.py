@@ -96,7 +96,7 @@ def run_live(
         guard = stack.enter_context(Child(
             "run", design_path, "--port", port, "--controller", f"127.0.0.1:{relay.address[1]}", "--key-file", key,
             "--samples", scenario.samples + 1, "--record", recording, "--engine", engine,
-            *options, *pace,
+            "--state-dir", scratch, *options, *pace,
         ))  # fmt: skip
         tally = guard.read(60 + scenario.samples * max(design.sample_time, 1.0))
         rig.stop()

@@ -13,11 +13,12 @@ typedef struct {
     const double *start, *before;
     const double *vertices;           /* of w */
     const double *H, *h;              /* the state limits */
+    const double *F, *f;              /* the domain, at whose rows the attacks aim */
     const double *pushes, *bold;      /* for each of those rows, the w and the u that press it hardest */
     const double *G, *g;              /* the input limits */
     const double *lower, *upper;      /* min and max of the inputs */
     const double *law, *references;   /* an honest controller: u = law [x; reference; 1] */
-    int64_t size, vertex_count, row_count, input_row_count, reference_count;
+    int64_t size, vertex_count, row_count, aim_count, input_row_count, reference_count;
     int64_t samples, longest_phase, follow, coast, seed;
 } soak_episode;
 
@@ -68,7 +69,7 @@ static void soak_begin(const soak_episode *e, uint64_t *random, soak_phase *phas
 {
     /* Half of the phases track or press, so that the others often begin at a limit. */
     phase->kind = soak_below(random, 2) ? soak_below(random, SOAK_KINDS) : soak_below(random, SOAK_EDGE + 1);
-    phase->row = soak_below(random, e->row_count);
+    phase->row = soak_below(random, e->aim_count);
     phase->weather = soak_below(random, 4);
     phase->hold = 1 + soak_below(random, 20);
     phase->left = 1 + soak_below(random, e->longest_phase);
@@ -136,8 +137,8 @@ static void soak_disturb(const soak_episode *e, uint64_t *random, const soak_pha
     double share = soak_uniform(random), least = INFINITY;
     if (phase->weather == 0) other = e->vertices + soak_below(random, e->vertex_count) * PG_STATES;
     if (phase->weather == 2) one = other = e->pushes + phase->row * PG_STATES;
-    for (int r = 0; phase->weather == 3 && r < e->row_count; r++) {
-        double room = e->h[r] - soak_dot(e->H + r * PG_STATES, next, PG_STATES);
+    for (int r = 0; phase->weather == 3 && r < e->aim_count; r++) {
+        double room = e->f[r] - soak_dot(e->F + r * PG_STATES, next, PG_STATES);
         if (room < least) least = room, one = other = e->pushes + r * PG_STATES;
     }
     for (int i = 0; i < PG_STATES; i++) next[i] += one[i] + share * (other[i] - one[i]);

@@ -26,8 +26,10 @@ _EPISODE = 20_000  # samples on one plant: enough that setting it up in Python c
 _BATCH = 50  # episodes in one task. It is fixed, so that results do not depend on the number of workers.
 _REFERENCES = 32
 _MOST_STATES = 64  # as in soak.c
-_ARRAYS = "A B c late start before vertices H h pushes bold G g lower upper law references"
-_NUMBERS = "size vertex_count row_count input_row_count reference_count samples longest_phase follow coast seed"
+_ARRAYS = "A B c late start before vertices H h F f pushes bold G g lower upper law references"
+_NUMBERS = (
+    "size vertex_count row_count aim_count input_row_count reference_count samples longest_phase follow coast seed"
+)
 
 
 class Soaked(NamedTuple):
@@ -72,18 +74,20 @@ def _library(design: Design) -> ctypes.PyDLL:
     return load_library(kernel_sources(design) | {"soak.c": policy + loop}, "soak.c")
 
 
-def _plant_arrays(design: Design, seed: int, number: int, scale: float, limits: Polytope) -> dict[str, Array]:
+def _plant_arrays(design: Design, seed: int, number: int, scale: float) -> dict[str, Array]:
     """A plant and a start, drawn as a campaign draws them."""
     scenario = episode(design, seed, number, 0, scale)[1]
     plant, dynamics, inputs = scenario.plant(design), scenario.dynamics, design.inputs
-    before = design.resting_input(scenario.start)
+    before, (F, f) = design.resting_input(scenario.start), design.domain
     return dynamics._asdict() | {
         "late": plant.late_part(plant.delay),
         "start": settled(dynamics, scenario.start, before),
         "before": before,
         "vertices": plant.vertices,
-        "pushes": hardest_pushes(dynamics, plant.vertices, limits.H, 1 if design.policy == "park" else None),
-        "bold": np.where(lasting_effect(dynamics, limits.H) @ dynamics.B > 0, inputs.upper, inputs.lower),
+        "F": F,
+        "f": f,
+        "pushes": hardest_pushes(dynamics, plant.vertices, F, 1 if design.policy == "park" else None),
+        "bold": np.where(lasting_effect(dynamics, F) @ dynamics.B > 0, inputs.upper, inputs.lower),
     }
 
 
@@ -94,7 +98,7 @@ def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float,
     for number, length in lengths.items():
         random = np.random.default_rng([seed, number, 2])
         references = random.uniform(states.lower, states.upper, (_REFERENCES, len(states)))
-        given = shared | _plant_arrays(design, seed, number, scale, Polytope(H, h)) | {"references": references}
+        given = shared | _plant_arrays(design, seed, number, scale) | {"references": references}
         arrays = {name: np.ascontiguousarray(values, np.float64) for name, values in given.items()}
         fields: dict[str, Any] = {name: values.ctypes.data for name, values in arrays.items()}
         one = _Episode(
@@ -102,6 +106,7 @@ def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float,
             size=design.memory_size,
             vertex_count=len(arrays["vertices"]),
             row_count=len(h),
+            aim_count=len(arrays["f"]),
             input_row_count=len(g),
             reference_count=_REFERENCES,
             samples=length,

@@ -160,7 +160,7 @@ for (const node of document.querySelectorAll(parks ? ".filter-only" : ".park-onl
 for (const sentence of [...(data.summary.model ?? []), ...(data.summary.validation ?? [])]) add(byId("model"), "li", sentence);
 if (data.prediction) showPrediction(data.prediction);
 byId("prediction-part").hidden = !data.prediction;
-if (data.steps) showSteps(data.steps);
+showSteps(data.steps);
 for (const id of ["prediction", "steps", "fit"]) byId(id).classList.toggle("many", data.states.length > 4);
 byId("plane-part").hidden = single;
 byId("shadow-note").hidden = data.states.length <= 2;

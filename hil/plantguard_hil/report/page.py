@@ -86,6 +86,7 @@ def _page(
         "reasons": REASONS,
         "sets": pictures.set_data(design),
         "prediction": pictures.prediction_data(design),
+        "steps": pictures.step_data(design),
         "timelines": [pictures.timeline_data(design, timeline) for timeline in timelines],
     }
     script = "".join((_HERE / name).read_text(encoding="utf-8") for name in _SCRIPTS)

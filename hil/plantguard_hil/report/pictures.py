@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from plantguard_offline.models.behaviour import step_responses
 from plantguard_offline.summary import limits
 from plantguard_runtime.core.design import Array, Channels, Design
 from plantguard_runtime.errors import DesignFileError
@@ -81,3 +82,17 @@ def prediction_data(design: Design) -> dict[str, Any] | None:
         raise DesignFileError(
             "The design's record of its held-out data is malformed. Make it again with plantguard design."
         ) from None
+
+
+def step_data(design: Design) -> dict[str, Any]:
+    """For each state and input, the state's change after a step of that input."""
+    sizes = _STEP * 2 * design.inputs.scale
+    responses = step_responses(design) * sizes
+    kept = np.unique(np.linspace(0, len(responses) - 1, _POINTS).round().astype(int))
+    by_input = responses[kept].transpose(2, 0, 1)
+    reach = np.maximum(np.abs(np.nan_to_num(by_input)).max(axis=(0, 1)), 1e-6 * design.states.scale)
+    return {
+        "sizes": sizes.tolist(),
+        "seconds": (kept * design.sample_time).round(9).tolist(),
+        "changes": _rounded(by_input, _VISIBLE * reach),
+    }

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from plantguard_offline.polygons import area
 from plantguard_offline.summary import limits
 from plantguard_runtime.core.design import Array, Channels, Design
 from plantguard_runtime.files import PathLike, write_atomically
@@ -17,14 +18,15 @@ from .outlines import covered_outlines, drawn_levels, outline, pairs
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _TRACKING, _ATTACK, _EMERGENCY, _ALARM, _SAFE, _BARE = "#0072b2", "#e69f00", "#d02f00", "#cc79a7", "#009e73", "#777777"
 _MOST_PANELS = 3  # with more states than this, they share one panel, each as a share of its range
-_SHOWN = 0.25  # of a range: how far past a limit a line is followed
+_FULL = 0.98  # of the limits: a filter that covers this much would be drawn as a plain box, so it is not
+_SHOWN = 0.5  # of a range: how far past a limit a line is followed
 
 
 def _intervention(design: Design) -> str:
     return "emergency" if design.policy == "park" else "guard steps in"
 
 
-def _state_plane(axes: Axes, design: Design, trace: Trace, bare: Trace | None) -> None:
+def _state_plane(axes: Axes, design: Design, covered: Array, trace: Trace, bare: Trace | None) -> None:
     pair = pairs(design)[0]
     for j in reversed(drawn_levels(design, 21)[1:]):
         label = f"levels 1 to {design.depth}" if j == design.depth else None
@@ -35,13 +37,12 @@ def _state_plane(axes: Axes, design: Design, trace: Trace, bare: Trace | None) -
             lw=0.6,
             label=label,
         )
-    covered = covered_outlines(design, [pair])[0].T
     if design.levels:
         terminal = outline(design, design.levels[0].states, pair).T
         axes.fill(*terminal, facecolor="#d5efe6", edgecolor=_SAFE, label="terminal set")
-        axes.fill(*covered, fill=False, edgecolor="#333333", ls="--", label="domain")
+        axes.fill(*covered.T, fill=False, edgecolor="#333333", ls="--", label="domain")
     else:
-        axes.fill(*covered, facecolor="#e6eef7", edgecolor="#333333", ls="--", label="covered")
+        axes.fill(*covered.T, facecolor="#e6eef7", edgecolor="#333333", ls="--", label="covered")
     axes.fill(*outline(design, limits(design), pair).T, fill=False, edgecolor="black", lw=1.6, label="limits")
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     if bare is not None:
@@ -76,7 +77,6 @@ def _events(axes: Axes, design: Design, trace: Trace) -> None:
 
 def _one_state(axes: Axes, design: Design, i: int, trace: Trace, bare: Trace | None) -> None:
     lower, upper = design.states.lower[i], design.states.upper[i]
-    axes.hlines([lower, upper], 0, len(trace.u), color="black", lw=1.2, label="limits")
     axes.step(
         np.arange(len(trace.u)),
         trace.reference[:, i],
@@ -90,8 +90,9 @@ def _one_state(axes: Axes, design: Design, i: int, trace: Trace, bare: Trace | N
         axes.plot(bare.x[:, i], color=_BARE, lw=1.4, ls=":", label="with no guard")
     axes.plot(trace.x[:, i], color=_TRACKING, lw=1.8, label="with the guard")
     (low, high), room = axes.get_ylim(), _SHOWN * (upper - lower)
-    low, high = max(low, lower - room), min(high, upper + room)
-    for beyond in (low, lower), (upper, high):
+    low, high = np.clip([low - room / 20, high + room / 20], [lower - room, lower], [upper, upper + room])
+    axes.hlines([lower, upper], 0, len(trace.u), color="black", lw=1.2, label="limits")
+    for beyond in (lower - room, lower), (upper, upper + room):
         axes.axhspan(*beyond, color="#fbe3dc", lw=0, zorder=0)
     axes.set(ylim=(low, high), ylabel=design.states.labels[i])
 
@@ -108,7 +109,7 @@ def _all_states(axes: Axes, design: Design, trace: Trace, bare: Trace | None) ->
         axes.plot(_shares(states, bare.x), lw=0.7, ls=":")
         axes.set_title("dotted: with no guard", fontsize=8, loc="right")
     axes.hlines([0, 100], 0, len(trace.u), color="black", lw=1.2)
-    axes.set(ylim=(-100 * _SHOWN, 100 + 100 * _SHOWN), ylabel="states (% of range)")
+    axes.set(ylim=(-100 * _SHOWN, 115), ylabel="states (% of range)")
 
 
 def _timeline(figure: SubFigure, design: Design, trace: Trace, bare: Trace | None) -> None:
@@ -140,10 +141,12 @@ def save_plot(path: PathLike, title: str, design: Design, trace: Trace, bare: Tr
     with matplotlib.rc_context({"text.parse_math": False}):  # a dollar sign in a name is just a dollar sign
         figure = Figure(figsize=(12, 5.6), layout="constrained")
         figure.suptitle(title)
-        has_plane = len(design.states) > 1
+        pair = pairs(design)[0]
+        covered, whole = covered_outlines(design, [pair])[0], outline(design, limits(design), pair)
+        has_plane = len(design.states) > 1 and (design.policy == "park" or area(covered) < _FULL * area(whole))
         grid = figure.add_gridspec(1, 2, width_ratios=(1, 1.4))
         if has_plane:
-            _state_plane(figure.add_subfigure(grid[0]).subplots(), design, trace, bare)
+            _state_plane(figure.add_subfigure(grid[0]).subplots(), design, covered, trace, bare)
         _timeline(figure.add_subfigure(grid[1] if has_plane else grid[:]), design, trace, bare)
         picture = io.BytesIO()
         figure.savefig(picture, format="png", dpi=100, metadata={"Software": None})

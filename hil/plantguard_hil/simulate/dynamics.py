@@ -48,5 +48,5 @@ def settled(dynamics: Dynamics, x: Array, u: Array) -> Array:
 
 def modelled_delay(design: Design) -> float:
     """The seconds of input delay that the design's model already holds, and a plant made from it must not add."""
-    delay = design.input_delay if max(design.history) > 1 else design.origin.get("modelled_delay")
+    delay = design.origin.get("modelled_delay")
     return float(delay) if isinstance(delay, int | float) and 0 <= delay <= design.sample_time else 0.0

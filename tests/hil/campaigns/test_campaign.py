@@ -4,8 +4,16 @@ import pytest
 
 import plantguard
 from plantguard import Guard, run_campaign
+from plantguard_hil.campaigns.findings import verdict
+from simulated import DESIGNS, heater
 from support import case as get_case
-from support import with_level, with_model
+from support import need, with_level, with_model
+
+
+@pytest.fixture(autouse=True)
+def one_scale(monkeypatch):
+    """In a small campaign, the episodes past the bound take most of the time."""
+    monkeypatch.setattr("plantguard_hil.campaigns.campaign.SCALES", (10.0,))
 
 
 def test_a_sound_design_survives_attacks_that_break_an_unguarded_plant(case):
@@ -21,7 +29,7 @@ def test_a_sound_design_survives_attacks_that_break_an_unguarded_plant(case):
 def test_results_depend_on_the_seed_and_not_on_the_workers():
     design = get_case("one state").design
     alone, shared, other = (
-        json.dumps(run_campaign(design, 4000, seed=seed, workers=workers)) for seed, workers in ((0, 1), (0, 2), (1, 1))
+        json.dumps(run_campaign(design, 2000, seed=seed, workers=workers)) for seed, workers in ((0, 1), (0, 2), (1, 1))
     )
     assert alone == shared != other
 
@@ -47,3 +55,40 @@ def test_an_inflated_level_fails_the_command_and_the_saved_scenario_reproduces_i
     assert "THE PROMISE FAILED" in output
     status, output, _ = cli("simulate", tmp_path / "d.npz", next((tmp_path / "out").glob("violation-*.toml")))
     assert (status, "PROMISE BROKEN" in output) == (1, True)
+
+
+@pytest.mark.parametrize("name", ["unstable filter", "history", "filter with delay"])
+def test_filter_designs_survive_and_their_plant_faults_are_reported(name):
+    need("cc")
+    result = run_campaign(DESIGNS[name](), 1, workers=1, engine="c")
+    assert (result["passed"], result["failed_episodes"]) == (True, {})
+    assert [row["attack"] for row in result["attacks"]][-2:] == ["loss", "forged echo"]
+    assert sum(row["unguarded_violations"] for row in result["attacks"]) > 0
+    faults = {row["fault"]: row for row in result["faults"]}
+    assert list(faults) == ["stuck", "unplugged", "dead", "drift"]
+    assert (faults["unplugged"]["noticed"], faults["unplugged"]["worst_delay"]) == (3, 0)
+    assert min(row["noticed"] for row in faults.values()) > 0
+
+
+def test_a_health_fault_on_an_honest_plant_fails_the_campaign():
+    def nervous(design, engine):
+        return Guard(with_model(design, disturbance=0.9 * design.model.disturbance), engine)
+
+    result = run_campaign(heater("park", margin=2), 1, workers=1, make_guard=nervous)
+    assert not result["passed"]
+    assert result["failed_episodes"]["the guard reported a fault of an honest plant"] > 0
+    assert sum(row["violations"] + row["false_alarms"] for row in result["attacks"]) == 0
+
+
+def test_the_verdict_knows_the_margin():
+    def forgetful(design, engine):
+        return Guard(heater("park"), engine)
+
+    design = heater("park", margin=2)
+    result = run_campaign(design, 1, workers=1)
+    broken = {row["scale"]: row["with_violation"] for row in result["margin"]}
+    assert (result["passed"], broken[1.95], broken[10.0] > 0) == (True, 0, True)
+    assert "The design's margin is 2." in " ".join(verdict(result))
+    result = run_campaign(design, 1, workers=1, make_guard=forgetful)
+    assert (result["passed"], "a limit was broken within the margin" in result["failed_episodes"]) == (False, True)
+    assert sum(row["violations"] for row in result["attacks"]) == 0

@@ -3,12 +3,16 @@
 import dataclasses
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
 import plantguard
 from plantguard_hil.demo import CASES, play
-from plantguard_hil.report import render
+from plantguard_hil.report import render, render_path
+from plantguard_hil.report.outlines import covered_outlines
+from plantguard_offline.geometry import corners
+from simulated import filtered, heater, record
 from support import FIXTURES, case, need, with_level
 
 EVIL = "</script><img src=x onerror=\"document.title='owned'\"><!-- @DATA@ $x$ \\1"
@@ -85,3 +89,45 @@ def test_stored_recordings_and_campaigns_get_a_page(show, cli, tmp_path, source,
     assert words in page.inner_text("#sentences")
     assert page.locator("#tables tr").count() > 2
     assert page.is_visible("#slider")
+
+
+def colour(page, selector, style):
+    return page.locator(selector).first.evaluate("(node, style) => getComputedStyle(node)[style]", style)
+
+
+def test_a_recording_has_the_time_of_day_and_no_table_is_cut_off_on_a_phone(show, tmp_path):
+    record(tmp_path / "run", heater(), 3.0, 2)
+    page = show(render_path(tmp_path / "run"))
+    assert page.inner_text("#readout").startswith("k = 0, 2026-03-01 12:00:00, covered")
+    assert "12:01:40" in page.text_content("#signals")
+    assert "2026-03-01 12:00:01+02:00" in page.inner_text("#tables")
+    for html in render_path(tmp_path / "run"), render_path(FIXTURES / "campaign-v1"):
+        page = show(html)
+        for width in 320, 768, 1024:
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.locator(".scroll").evaluate_all("all => all.every(one => one.scrollWidth <= one.clientWidth)")
+
+
+def test_emergencies_are_red_and_rounding_noise_is_zero(show, two_tank):
+    page = show(case_a_page(two_tank))
+    assert colour(page, "#signals .emergency", "stroke") == "rgb(198, 40, 40)"
+    assert page.evaluate("[format(1.279e-13, 100), format(1.279e-13, 1e-12)]") == ["0", "1.279e-13"]
+
+
+def test_a_history_design_shows_its_prediction_and_its_step_response(show):
+    page = show(render(heater(late=True), []))
+    data = page.evaluate("data")
+    assert page.is_visible("#prediction .predicted") and page.is_visible("#steps .response")
+    assert np.array(data["prediction"]["predicted"]) == pytest.approx(np.array(data["prediction"]["measured"]), abs=1)
+    response = np.array(data["steps"]["changes"])[0, :, 0]
+    assert (data["steps"]["sizes"], response[-1]) == ([10], pytest.approx(8, abs=0.5))
+    assert response[np.array(data["steps"]["seconds"]) <= 3] == pytest.approx(0, abs=0.01)
+    assert "terminal set" not in page.inner_text("main")
+
+
+def test_the_drawn_outline_of_a_filter_is_the_edge_of_what_it_covers():
+    design = filtered(2, 1, 1.1)
+    (edge,), centre = covered_outlines(design, [(0, 1)]), design.states.operating
+    assert all(design.covers(centre + 0.98 * (point - centre)) for point in edge)
+    assert not any(design.covers(centre + 1.1 * (point - centre)) for point in edge)
+    assert not all(design.covers(corner) for corner in corners(design.states.lower, design.states.upper))
