@@ -101,6 +101,7 @@ def _data_table(options: list[str]) -> dict[str, object]:
 
 def _as_flags(message: str) -> str:
     """The readers point to the plant file, which does not exist yet."""
+    message = message.replace("name it as time_column", "give --time-column")
     return message + " (Here, give such a key as --data KEY=VALUE.)" * ("[data]" in message)
 
 

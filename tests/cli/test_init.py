@@ -89,6 +89,7 @@ def test_with_no_clock_there_is_no_design_until_the_period_is_given(cli, init, t
     [
         (log(step=500), "moves by 500 in each row", "--data time_unit=ms", 0.5),
         (log(step=500), "states no unit", "--sample-time 500", 500),
+        (log(step=1 / 144), "as days is 600 s", "--data time_unit=d", 600),
         (log("t (ticks),temp,heater"), "not known", "--data row_interval=0.25", 0.25),
         (log(row="00:{k:02},{x},{u}"), "hours and minutes, or minutes and seconds", "--data time_format=%M:%S", 1),
         (log(row="00:{k:02},{x},{u}"), "time_format=%H:%M", "--data time_format=%H:%M", 60),
@@ -101,7 +102,7 @@ def test_with_no_clock_there_is_no_design_until_the_period_is_given(cli, init, t
         (log("t (s),t (ms),temp,heater", "{k},{k},{x},{u}"), "Say which is true", "--time-column 2", 0.001),
         (log("t,Input,Output", "{k},{x},{wave}"), "the two are opposite", "--states Input --inputs output", 1),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_init_asks_where_a_guess_could_matter_and_takes_the_answer(init, tmp_path, content, question, answer, period):
     assert question in init(content)
@@ -196,3 +197,18 @@ def test_logs_as_tools_save_them_are_read_alike_by_init_and_design(init, tmp_pat
 )
 def test_logs_that_cannot_be_read_name_the_cause(init, name, cause):
     assert cause in init(shared("as-saved", name))
+
+
+def test_init_writes_the_filter_and_takes_twelve_states(init, tmp_path):
+    def wide(count):
+        return log("t,u," + ",".join(f"x{i}" for i in range(count)), "{k},{u}" + ",{x}" * count)
+
+    assert "13 columns look like states, and there must be 1 to 12" in init(wide(13))
+    init(wide(12))
+    plant = read_plant(tmp_path / "plant.toml")
+    assert (plant.policy, len(plant.states)) == ("filter", 12)
+
+
+def test_two_kinds_of_line_that_cannot_be_merged_are_named(init):
+    content = "".join(f"SET {k} {u}\n" * (k % 4 == 0) + f"{k} {x} {x / 2}\n" for k, x, u in ROWS)
+    assert 'two kinds of line, such as "0 40.0 20.0" and "SET 0 10"' in init(content)

@@ -83,12 +83,13 @@ def array_table(
     *,
     headed: bool = True,
     clocks: bool = False,
+    matrices: Sequence[range] = (),
 ) -> Table:
     """From vectors of one length, which hold numbers, dates or durations."""
     header = [name for name, _ in named] if headed else None
     chosen = choose(header, len(named), columns, source)
     stamped = [i for i, (_, values) in enumerate(named) if values.dtype.kind in "Mm"]
-    chosen += possible_clocks(header, stamped, chosen) if clocks else []
+    chosen += possible_clocks(header, [*stamped, *(matrix.start for matrix in matrices)], chosen) if clocks else []
     with np.errstate(all="ignore"):
         values = np.column_stack([_numeric(named[i][1]) for i in chosen]).astype(np.float64)
     values[~np.isfinite(values)] = np.nan
@@ -128,7 +129,9 @@ def read_arrays(
         else:
             given = np.asarray(plain[name])
             named.append((name, given.squeeze() if given.dtype.kind in "Mm" else array))
-    table = array_table(named, source, columns, headed=len(arrays) > 1 or len(named) == 1, clocks=clocks)
+    table = array_table(
+        named, source, columns, headed=len(arrays) > 1 or len(named) == 1, clocks=clocks, matrices=matrices
+    )
     table.period, table.matrices = stated_period(variables), matrices
     if others and columns is None:
         table.notes.append(

@@ -59,9 +59,9 @@ def choose(header: list[str] | None, width: int, columns: Sequence[Column] | Non
     return chosen
 
 
-def possible_clocks(header: list[str] | None, stamped: Sequence[int], chosen: list[int]) -> list[int]:
+def possible_clocks(header: list[str] | None, likely: Sequence[int], chosen: list[int]) -> list[int]:
     """The other columns that could tell the order of the rows, or the time between them."""
     named = [
         i for test in (names_time, names_period, names_counter) for i, name in enumerate(header or ()) if test(name)
     ]
-    return [i for i in dict.fromkeys([*stamped, *named, 0]) if i not in chosen][:_MOST_CLOCKS]
+    return [i for i in dict.fromkeys([*likely, *named, 0]) if i not in chosen][:_MOST_CLOCKS]

@@ -17,9 +17,13 @@ from .options import DataOptions
 from .stamps import HOURS_FIRST, MINUTES_FIRST, SECONDS, row_interval, stated_time_unit
 
 _NO_UNIT = re.compile(r"-?|utc|gmt|local|unix|epoch|posix|rel(ative)?|abs(olute)?|elapsed|excel|serial", re.IGNORECASE)
-_COUNTED = re.compile(r"(?<![a-z])(ticks?|cycles?|counts?|samples|steps|frames|jiffies|[cd]s)$", re.IGNORECASE)
+_COUNTED = re.compile(
+    r"(?<![a-z])(ticks?|cycles?|counts?|samples|steps|frames|jiffies|[cd]s|(centi|deci|tenth|hundredth)\w*)$",
+    re.IGNORECASE,
+)
 _MULTIPLE = re.compile(r"[x*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d)?) ?[^\W\d]+")  # a unit such as 10 ms, or 1/100 s
 _EPOCHS = {"ms": 1e12, "us": 1e15, "ns": 1e18}  # 2001 in each unit; a stamp is between 0.3 and 5 times that
+_UNIX = (1e9, 4.2e9)  # seconds from 1970, or from LabVIEW's 1904, to these years
 _SERIAL_DAYS = (15_000, 3e6)  # from a spreadsheet's 1941, past MATLAB's date numbers, to Julian days
 _USUAL_SECONDS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600])
 _FASTEST = 9e-4  # a clock that moves less in a row hardly counts seconds. As days, this is a little over a minute.
@@ -37,6 +41,7 @@ class Clock(NamedTuple):
     scale: float | None  # seconds in a tick; None if they are not known
     remark: str = ""  # how the scale was guessed, or why it is not known
     assumed: bool = False  # nothing speaks for the scale but custom
+    doubtful: bool = False  # it may be no clock at all
 
     @property
     def seconds(self) -> Array:
@@ -75,15 +80,22 @@ def is_ramp(values: Array) -> bool:
     return bool(np.mean(np.abs(steps - usual) <= 0.02 * abs(usual)) >= _SURE)
 
 
-def _counts_days(label: str, ticks: Array) -> bool:
+def is_round(interval: float) -> bool:
+    return abs(float(f"{interval:.2g}") / interval - 1) < 2e-4
+
+
+def could_be_days(interval: float) -> bool:
     """Seconds advance by round numbers, and days by odd fractions that are round in seconds."""
+    return not is_round(interval) and bool((np.abs(interval * SECONDS["d"] / _USUAL_SECONDS - 1) < 1e-3).any())
+
+
+def _counts_days(label: str, ticks: Array) -> bool:
     interval, dated = steady_interval(ticks)[0], _SERIAL_DAYS[0] < float(np.nanmedian(ticks)) < _SERIAL_DAYS[1]
     if dated and interval < 1 and re.search("dat[eu]|serial|excel", label, re.IGNORECASE):
         return True
-    if not interval < 0.05 or abs(float(f"{interval:.2g}") / interval - 1) < 2e-4:
-        return False
-    usual = bool((np.abs(interval * SECONDS["d"] / _USUAL_SECONDS - 1) < 1e-3).any())
-    return (usual and dated) or (interval < _FASTEST and (usual or dated))
+    if interval < _FASTEST:
+        return could_be_days(interval) or (dated and not is_round(interval))
+    return dated and could_be_days(interval)
 
 
 def clock_at(table: Table, position: int, options: DataOptions) -> Clock:
@@ -117,6 +129,8 @@ def clock_at(table: Table, position: int, options: DataOptions) -> Clock:
     for key, epoch in _EPOCHS.items():
         if 0.3 * epoch < size < 5 * epoch:
             return clock._replace(scale=SECONDS[key], remark=f"{where} was read as {key} since 1970. {cure}")
+    if _UNIX[0] < size < _UNIX[1] and steady_interval(ticks)[0] < SECONDS["h"] * 1.5:  # micros() gets as far
+        return clock
     if _counts_days(label, ticks):
         return clock._replace(scale=SECONDS["d"], remark=f"{where} was read as days, as spreadsheets count. {cure}")
     return clock._replace(remark=f"{where} states no unit, and was read as seconds. {cure}", assumed=True)
@@ -164,8 +178,9 @@ def _column_clock(table: Table, k: int, options: DataOptions) -> Clock | None:
     nameless = table.header is None or any(table.chosen[k] in matrix for matrix in table.matrices)
     if steady and ((leads and nameless) or stated_time_unit(f"t ({table.unit(k)})")):
         return clock_at(table, k, options)
-    if names_counter(label) and is_ramp(ticks):
-        return Clock(k, f"column {quoted(label) if label else table.chosen[k] + 1}", ticks, None)
+    if is_ramp(ticks) and (names_counter(label) or (leads and falling_share(ticks) > 0.5)):
+        words = f"column {quoted(label) if label else table.chosen[k] + 1}"
+        return Clock(k, words, ticks, None, doubtful=not names_counter(label))
     return None
 
 
@@ -177,6 +192,10 @@ def find_clocks(table: Table, positions: Iterable[int], options: DataOptions) ->
     if table.arrivals is not None:
         arrivals = _evened(table.arrivals, table.used)
         clocks += [Clock(None, "the serial monitor's stamps", arrivals, 1.0)] * bool(row_interval(arrivals) > 0)
+
+    # Beside a better clock, or the user's word on the rows, a column that only looks like one says nothing.
+    sure = [clock for clock in clocks if not clock.doubtful]
+    clocks = sure if sure or options.row_interval else clocks
 
     def rank(clock: Clock) -> tuple[bool, ...]:
         steady = steady_interval(clock.ticks)[1]

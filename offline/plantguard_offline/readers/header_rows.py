@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from plantguard_runtime.errors import InputError
 
-from .cells import is_missing
+from .cells import is_missing, is_number
 from .decoding import quoted
 from .headers import matches, names_time, same_unit, split_unit
 from .options import Column
 from .sheets import Row, is_data, is_value
-from .stamps import SECONDS, unit_named
+from .stamps import SECONDS, is_stamp, unit_named
 
 _PLAIN_UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%\xb0/].*|deg ?[cfk]?|[mun]?s|sec|min|[cmk]m"
@@ -54,13 +54,18 @@ def _are_units(row: Row) -> bool:
     return _could_be_units(row) and plain and not any(cell.lower() in ("t", "time") for cell in cells)
 
 
+def _is_damaged_sample(row: Row) -> bool:
+    measured = any(is_stamp(cell) or (is_number(cell) and not cell.strip().isdigit()) for cell in row)
+    return measured or all(is_value(cell) or is_missing(cell) for cell in row)
+
+
 def _with_units(names: list[str], row: Row, where: str) -> list[str]:
     joined = []
     for label, cell in zip(names, itertools.chain(row, itertools.repeat("")), strict=False):
         unit, own = cell.strip("()[] "), split_unit(label)[1]
         if own and not is_missing(unit) and not same_unit(unit_named(own) or own, unit_named(unit) or unit):
             raise InputError(f"{where}: the unit {quoted(unit)} stands under {quoted(label)}. Keep the true one.")
-        joined.append(f"{label} ({unit})" if unit and not own else label)
+        joined.append(f"{label} ({unit})" if unit.strip("-") and not own else label)
     return joined
 
 
@@ -104,19 +109,20 @@ def find_heading(head: list[tuple[int, Row]], width: int, columns: Sequence[Colu
     if any(scores.values()):
         at = max(texts, key=scores.__getitem__)
     else:
-        # A sample with a single value is no header, and nor is a comment that `collect` wrote.
         above = [
             i
             for i in texts
             if i < first
             and len(labels(rows[i])) >= width - 1
-            and not all(is_value(cell) or is_missing(cell) for cell in rows[i][:200])
+            and not _is_damaged_sample(rows[i][:200])
             and not _DELAY.match(" ".join(rows[i]))
         ]
         if not above:
             return _unheaded(head, first, width, source)
         at = next((i - 1 for i in above[-2:] if i - 1 in above and _are_units(rows[i])), above[-1])
     header = labels(rows[at])
+    if len(header) == width + 1 == len(rows[first]) + 1 and " " in rows[first][0].strip() and is_stamp(rows[first][0]):
+        header = header[1:] if all(map(names_time, header[:2])) else header  # "Date Time" over one spaced stamp
     if len(header) < width and (other := _unheaded(head, first, width, source)).names:
         return other
     if at + 1 in texts and _could_be_units(rows[at + 1]) and labels(rows[at + 1]) != header:

@@ -12,7 +12,7 @@ from .options import Column
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _TIME = re.compile(
     r"t|ts|tout|t[_ ]?(?:[mun]?s|sec|min)|[mun]s|(?:m|milli|micro)?sec(?:ond)?s?|min(?:ute)?s|hours|x_value"
-    r"|(?:.*[_ .])?(?:(?:up|run|sim|unix|local|utc)?time|date|datum|zeit|uhrzeit|tempo|temps|tiempo|fecha|hora|heure"
+    r"|(?:.*[_ .])?(?:(?:up|run|sim|unix|local|utc)?time|date|datum|\w*zeit|tempo|temps|tiempo|fecha|hora|heure"
     r"|tijd|czas|elapsed|seconds|millis|micros|epoch|unix|stamp|clock).*|.*(?:_at|last_changed|last_updated)"
     r"|\u65f6\u95f4|\u6642\u9593|\u6642\u523b|\u0432\u0440\u0435\u043c\u044f",
     re.IGNORECASE,

@@ -43,12 +43,13 @@ def mat_variables(raw: bytes, source: str, variable: str | None) -> dict[str, An
     return mat_contents(raw, source, variable).variables
 
 
-def _signals(name: str, value: object) -> Iterator[tuple[str, Any]]:
-    """From a "structure with time", or one with the fields of a timeseries, at any depth."""
+def _signals(name: str, value: object, tout: object) -> Iterator[tuple[str, Any]]:
+    """From a "structure with time", or a timeseries' fields, at any depth. `tout` serves one with no time."""
     if not isinstance(value, Mapping):
         return
     fields = {key.lower(): inner for key, inner in value.items()}
     time, parts = np.asarray(fields.get("time", ())), fields.get("signals", {"values": fields.get("data")})
+    time = time if time.size or "signals" not in fields else np.asarray(tout)
     parts = [parts] if isinstance(parts, Mapping) else list(np.ravel(parts))
     found = False
     for number, part in enumerate(parts if time.ndim == 1 and time.dtype.kind in "fiu" and len(time) > 1 else (), 1):
@@ -62,7 +63,7 @@ def _signals(name: str, value: object) -> Iterator[tuple[str, Any]]:
                 yield f"{label}{k}" if len(columns) > 1 else label, np.column_stack([time, column])
     if not found:
         for key, inner in value.items():
-            yield from _signals(key, inner)
+            yield from _signals(key, inner, value.get("tout", tout))
 
 
 def _convert(raw: bytes, source: str, variable: str) -> Iterator[bytes]:
@@ -76,7 +77,7 @@ def _convert(raw: bytes, source: str, variable: str) -> Iterator[bytes]:
         variable = ""  # it may be one of the objects, whose names are not known
     # The prefixes also keep the names clear of savez's own keywords.
     arrays = {f"v:{name}": array for name, array in numeric_variables(plain, source, variable or None).items()}
-    for name, signal in _signals("", {variable: plain[variable]} if variable else plain):
+    for name, signal in _signals("", {variable: plain[variable]} if variable else plain, plain.get("tout")):
         arrays[f"s:{name}.{len(arrays)}" if f"s:{name}" in arrays else f"s:{name}"] = signal
     arrays["period"] = np.array([stated_period(plain) or 0.0])
     if objects:

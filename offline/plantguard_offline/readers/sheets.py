@@ -24,6 +24,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 # What serial monitors put before each line: "10:00:00.000 -> ", "10:00:00.000 > " or "[2024-03-01 10:00:00.000] ".
 _MONITOR_TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d{1,9})?"
 _MONITOR_STAMP = re.compile(rf"({_MONITOR_TIME}) ?-?> ?|\[({_MONITOR_TIME})\] ?")
+_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")  # as a terminal's capture keeps them
 # A quoted word, a date with its time, or a word with the unit that follows it.
 _WORD = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d?[-/.]\d{2,4} \d\d?:\S+(?: [AP]M)?|\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 
@@ -114,7 +115,7 @@ def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
     if max(raw.count(b"\n"), raw.count(b"\r")) > MOST_ROWS:
         raise InputError(f"{source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
     content, guessed = decode(raw, source, options.encoding)
-    lines = content.split("\n")
+    lines = (_COLOUR.sub("", content) if "\x1b" in content else content).split("\n")
     if labview := labview_lines(lines, source):
         sheet = _sheet(labview.lines, _splitter("\t"))
         return sheet._replace(guessed=guessed, mark=labview.mark, period=labview.period)

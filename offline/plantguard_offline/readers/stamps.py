@@ -29,7 +29,8 @@ _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.sp
 _CLOCK = re.compile(
     r"(?<![\d:+])(\d{1,6}):(\d\d)(?::(\d\d))?([.,]\d+|(?<=:\d\d:\d\d):\d{3})?(?:\s*([ap])\.?m\.?)?", re.IGNORECASE
 )
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_DATE = re.compile(rf"\d{{1,4}}([-/.])\w{{1,3}}\1\d{{1,4}}|(\d\d? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}")
 _SHORT_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d")
 _COMPACT = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[T_ -]?([0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?)Z?")
 _DAYS = re.compile(r"(-?\d{1,5})(?: ?d(?:ays?)?,? ?\+?|\.)(?=\d\d?:\d\d:\d\d)")  # pandas, Python and .NET

@@ -20,7 +20,7 @@ from .chosen_columns import choose as choose
 from .chosen_columns import possible_clocks
 from .decoding import quoted
 from .header_rows import filled, find_heading, labels, stated_timing
-from .headers import same_unit, split_unit
+from .headers import names_time, same_unit, split_unit
 from .isolated.workbooks import UNSAVED_CURE
 from .options import Column, DataOptions, Progress, silent
 from .shapes.columns import Kind, column_kind
@@ -40,6 +40,18 @@ _SUMMARIES = frozenset((
 
 def _sums_up(cell: str) -> bool:
     return cell.strip(" :.").lower() in _SUMMARIES
+
+
+def _two_kinds(sample: list[Row], source: str) -> list[str]:
+    rows = [row for row in sample if is_data(row)]
+    worded = [row for row in rows if row[0].strip()[:1].isalpha() and not (is_value(row[0]) or is_missing(row[0]))]
+    if not max(3, len(rows) / 20) <= len(worded) <= len(rows) / 2 or len({row[0] for row in worded}) > len(worded) / 2:
+        return []
+    usual = next(row for row in rows if row not in worded)
+    return [
+        f"{source} holds two kinds of line, such as {quoted(' '.join(usual))} and {quoted(' '.join(worded[0]))}, "
+        "and only the first is read. Give each channel a column, or write every line as a time, a tag and a value."
+    ]
 
 
 class _Reader:
@@ -62,6 +74,7 @@ class _Reader:
         self._notes = [*sheet.notes, *filter(None, [note])]
         self._rows = itertools.chain(head[start:], sheet.rows)
         self._period, self._delay = stated_timing([row for _, row in head[:start]])
+        self._notes += _two_kinds(sheet.sample, source)
         self._check_widths(usual, head[start - 1][0], columns)
         self._widest = self._width if self.header is None else len(self.header)
         self.chosen = choose(self.header, self._widest, columns, source)
@@ -152,7 +165,7 @@ class _Reader:
         table[~np.isfinite(table)] = np.nan
         for k, column in stamps.items():
             table[:, k] += self._seconds(k, column, lines, np.isfinite(table[:, k]))
-        self._drop_sums(table, lines)
+        self._drop_summaries(table, lines)
         return self._table(table, np.array(lines), list(stamps))
 
     def _seconds(self, k: int, cells: list[str], lines: Sequence[int], whole: NDArray[np.bool_]) -> Array:
@@ -169,17 +182,24 @@ class _Reader:
                 )
         return seconds
 
-    def _drop_sums(self, table: Array, lines: Sequence[int]) -> None:
-        """A last row with no label gives itself away by being the sum of the others."""
+    def _drop_summaries(self, table: Array, lines: Sequence[int]) -> None:
+        """Last rows give themselves away by a word in place of the time, or by being the sum of the others."""
         used = np.flatnonzero(np.isfinite(table).any(axis=1))
-        if len(used) > 5:
+        found: list[int] = []
+        if len(used) > _FEW:
             last, above = table[used[-1]], np.nan_to_num(table[: used[-1]])
             with np.errstate(all="ignore"):
-                sums = np.isclose(last, above.sum(axis=0), rtol=1e-4, atol=0) & (abs(last) > 2 * abs(above).max(axis=0))
-            if sums.any():
-                table[used[-1]] = np.nan
-                self._summaries.append(lines[used[-1]])
-                self._damage = [entry for entry in self._damage if entry[0] != lines[used[-1]]]
+                sums = np.isclose(last, above.sum(axis=0), rtol=1e-4, atol=0)
+                found += [int(used[-1])] * bool((sums & (abs(last) > 2 * abs(above).max(axis=0))).any())
+            worded = {line for line, _ in self._damage}
+            for k, i in enumerate(self.chosen):
+                if self._kinds[k].stamped or (self.header and names_time(self.header[i]) and self.header[i] != "T"):
+                    timed = np.flatnonzero(np.isfinite(table[:, k]))
+                    after = used[used > timed[-1]] if len(timed) else used
+                    found += [row for row in after.tolist() if lines[row] in worded] if len(after) <= _FEW else []
+        table[found] = np.nan
+        self._summaries += (dropped := {lines[row] for row in found})
+        self._damage = [entry for entry in self._damage if entry[0] not in dropped]
 
     def _slowly(self, line: int, row: Row) -> list[float]:
         nothing = [math.nan] * len(self.chosen)

@@ -59,7 +59,8 @@ def _section(channel: Channel, choices: Choices) -> list[str]:
     lines += toml_lines(
         {"name": name, "unit": channel.unit or None, "column": None if channel.column == name else channel.column}
     )
-    lower, upper = choices.limits.get(name, (channel.lowest, channel.highest))
+    rest = choices.failsafe.get(name, channel.lowest) if channel.role == "input" else channel.lowest
+    lower, upper = choices.limits.get(name, (min(channel.lowest, rest), max(channel.highest, rest)))
     warning = "" if name in choices.limits else "  # OBSERVED in the logs, NOT a safety limit: replace it"
     lines += [f"min = {lower!r}{warning}", f"max = {upper!r}{warning}"]
     digits = 3 - int(np.floor(np.log10(abs(upper - lower) or 1.0)))
@@ -69,7 +70,7 @@ def _section(channel: Channel, choices: Choices) -> list[str]:
         valid = f"{'' if name in choices.valid else '# '}valid = {toml_value(choices.valid.get(name, wide))}"
         return [
             *lines,
-            f"operating = {operating!r}  # where an emergency parks the plant",
+            f"operating = {operating!r}  # where the plant usually works, and is parked",
             f"{valid}  # what the sensor can truly read; anything else is no reading",
             "# disturbance = 0.01  # the most that one step can differ from a linear model; estimated if left out",
             "# sensor_error = 0.01  # the most that a reading can be wrong; the limits are backed off by it",
@@ -111,6 +112,7 @@ def _design_section(choices: Choices, channels: list[Channel]) -> list[str]:
     return [
         "",
         "[design]",
+        'policy = "filter"  # change an unsafe command as little as possible; "park" takes the plant to operating',
         f'{"" if stated else "# "}on_fault = "failsafe"  # if the plant contradicts the design: failsafe until reset',
     ]
 

@@ -16,9 +16,17 @@ _SMALL_UNITS = (1e-3, 1e-6)  # nobody mistakes a period by such a factor, so it 
 
 
 def runs_backwards(clock: Clock, source: str) -> bool:
+    if clock.doubtful:
+        raise InputError(
+            f"{source}: {clock.label} falls by equal steps, as a clock does when the newest row is first. If it is the "
+            "clock, name it as time_column. If the rows are in order, set row_interval under [data]."
+        )
     share = falling_share(clock.ticks)
-    if _SHUFFLED < share < 1 - _SHUFFLED and len(clock.ticks) > 8:
-        raise InputError(f"{source}: the rows are not in the order of {clock.label}. Sort them by time.")
+    if _SHUFFLED < share < 1 - _SHUFFLED:
+        # Many short runs also go back often, but between restarts they keep their pace.
+        steps = np.diff(clock.ticks[np.isfinite(clock.ticks)])
+        if steady_interval(np.cumsum(np.append(0.0, steps[steps > 0])))[1] < 0.8 or share > 0.5:
+            raise InputError(f"{source}: the rows are not in the order of {clock.label}. Sort them by time.")
     return share > 0.5
 
 

@@ -113,6 +113,20 @@ def test_stamps_coarser_than_the_rows_are_checked_by_their_mean(tmp_path):
         read(tmp_path, content, plant(time_column=None))
 
 
+def test_a_first_column_that_falls_like_a_clock_is_asked_about(tmp_path):
+    content = reversed_rows(text("aika,Füll,pump"))
+    with pytest.raises(PlantguardError, match='"aika" falls by equal steps'):
+        read(tmp_path, content, plant(time_column=None))
+    assert matrix(read(tmp_path, content, plant(time_column="aika"))) == pytest.approx(MATRIX)
+    assert read(tmp_path, content, plant(time_column=None, data={"row_interval": 1})).states[:, 0] == pytest.approx(
+        X[::-1]
+    )
+
+
+def test_many_runs_of_one_step_are_not_shuffled(tmp_path):
+    assert steps(tmp_path, np.column_stack([T % 2, X, U])) == pytest.approx(STEPS[::2])
+
+
 def test_shuffled_rows_are_refused(tmp_path):
     with pytest.raises(PlantguardError, match="Sort them by time"):
         read(tmp_path, MATRIX[[3, 0, 7, 2, 9, 1, 11, 4, 10, 5, 8, 6]])

@@ -67,6 +67,10 @@ SHAPES = {
     "empty probes": "t,a,Füll,b,c,d,pump\n" + lines("{t},nan,{x},nan,nan,nan,{u}"),
     "remarks left off": text("t,Füll,pump,Comment"),
     "totals": text() + "Total,12496,14\nMean:,1041.3,1.2\n",
+    "summaries in any words": text() + "Größter Wert,1080.75,4\n",
+    "date and time over a spaced stamp": text("Date,Time,Füll,pump", sep=" ", time=stamp("%Y-%m-%d %H:%M:%S")),
+    "colours": text().replace("0.5", "\x1b[31m0.5\x1b[0m"),
+    "nested JSON": "".join(json.dumps({"at": {"time": t}, "Füll": x, "pump": u}) + "\n" for t, x, u in ROWS),
     "bare sums": text() + f",{X.sum()},{U.sum()}\n",
     "double spaced": text(end="\n\n"),
 }

@@ -1,5 +1,7 @@
 """Lines that name each value: `temp:40.0,heater:47`, `temp = 40 C`, Teleplot's `>temp:40`, or JSON objects."""
 
+import contextlib
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,13 +11,14 @@ from plantguard_runtime.errors import InputError
 
 from ..cells import is_missing, is_switch
 from ..decoding import quoted
+from ..isolated.workbook_cells import cell_text
 
-_STAMP = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?"
+_STAMP = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.,]\d{1,9})?(?:Z|[+-]\d\d:?\d\d)?"
 _NAME = r"[^\W\d][\w.]{0,40}(?: \w[\w.]{0,20}){0,3}(?: ?[(\[][^)\]\t]{0,20}[)\]])?"
 _NUMBER = r"[+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _UNIT = r"(?: ?(?:[%\xb0]|[^\W\d_])[^\s\d,;|:=\"}]{0,9}(?=[\s,;|\"}]|$)(?!\s*[:=(\[]| \d+\s*[:=]))?"
 _PAIR = re.compile(
-    rf'(?<![\w.])({_NAME})"?[ \t]*[:=][ \t]*"?({_STAMP}|{_NUMBER}{_UNIT}|[^\W\d]\w{{0,20}}\b(?!\s*[:=]))'
+    rf'(?<![\w.])({_NAME})"?[ \t]*[:=][ \t]*"?({_STAMP}|{_NUMBER}{_UNIT}|[^\W\d][\w/]{{0,20}}\b(?!\s*[:=]))'
 )
 _LEAD = re.compile(rf"\s*({_STAMP}|{_NUMBER})[\s,;|]+(?=[^\W\d])")  # a clock with no name, before the pairs
 _LONGEST = 4000  # characters: room for 200 pairs
@@ -29,10 +32,24 @@ class Pairs(NamedTuple):
     notes: list[str]
 
 
+def _fields(record: dict[str, object], prefix: str = "") -> dict[str, str]:
+    fields: dict[str, str] = {}
+    for key, value in record.items():
+        name = " ".join((prefix + key).split())
+        if isinstance(value, dict):
+            fields |= _fields(value, f"{name}.")
+        elif name and not isinstance(value, list):
+            fields[name] = cell_text(value)
+    return fields
+
+
 def _pairs(line: str) -> dict[str, str]:
     """Empty unless the line is made of pairs and little else."""
     if len(line) > _LONGEST or line.startswith("#"):
         return {}
+    if line.startswith("{"):
+        with contextlib.suppress(ValueError, RecursionError):
+            return _fields(json.loads(line))
     lead = _LEAD.match(line)
     parts = _PAIR.split(line[lead.end() :] if lead else line)
     if len(parts) == 1 or any(map(str.isdigit, "".join(parts[::3]))):
@@ -41,7 +58,7 @@ def _pairs(line: str) -> dict[str, str]:
 
 
 def _holds_values(pairs: dict[str, str]) -> bool:
-    return any(name and (not text[0].isalpha() or is_switch(text) or is_missing(text)) for name, text in pairs.items())
+    return any(name and (not text[:1].isalpha() or is_switch(text) or is_missing(text)) for name, text in pairs.items())
 
 
 def pair_lines(lines: list[str], sample: Sequence[str], source: str) -> Pairs | None:

@@ -83,7 +83,8 @@ def _headed(names: list[str], start: int, sample: list[Row]) -> Layout | None:
     tag, value = max(tags, key=variety), max(values, key=variety)
     time = max(times, key=lambda i: (2 * variety(i) > max(map(variety, times)), is_stamp(rows[0][i]), variety(i)))
     unit, quality = named(_UNIT)[:1], named(_QUALITY)[:1]
-    if variety(tag) < 2 and sum(map(is_number, rows[0])) > 2:
+    others = [i for i in range(len(names)) if i not in (value, *times) and is_number(rows[0][i]) and variety(i) > 1]
+    if variety(tag) < 2 and others:
         return None  # an ordinary table, with the name of its one device in each row
 
     def entry(row: Row) -> Entry | None:

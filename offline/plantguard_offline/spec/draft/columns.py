@@ -19,7 +19,7 @@ from ..plant_logs import LARGEST
 from .choices import Channel, Choices
 
 _INPUT = re.compile(
-    r"(u|q|mv|op|co)[_ ]?\d*|u(est|val)|.*[._ ](op|mv|co)|(switch|number|input_number)\..*"
+    r"(u|q|mv|op|co|cv)[_ ]?\d*|u(est|val)|.*[._ ](op|mv|co|cv)|(switch|number|input_number)\..*"
     r"|.*(pump|valve|ventil|heat(er|ing)|heizung|cooler|input|pwm|duty|command|cmd|drive|throttle|relay|actuat).*"
     r"|.*(?<![a-z])fan(?![a-z]).*",
     re.IGNORECASE,

@@ -6,7 +6,7 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.live.pacer import SHORTEST_PERIOD, timing_for
 
 from ...readers.chosen_columns import Table
-from ...readers.clocks import Clock, clock_at, find_clocks, steady_interval
+from ...readers.clocks import Clock, clock_at, could_be_days, find_clocks, steady_interval
 from ...readers.decoding import quoted
 from ...readers.stamps import HOURS_FIRST, MINUTES_FIRST
 from ..log_timing import is_coarse, mean_interval, runs_backwards
@@ -46,10 +46,15 @@ def _check_unit(table: Table, clock: Clock, interval: float, choices: Choices) -
             f"{where} could hold hours and minutes, or minutes and seconds. Say which: "
             f"--data time_format={HOURS_FIRST} or --data time_format={MINUTES_FIRST}."
         )
-    if interval >= _SUSPECT and round(interval) % 60 and (ticks == ticks.round()).all():
+    if interval >= _SUSPECT and (round(interval) % 60 or interval > 3600) and (ticks == ticks.round()).all():
         raise InputError(
             f"{where} states no unit, and moves by {interval:g} in each row. Say what it counts: "
             "--data time_unit=ms, or us, or s."
+        )
+    if could_be_days(interval):
+        raise InputError(
+            f"{where} states no unit, and moves by {interval:.4g} in each row, which as days is "
+            f"{interval * 86400:.0f} s. Say what it counts: --data time_unit=d, or s."
         )
 
 
@@ -102,7 +107,10 @@ def _interval(
         return f"the readings in {table.source} are unevenly spaced"
     if choices.time_column is None and not clock.assumed:
         _check_agreement(clocks, table.source)
-    return interval
+    # A round figure that the stamps' own scatter cannot tell from the mean is the one that the logger was set to.
+    steps, rounded = np.diff(times[np.isfinite(times)]), float(f"{interval:.2g}")
+    steps = steps[np.abs(steps - interval) < interval / 2]
+    return rounded if len(steps) and abs(rounded - interval) < 3 * steps.std() / len(steps) else interval
 
 
 def draft_timing(
