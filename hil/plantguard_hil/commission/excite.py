@@ -11,15 +11,19 @@ from .rough_model import LONGEST, Fit, RoughModel
 ROAM, TURN, STOP = 0.8, 0.88, 0.97  # shares of the way from the operating point to a limit
 _CANDIDATES = 24  # inputs tried for each hold: enough to include most corners of four inputs
 _HOLDS = (6, 14)  # the longest hold, for a quick plant and a slow one; longer would leave a log too few moves
-_FIRST_HOLD = 4  # the longest while there is no model: it shows a lag, and goes nowhere
+_FIRST_HOLDS = (4, 8)  # the longest with no model: at first, and once the plant has proved too slow for that
 _GOAL_SAMPLES = 70  # spent on a goal that is not reached: a log of the usual length has time for several
 _REACHED = 0.1  # of half a range
-_FIRST_BOLDNESS = 0.1  # of the amplitude: nothing is known yet of how strongly the inputs act
-_DOUBLING = (6, LONGEST)  # samples in which the boldness doubles, with a model and without: a dead time may hide all
+_FIRST_BOLDNESS = 0.07  # of the amplitude: nothing is known yet of how strongly the inputs act
+_DOUBLING = (12, LONGEST)  # samples in which the boldness doubles, with a model and without: a dead time may hide all
 _QUIET = 0.3  # with no model, the boldness grows only while the state has moved less than this
-_FIRST_REACH, _STRIDE = 0.35, 0.15  # a model is believed only this much further out than the plant has been
+_URGENCY = 1.2  # the growth of that force in each sample: faster than any plant that could be excited unguarded
+_STRAYED = 0.4  # past this, even a young model is better than none
+# A model is believed only so far out at first, then further with each sample, but never much past the plant's visits.
+_FIRST_REACH, _CREEP, _STRIDE = 0.3, 0.003, 0.15
+_CAUTION, _FORGIVING = 2.0, 0.995  # twice an overshoot is kept clear, and that fades over 200 samples
 _COASTING = 4  # samples for which a plant with no model is taken to keep drifting after a stop
-_HORIZON = 60  # samples that a turn may take
+_HORIZON = 80  # samples that a turn may take
 _FAR = 1e3  # half-ranges: keeps the forecast of an unstable fit finite
 
 
@@ -44,6 +48,7 @@ class Exciter:
         self._boldness, self._slowness = 1.0 if guarded else _FIRST_BOLDNESS, _HOLDS[0]
         # For each limit: how near the plant has been, and whether it started near and has not yet come in.
         self._been, self._arriving = np.zeros(len(H)), np.ones(len(H), bool)
+        self._reach, self._overshoot, self._force = _FIRST_REACH, 0.0, self._boldness
         self._left = self._holds = self._goal_until = self._refit_at = 0
 
     def forget_last(self) -> None:
@@ -71,21 +76,25 @@ class Exciter:
         model.see(x)
         nearness = self._limits @ x
         self._arriving &= nearness > ROAM
+        straying = (~self._arriving & (nearness > np.maximum(self._been, _QUIET))).any()
         self._been = np.maximum(self._been, np.where(self._arriving, 0.0, nearness))
         if not (nearness < np.where(self._arriving, 1.0, STOP)).all():
             return None
         quiet = (np.minimum(self._limits @ (x - self._first), nearness) < _QUIET).all()
-        if model.mature and (quiet or model.fit):
+        if model.mature and (quiet or (model.fit and (nearness < self._reach)[~self._arriving].all())):
             self._boldness *= 2 ** (1 / _DOUBLING[model.fit is None])
-        # A young model may have missed a dead time, and would then overshoot: it is used only if the plant strays.
-        if model.fit is not None and (model.mature or self._been.max() > _QUIET):
+        # A young model may have missed a dead time, and would then overshoot. It is used only on a plant that keeps
+        # straying, and with no more force than that has called for.
+        self._force = 1.0 if model.mature else min(self._force * _URGENCY**straying, 1.0)
+        if model.fit is not None and (model.mature or self._been.max() > _STRAYED):
             self._steer(model.fit, x)
         else:
             ahead = nearness + _COASTING * self._limits @ model.drift(min(model.steps, _COASTING))
             if not self._guarded and (ahead[~self._arriving] >= 1).any():
                 return None
             if self._left <= 0:
-                self._left = int(self._random.integers(1, min(self._hold or _FIRST_HOLD, _FIRST_HOLD) + 1))
+                longest = _FIRST_HOLDS[model.mature]
+                self._left = int(self._random.integers(1, min(self._hold or longest, longest) + 1))
                 self._u = self._candidates(np.zeros(len(self._u)))[0]
         self._boldness, self._left = min(self._boldness, 1.0), self._left - 1
         model.apply(self._u)
@@ -93,7 +102,7 @@ class Exciter:
 
     def _allowed(self, u: Array) -> Array:
         """Each row, brought within the amplitude and the general limits."""
-        u, (H, h) = np.minimum(np.maximum(u, self._lower), self._upper), self._cuts
+        u, (H, h) = np.minimum(np.maximum(u, self._force * self._lower), self._force * self._upper), self._cuts
         return u / (u @ H.T / h * (1 + 1e-6)).max(axis=1, initial=1.0)[:, None] if len(h) else u
 
     def _candidates(self, around: Array) -> Array:
@@ -112,14 +121,19 @@ class Exciter:
             s = np.minimum(np.maximum(s @ fit.A.T + u @ fit.B.T, -_FAR), _FAR)
             nearness = s[:, :n] @ self._limits.T
             peaks = np.maximum(peaks, nearness)
-            if k > samples + max(fit.history) + 2 and (np.abs(nearness) <= np.maximum(before, _FIRST_REACH)).all():
+            if k > samples + max(fit.history) + 2 and (np.abs(nearness) <= np.maximum(before, _REACHED)).all():
                 break  # all are on their way in
             before = np.abs(nearness)
         return peaks
 
     def _steer(self, fit: Fit, x: Array) -> None:
         model, random = self._model, self._random
-        reach = np.clip(self._been + _STRIDE, _FIRST_REACH, ROAM)
+        self._reach = min(self._reach + _CREEP, ROAM)
+        reach = np.clip(self._been + _STRIDE, _FIRST_REACH, self._reach)
+        # A plant that goes further than the model allowed will do so again, and has shown by how much.
+        passed = (self._limits @ x)[~self._arriving].max() - self._reach - (TURN - ROAM) if model.mature else 0.0
+        self._overshoot = max(self._overshoot * _FORGIVING, passed)
+        reach = np.minimum(reach, max(ROAM - _CAUTION * self._overshoot, _FIRST_REACH))
         if self._left > 0 and (self._forecast(fit, self._u[None], 1) < reach + TURN - ROAM).all():
             return
         if model.steps >= self._goal_until or np.abs(x - self._goal).max() < _REACHED:
@@ -131,20 +145,18 @@ class Exciter:
         homeward, onward = self._allowed(
             np.array([fit.law @ model.start(fit.history, to) for to in (0 * x, self._goal)])
         )
-        candidates = np.vstack([self._candidates(self._boldness * homeward), homeward])
+        candidates = self._candidates(self._boldness * homeward)
         # Every other hold is random, or the inputs would be a function of the states.
-        cost = (
-            np.linalg.norm(candidates - onward, axis=1) if self._holds % 2 else np.arange(len(candidates), dtype=float)
-        )
-        cost[-1] = cost.max() + 1
-        for samples in dict.fromkeys((self._left, (self._left + 1) // 2, 1)):
-            self._left, peaks = samples, self._forecast(fit, candidates, samples)
-            # No input can help where the plant already is, as after a cold start.
-            safe = (peaks <= np.maximum(reach, peaks[-1] + 1e-3)).all(axis=1)
-            if safe[:-1].any() and (peaks[-1, ~self._arriving] < TURN).all():
-                self._u = candidates[np.where(safe, cost, np.inf).argmin()]
-                return
-        self._u = candidates[peaks[:, ~self._arriving].max(axis=1).argmin()] if peaks[-1].max() > TURN else homeward
+        cost = np.linalg.norm(candidates - onward, axis=1) if self._holds % 2 else np.arange(_CANDIDATES)
+        # No input can help where the plant already is, as after a cold start.
+        anyway = self._forecast(fit, homeward[None], 1)[0]
+        if (anyway[~self._arriving] < TURN).all():
+            for samples in dict.fromkeys((self._left, (self._left + 1) // 2, 1)):
+                safe = (self._forecast(fit, candidates, samples) <= np.maximum(reach, anyway + 1e-3)).all(axis=1)
+                if safe.any():
+                    self._left, self._u = samples, candidates[np.where(safe, cost, np.inf).argmin()]
+                    return
+        self._left, self._u = 1, homeward
 
 
 def _rise_time(fit: Fit, n: int) -> int:

@@ -3,7 +3,6 @@
 Everything here is scaled.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,13 @@ import numpy as np
 from plantguard_runtime.core.design import Array, History
 
 LONGEST = 16  # samples of the past: the most that a design can use
-# From no memory to a long dead time. The first has no input, and is what the others must beat.
-_SHAPES = (History(2, 0), History(1, 1), History(2, 2), History(4, 4), History(2, 8), History(3, 12), History(3, 16))
+# From no memory to a long dead time.
+# Noise makes a short memory underrate a plant's momentum, so some shapes have many readings.
+_SHAPES = tuple(map(History._make, [(1, 1), (2, 2), (4, 4), (2, 8), (8, 8), (2, LONGEST), (12, LONGEST)]))
 _WIDEST = 80  # entries of z, so that a fit takes about a millisecond
 _MATURE = 150  # samples after which the widest shape would be ready, had none been lost
+_PRICE = 2.0  # of each parameter, as in Akaike's criterion: too long a memory is safer than too short
+_CERTAINTY = 5.0  # standard errors: a model with the wrong sign would steer into a limit, and many are tried
 _RIDGE = 1e-7  # keeps a fit finite while some channel has not moved
 _EFFORT = 0.05  # the cost of an input beside a state: small, since the law is there to turn a plant round
 _DISCOUNT = 0.97  # the law looks about thirty samples ahead, and has a finite cost even for a goal out of reach
@@ -37,15 +39,22 @@ class _Sums:
         self.history, self.steps = history, 0
         self.width = n * history.readings + m * history.inputs + 1
         self.products = np.zeros((self.width + n, self.width + n))
+        # Each row adds up one input's coefficients, from the present back to some sample. The present is last in z.
+        running = np.roll(np.kron(np.tri(history.inputs), np.eye(m)), -m, axis=1)
+        self._totals = np.pad(running, ((0, 0), (n * history.readings, 1)))
 
-    def solve(self) -> tuple[float, Array]:
-        """The Bayesian information criterion for each step, and the rows."""
+    def solve(self) -> tuple[float, Array] | None:
+        """An information criterion, and the rows. None unless the inputs are seen to act, and in which direction."""
         width, steps = self.width, self.steps
-        gram, moments = self.products[:width, :width], self.products[:width, width:]
-        rows = np.linalg.solve(gram + _RIDGE * np.eye(width), moments)
+        inverse = np.linalg.inv(self.products[:width, :width] + _RIDGE * np.eye(width))
+        moments = self.products[:width, width:]
+        rows: Array = inverse @ moments
         squares = np.diag(self.products)[width:] - (rows * moments).sum(axis=0)
         variance = np.maximum(squares, 0) / (steps - width) + _RIDGE**2
-        return float(np.log(variance).mean()) + width * (math.log(steps) - 1) / steps, np.asarray(rows.T, np.float64)
+        doubt = np.abs((self._totals @ inverse * self._totals).sum(axis=1))
+        if not (np.square(self._totals @ rows) > _CERTAINTY**2 * np.outer(doubt, variance)).any():
+            return None
+        return float(np.log(variance).mean()) + _PRICE * width / (steps - width), rows.T
 
 
 class RoughModel:
@@ -93,10 +102,13 @@ class RoughModel:
         )
 
     def refit(self) -> None:
-        ready = [(*sums.solve(), sums.history) for sums in self._shapes if sums.steps >= 1.5 * sums.width + 4]
-        self.mature = len(ready) == len(self._shapes) or self.steps >= _MATURE
-        _, rows, history = min(ready, key=lambda one: one[0], default=(0, None, _SHAPES[0]))
-        self.fit = None if rows is None or not history.inputs else _steered(history, rows, self._inputs.shape[1])
+        ready = [sums for sums in self._shapes if sums.steps >= 1.5 * sums.width + 4]  # a few steps to spare
+        self.mature = any(sums.history.inputs == LONGEST for sums in ready) or self.steps >= _MATURE
+        fits = [(*found, sums.history) for sums in ready if (found := sums.solve())]
+        self.fit = None
+        if fits:
+            _, rows, history = min(fits, key=lambda one: one[0])
+            self.fit = _steered(history, rows, self._inputs.shape[1])
 
 
 def _steered(history: History, rows: Array, m: int) -> Fit | None:
