@@ -5,7 +5,9 @@ import numpy as np
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
+from ..readers.chosen_columns import Table
 from ..readers.clocks import Clock, falling_share, steady_interval
+from ..readers.options import DataOptions
 from ..readers.stamps import row_interval
 
 _SHUFFLED = 0.25  # a clock that goes back this often, and not always, is not just restarting
@@ -53,6 +55,21 @@ def mean_interval(times: Array) -> float:
         whole = slice(moves[0] + 1, moves[-1] + 1)  # the first and the last tick are seen only in part
         return float(steps[whole][_breaks(times)[1:][whole] == 0].mean()) if len(moves) > 2 else np.nan
     return steady_interval(times)[0]
+
+
+def stated_interval(table: Table, options: DataOptions) -> float | None:
+    """`row_interval`, unless the log has no rows to space, or is one of `collect`'s, whose clock is beyond doubt."""
+    return None if table.tagged or table.input_delay is not None else options.row_interval
+
+
+def overruled(clock: Clock | None, interval: float, source: str) -> list[str]:
+    """A note, if `row_interval` contradicts a clock that looks sound."""
+    own, steady = steady_interval(clock.ticks) if clock else (0.0, 0.0)
+    if clock and clock.scale and steady > 0.8 and abs(own * clock.scale / interval - 1) > _MISMATCH:
+        return [
+            f"{source}: row_interval = {interval:g} overrules {clock.label}, which gives {own * clock.scale:.4g} s."
+        ]
+    return []
 
 
 def evenly(interval: float, rows: int, ticks: Array | None) -> Array:

@@ -18,7 +18,7 @@ from ..readers.log_files import LogSource, table_of
 from ..readers.options import Progress, silent
 from ..readers.shapes.frames import is_frame
 from .held_values import Rows, at_readings, held, logged_on_change
-from .log_timing import agreed_times, evenly, mean_interval, runs_backwards
+from .log_timing import agreed_times, evenly, mean_interval, overruled, runs_backwards, stated_interval
 from .plant import Plant
 
 LARGEST = 1e30  # loggers write values such as 9.9e37 for an overload
@@ -124,10 +124,9 @@ def _on_clock(plant: Plant, table: Table, rows: Rows, clock: Clock | None) -> Ro
         order = slice(None, None, -1)
         table.notes.append(f"{table.source}: time runs backwards, so the rows were read from the last to the first.")
     rows = rows.at(order)
-    if plant.data.row_interval and not table.tagged:
-        return rows._replace(
-            times=evenly(plant.data.row_interval, len(rows.lines), clock.ticks[order] if clock else None)
-        )
+    if interval := stated_interval(table, plant.data):
+        table.notes += overruled(clock, interval, table.source)
+        return rows._replace(times=evenly(interval, len(rows.lines), clock.ticks[order] if clock else None))
     if clock is None or (clock.scale is None and plant.time_column is None):
         return rows
     if clock.remark and (not clock.assumed or clock.position in table.unsure):
@@ -155,11 +154,12 @@ def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
 def _log(plant: Plant, table: Table, timed: bool) -> Log:
     rows, notes = _channels(plant, table, timed), table.notes
     clock = clock_at(table, 0, plant.data) if timed else _own_clock(plant, table)
+    stated = stated_interval(table, plant.data)
     rows = _filled_in(plant, table, _on_clock(plant, table, rows, clock))
-    if rows.times is not None and not plant.data.row_interval:
+    if rows.times is not None and not stated:
         # The clock shows where samples are missing, so lines that hold none can go.
         rows = rows.at(np.isfinite(rows.times) | np.isfinite(rows.values).any(axis=1))
-    if clock and (times := rows.times) is not None and not timed and not plant.data.row_interval:
+    if clock and (times := rows.times) is not None and not timed and not stated:
         if clock.position is not None and not table.tagged:
             rows = rows._replace(times=agreed_times(clock, times, plant.sample_time, table.source, notes))
         elif abs((interval := mean_interval(times)) / plant.sample_time - 1) > 0.01:

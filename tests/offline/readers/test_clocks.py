@@ -82,6 +82,12 @@ def test_a_clock_that_the_plant_file_does_not_name_can_still_contradict_it(tmp_p
     assert steps(tmp_path, reversed_rows(text(time=time)), overruled) == pytest.approx(STEPS)
 
 
+def test_row_interval_says_what_it_overrules_and_spares_the_logs_of_collect(tmp_path):
+    described = plant(data={"row_interval": 0.5})
+    assert 'overrules column "t", which gives 1 s' in read(tmp_path, text(), described).notes[0]
+    assert read(tmp_path, "# input_delay = 0.05 s\n" + text(), described).times == pytest.approx(T)
+
+
 def test_arrays_are_held_to_their_clock_too(tmp_path):
     untimed = plant(time_column=None)
     assert steps(tmp_path, {"time": T[::-1], "Füll": X[::-1], "pump": U[::-1]}, untimed) == pytest.approx(STEPS)

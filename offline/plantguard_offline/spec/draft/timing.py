@@ -9,7 +9,7 @@ from ...readers.chosen_columns import Table
 from ...readers.clocks import Clock, clock_at, could_be_days, find_clocks, steady_interval
 from ...readers.decoding import quoted
 from ...readers.stamps import HOURS_FIRST, MINUTES_FIRST
-from ..log_timing import is_coarse, mean_interval, runs_backwards
+from ..log_timing import is_coarse, mean_interval, overruled, runs_backwards, stated_interval
 from .choices import Channel, Choices, Timing
 from .columns import column_name, position_of
 
@@ -81,8 +81,9 @@ def _interval(
     backwards = clock is not None and runs_backwards(clock, table.source)
     if backwards:
         notes.append(f"{table.source}: time runs backwards, so the rows are read from the last to the first.")
-    if choices.data.row_interval and not table.tagged:
-        return choices.data.row_interval
+    if stated := stated_interval(table, choices.data):
+        notes += overruled(clock, stated, table.source)
+        return stated
     if clock is None or (clock.scale is None and not clock.remark):
         return f"{table.source} has no clock"
     seconds = clock.seconds[:: -1 if backwards else 1]
@@ -135,7 +136,7 @@ def draft_timing(
     if choices.sample_time:
         basis = "as given" + (f"; {unknown}" if unknown else f"; rows are {max(intervals.values()):.4g} s apart")
     else:
-        basis = unknown or f"from {'row_interval' if choices.data.row_interval else clocks[0][0].label}"
+        basis = unknown or f"from {'row_interval' if stated_interval(tables[0], choices.data) else clocks[0][0].label}"
     return Timing(period, basis, time_column)
 
 
