@@ -39,10 +39,8 @@ def _bench_text(result: dict[str, Any]) -> str:
         )
     ratios = [["mode", "ours", "against", "", "trajectories", "jumps"]]
     for entry in result["comparisons"]:
-        cells = [
-            f"{1 / ratio:.1f}x its time" if ratio < 1 else f"{ratio:.1f}x faster"
-            for ratio in entry["speed_up"].values()
-        ]
+        speed_ups = (entry["speed_up"].get(pattern) for pattern in ratios[0][-2:])
+        cells = ["" if not up else f"{1 / up:.1f}x its time" if up < 1 else f"{up:.1f}x faster" for up in speed_ups]
         ratios.append([entry["mode"], entry["contestant"], entry["against"], entry["statistic"], *cells])
     lateness, size = result["wake_up_lateness"], result["cortex_m4"]
     lines = [f"An empty loop wakes {lateness['p99']:.0f} us late at p99, and {lateness['max']:.0f} us at worst."]
@@ -55,4 +53,6 @@ def _bench_text(result: dict[str, Any]) -> str:
     if size:
         lines.append(f"Cortex-M4 image: {size['flash'] / 1e3:.1f} kB of flash, {size['ram'] / 1e3:.1f} kB of RAM.")
     title = f"{result['design']} on {result['machine']}; {result['samples']} steps for each figure"
-    return "\n\n".join([title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"])])
+    return "\n\n".join(
+        [title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"] + result["caveats"])]
+    )

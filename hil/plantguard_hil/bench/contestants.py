@@ -38,7 +38,7 @@ def bare_check(design: Design) -> Contestant:
 
 
 def python_guard(design: Design, engine: str) -> Contestant:
-    guard = Guard(design, engine)
+    guard = Guard(design, engine, on_fault="report")
 
     def run(samples: list[Sample]) -> Timed:
         times, inputs, clock = [], [], time.perf_counter_ns
@@ -55,7 +55,7 @@ def python_guard(design: Design, engine: str) -> Contestant:
 
 
 def c_guard(design: Design) -> Contestant:
-    sources = {name: (HERE / name).read_text() for name in ("time_guard.c", "stopwatch.h")}
+    sources = {name: (HERE / name).read_text(encoding="utf-8") for name in ("time_guard.c", "stopwatch.h")}
     library = load_library(kernel_sources(design) | sources, "time_guard.c")
 
     def run(samples: list[Sample]) -> Timed:

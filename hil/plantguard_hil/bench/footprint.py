@@ -22,7 +22,7 @@ def cortex_m4(design: Design) -> dict[str, int] | None:
         return None
     with tempfile.TemporaryDirectory() as scratch:
         for name, text in kernel_sources(design).items():
-            Path(scratch, name).write_text(text)
+            Path(scratch, name).write_text(text, encoding="utf-8")
         build = ["arm-none-eabi-gcc", *_FLAGS, "-I.", "-o", "image.elf", "pg.c", str(HERE / "image.c")]
         if subprocess.run(build, cwd=scratch, capture_output=True, check=False).returncode:
             return None
@@ -31,6 +31,8 @@ def cortex_m4(design: Design) -> dict[str, int] | None:
         )
         code, data, zeroed = map(int, sizes.stdout.splitlines()[1].split()[:3])
         stack = sum(
-            int(line.split()[-2]) for usage in Path(scratch).glob("*.su") for line in usage.read_text().splitlines()
+            int(line.split()[-2])
+            for usage in Path(scratch).glob("*.su")
+            for line in usage.read_text(encoding="utf-8").splitlines()
         )
     return {"flash": code + data, "ram": data + zeroed + stack}

@@ -13,6 +13,7 @@ from plantguard_runtime.errors import ToolchainError
 from plantguard_runtime.live.pacer import SHORTEST_PERIOD, Pacer, timing_for
 from plantguard_runtime.live.system import frozen_garbage
 
+from . import filter_race
 from .contestants import Contestant, bare_check, c_guard, python_guard
 from .footprint import cortex_m4
 from .workloads import PATTERNS, Sample, admissible, cost, qp_at, workloads
@@ -22,16 +23,22 @@ QUANTILES = {"median": 50, "p99": 99, "p99.9": 99.9, "max": 100}
 _BLOCK = 250  # contestants take turns, so that a change in the machine's speed touches all alike
 _PERIODS = (SHORTEST_PERIOD, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)
 _HEADROOM = 2.0  # a short run does not see the worst case
-# mode, ours, against, statistic, and the least that their time over ours should be
-_TARGETS = (
+PYTHON_ENGINE, CVXPY, DAQP = "Python engine", "CVXPY", "DAQP (its own solve time)"
+# Mode, ours, against and statistic. The last entry fills the JSON keys `target` and `met`, which release 0.1 had.
+_PAIRS = (
     ("normal", OSQP_ENGINE, BARE, "median", 1 / 5),
     ("normal", C_ENGINE, BARE, "median", 1 / 2),
-    ("emergency", OSQP_ENGINE, "CVXPY", "median", 10),
-    ("emergency", OSQP_ENGINE, "CVXPY", "p99", 10),
-    ("emergency", C_ENGINE, "CVXPY", "median", 150),
+    ("emergency", OSQP_ENGINE, CVXPY, "median", 10),
+    ("emergency", OSQP_ENGINE, CVXPY, "p99", 10),
+    ("emergency", C_ENGINE, CVXPY, "median", 150),
     ("emergency", IN_C, "OSQP's generated C (solve alone)", "median", 10),
-    ("emergency", IN_C, "DAQP (its own solve time)", "median", 1),
+    ("emergency", IN_C, DAQP, "median", 1),
+    ("changed", PYTHON_ENGINE, CVXPY, "median", None),
+    ("changed", C_ENGINE, CVXPY, "median", None),
+    ("changed", IN_C, DAQP, "median", None),
+    ("changed", IN_C, DAQP, "p99", None),
 )
+_NO_PEERS = "CVXPY was not run. It needs the `peers` extra: pip install cvxpy."
 
 
 def percentiles(values: Array) -> dict[str, float]:
@@ -52,8 +59,8 @@ def _contestants(
         ours |= {C_ENGINE: python_guard(design, "c"), IN_C: c_guard(design)}
     except ToolchainError as error:
         notes.append(str(error))
-    if with_peers and not all(map(importlib.util.find_spec, ("cvxpy", "daqp"))):
-        notes.append("The peers were not run. They need the `peers` extra: pip install cvxpy daqp.")
+    if with_peers and not importlib.util.find_spec("cvxpy"):
+        notes.append("The peers were not run. They need the `peers` extra: pip install cvxpy.")
     elif with_peers:
         from . import peers
 
@@ -92,17 +99,17 @@ def _race(
 def _comparisons(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     found = {(row["mode"], row["pattern"], row["contestant"]): row for row in rows}
     comparisons = []
-    for mode, ours, against, statistic, least in _TARGETS:
-        if (mode, PATTERNS[0], ours) in found and (mode, PATTERNS[0], against) in found:
-            ratios = {p: found[mode, p, against][statistic] / found[mode, p, ours][statistic] for p in PATTERNS}
+    for mode, ours, against, statistic, least in _PAIRS:
+        patterns = [p for p in PATTERNS if (mode, p, ours) in found and (mode, p, against) in found]
+        if ratios := {p: found[mode, p, against][statistic] / found[mode, p, ours][statistic] for p in patterns}:
             entry = {"mode": mode, "contestant": ours, "against": against, "statistic": statistic, "target": least}
-            comparisons.append(entry | {"speed_up": ratios, "met": min(ratios.values()) >= least})
+            comparisons.append(entry | {"speed_up": ratios, "met": least and min(ratios.values()) >= least})
     return comparisons
 
 
-def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) -> dict[str, Any]:
-    notes: list[str] = []
-    progress("Building the contestants")
+def _park_rows(
+    design: Design, count: int, with_peers: bool, notes: list[str], progress: Progress
+) -> list[dict[str, Any]]:
     ours, others = _contestants(design, with_peers, notes)
     rows: list[dict[str, Any]] = []
     loads = workloads(design, count)
@@ -117,9 +124,42 @@ def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) 
             field = ours | (others if mode == "emergency" else {BARE: bare_check(design)})
             raced = _race(design, field, samples, mode == "emergency", exact)
             rows += [{"mode": mode, "pattern": pattern, "contestant": name} | row for name, row in raced.items()]
+    return rows
+
+
+def _filter_rows(
+    design: Design, count: int, with_peers: bool, notes: list[str], progress: Progress
+) -> list[dict[str, Any]]:
+    field = {PYTHON_ENGINE: filter_race.python_player(design, "osqp")}
+    try:
+        field |= {C_ENGINE: filter_race.python_player(design, "c"), IN_C: filter_race.c_player(design)}
+    except ToolchainError as error:
+        notes.append(str(error))
+    if with_peers:
+        field[DAQP] = filter_race.daqp_player(design)
+        if importlib.util.find_spec("cvxpy"):
+            field[CVXPY] = filter_race.cvxpy_player(design)
+        else:
+            notes.append(_NO_PEERS)
+    rows = []
+    with frozen_garbage():
+        for pattern in PATTERNS:
+            progress(f"Timing steps on {pattern}")
+            for (mode, name), times in filter_race.race(design, field, pattern, count).items():
+                rows.append(
+                    {"mode": mode, "pattern": pattern, "contestant": name, "steps": len(times)} | percentiles(times)
+                )
+    return rows
+
+
+def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) -> dict[str, Any]:
+    notes: list[str] = []
+    progress("Building the contestants")
+    rows = (_park_rows if design.plans is None else _filter_rows)(design, count, with_peers, notes, progress)
+    with frozen_garbage():
         lateness = percentiles(wake_up_lateness(0.001, min(count, 2000)))
     periods = {}
-    for name in (OSQP_ENGINE, C_ENGINE):
+    for name in (OSQP_ENGINE, PYTHON_ENGINE, C_ENGINE):
         if worst := max((row["max"] for row in rows if row["contestant"] == name), default=0.0):
             needed = _HEADROOM * (worst + lateness["max"]) / 1e6
             periods[name] = next((period for period in _PERIODS if period >= needed), needed)
@@ -134,4 +174,5 @@ def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) 
         "sample_time": design.sample_time,
         "cortex_m4": cortex_m4(design),
         "notes": notes,
+        "caveats": design.caveats,
     }

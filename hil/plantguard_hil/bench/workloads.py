@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.c.codegen import point_in_level
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.park.emergency import input_rows
+from plantguard_runtime.core.points import point_in_level
 from plantguard_runtime.guard import Guard
 
 from ..simulate.plants import LinearPlant, dynamics_of
@@ -32,7 +32,7 @@ class Qp(NamedTuple):
 
 def workloads(design: Design, count: int) -> dict[tuple[str, str], list[Sample]]:
     """Recoveries from the edge of random levels, in order and shuffled, as emergencies and as accepted commands."""
-    random, guard = np.random.default_rng(0), Guard(design)
+    random, guard = np.random.default_rng(0), Guard(design, on_fault="report")
     dynamics, vertices = dynamics_of(design, design.model.centre), design.model.disturbance * design.states.scale
 
     def edge() -> Array:

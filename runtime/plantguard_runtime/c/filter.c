@@ -2,12 +2,26 @@
 
 /* A point is [z; next plan]. It is good when |row . point| <= RADIUS for every row. ROW holds them in blocks of
  * LANES, column by column. In the solver's pool, row r is named 2 r for its upper side and 2 r + 1 for its lower. */
-enum { NP = PG_PLAN, WIDTH = NZ + PG_PLAN, MOST_SCANS = 40 };
+enum { NP = PG_PLAN, WIDTH = NZ + PG_PLAN };
+
+#define MOST_NUDGES 1 /* between scans: a worst moment that has moved further is found sooner by a scan */
 
 typedef struct {
     int name[LIMITS]; /* for each limit, its most broken row, or -1 */
     double over[LIMITS];
 } breaches;
+
+/* One block's rows at a point. Taking four columns in a pass keeps a vector unit busy. */
+static void block_values(const double (*restrict column)[LANES], const double *restrict point, double *restrict value)
+{
+    for (int lane = 0; lane < LANES; lane++) value[lane] = 0.0;
+    for (int i = 0; i < WIDTH - 3; i += 4)
+        for (int lane = 0; lane < LANES; lane++)
+            value[lane] += (column[i][lane] * point[i] + column[i + 1][lane] * point[i + 1]) +
+                           (column[i + 2][lane] * point[i + 2] + column[i + 3][lane] * point[i + 3]);
+    for (int i = WIDTH - WIDTH % 4; i < WIDTH; i++)
+        for (int lane = 0; lane < LANES; lane++) value[lane] += column[i][lane] * point[i];
+}
 
 /* The check. The caller keeps the input within its own bounds. */
 static int scan(const double *point, breaches *found)
@@ -15,17 +29,16 @@ static int scan(const double *point, breaches *found)
     int holds = dot(point + NZ, point + NZ, NP) <= PLAN_RADIUS * PLAN_RADIUS;
     for (int j = 0; j < LIMITS; j++) found->name[j] = -1, found->over[j] = 0.0;
     for (int b = 0; b < BLOCKS; b++) {
-        double value[LANES] = {0.0};
-        int good = 1;
-        for (int i = 0; i < WIDTH; i++)
-            for (int lane = 0; lane < LANES; lane++) value[lane] += ROW[b][i][lane] * point[i];
-        for (int lane = 0; lane < LANES; lane++)
-            good &= (value[lane] <= RADIUS[b][lane]) & (-value[lane] <= RADIUS[b][lane]);
-        holds &= good;
-        for (int lane = 0; !good && lane < LANES; lane++) {
-            const int r = b * LANES + lane, j = LIMIT_OF[r];
-            const double over = (magnitude(value[lane]) - RADIUS[b][lane]) * SCALE[r];
-            if (over > found->over[j]) found->over[j] = over, found->name[j] = 2 * r + (value[lane] < 0.0);
+        double value[LANES];
+        block_values(ROW[b], point, value);
+        for (int lane = 0; lane < LANES; lane++) {
+            const int r = b * LANES + lane;
+            if (!(value[lane] <= RADIUS[r] && -value[lane] <= RADIUS[r])) {
+                const double over = (magnitude(value[lane]) - RADIUS[r]) * SCALE[r];
+                const int j = LIMIT_OF[r];
+                if (over > found->over[j]) found->over[j] = over, found->name[j] = 2 * r + (value[lane] < 0.0);
+                holds = 0;
+            }
         }
     }
     return holds;
@@ -44,8 +57,23 @@ static int pool_row(solver *qp, const double *centre, int name)
         for (int j = 0; j < NP; j++) normal[j] += row[NZ + i] * COLOUR[i][j];
     copy(qp->normal[slot], row + NM, NU);
     copy(qp->normal[slot] + NU, normal, NP);
-    qp->room[slot] = (RADIUS[b][lane] - AIM) * SCALE[r] - dot(row, centre, WIDTH);
+    qp->room[slot] = (RADIUS[r] - AIM) * SCALE[r] - dot(row, centre, WIDTH);
     return 1;
+}
+
+/* A limit's worst moment moves by a sample or so as the plan changes. So before a whole scan, the rows next to the
+ * active ones are tried, and pooled if broken. */
+static int pool_neighbours(solver *qp, const double *centre, const double *point)
+{
+    int added = 0;
+    for (int i = 0; i < 2 * qp->active; i++) {
+        const int active = qp->name[qp->member[i / 2]], name = active + (i % 2 ? 2 : -2), r = name / 2;
+        double value = 0.0;
+        if (active < 0 || name < 0 || r >= BLOCKS * LANES) continue;
+        for (int j = 0; j < WIDTH; j++) value += ROW[r / LANES][j][r % LANES] * point[j];
+        if ((name % 2 ? -value : value) > RADIUS[r]) added |= pool_row(qp, centre, name);
+    }
+    return added;
 }
 
 /* A pool that holds only bounds on the first NU entries of d. With no `u` to measure them from, they never bind. */
@@ -118,13 +146,15 @@ static finding search(const pg_plan *kept, const double *z, int exact, double *p
         pool_row(&qp, centre, kept->names[i] - 2);
     }
     binding->count = 0;
-    for (int scans = 0, added = 1; added && scans < MOST_SCANS; scans++) {
+    for (int added = 1, nudges = 0; added && qp.budget-- > 0;) {
         const int proposed = propose(&qp, centre, exact);
         if (!proposed) break;
         copy(point, centre, WIDTH);
         move_plan(&qp, point);
         for (int k = 0; proposed == 1 && k < NU; k++) point[NM + k] += qp.d[k];
         clip_input(point + NM);
+        if (nudges++ < MOST_NUDGES && pool_neighbours(&qp, centre, point)) continue;
+        nudges = 0;
         if (scan(point, &found)) {
             for (int i = 0; i < qp.active && binding->count < PG_PLAN + NU; i++)
                 if (qp.name[qp.member[i]] >= 0) binding->names[binding->count++] = qp.name[qp.member[i]];

@@ -23,7 +23,7 @@ KERNEL_PARTS = {
     "park": ("common.c", "park.c", "guard.c"),
     "filter": ("common.c", "active_set.c", "filter.c", "guard.c"),
 }
-_LANES = 8  # rows summed side by side: enough to keep a vector unit busy, and few enough to stay in its registers
+_LANES = 24  # rows summed side by side: enough for a compiler to use vectors, and little padding
 
 _Constants = dict[str, float | NDArray[Any]]
 
@@ -142,7 +142,7 @@ def _filter(design: Design, plans: Plans) -> _Constants:
         **{name: getattr(filtering, name) for name in ("WILDEST", "FADING", "NEVER")},
         **{name: getattr(planner, name) for name in ("MOST_ITERATIONS", "AIM", "SOLVED", "NEAR", "ROUNDS")},
         "ROW": _in_blocks(rows.rows).swapaxes(1, 2),
-        "RADIUS": _in_blocks(rows.radii, 1),
+        "RADIUS": _in_blocks(rows.radii, 1).ravel(),
         "SCALE": _in_blocks(np.divide(1, rows.lengths, out=np.zeros(len(limits)), where=rows.lengths > 0)).ravel(),
         "LIMIT_OF": _in_blocks(limits.astype(int)).ravel(),
         "COLOUR": rows.colour,

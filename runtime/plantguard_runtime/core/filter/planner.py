@@ -11,7 +11,7 @@ from .rows import StepRows
 
 MOST_ITERATIONS = 400  # bounds the time. A first sample, with no plan to start from, can need over a hundred.
 AIM = 2 * MARGIN  # the solver aims this far inside each row; a kept plan has SLACK, and so leaves it room
-SOLVED = 1e-10  # on a unit row
+SOLVED = 1e-12  # on a unit row, whose true length can be thousands: it must stay well under AIM
 # The cost of changing the plan holds the input a little short of a safe command. If the gap is under NEAR, the new
 # plan becomes the starting point, which closes the gap a hundredfold or more each round.
 NEAR, ROUNDS = 0.05, 4
@@ -95,19 +95,6 @@ class Planner:
         self._next[:] = self._rows.shift.dot(self.plan)
         self._clip()
 
-    def _retreat(self) -> bool:
-        """The ratio test: from an answer that has just failed the check, go toward the witness until all rows hold."""
-        answer, ends = self._point.copy(), self._values.copy()
-        self._follow()
-        if not self._holds():
-            return False
-        rise = ends - self._values
-        spare = np.maximum(self._rows.radii - np.sign(rise) * self._values - MARGIN / 2, 0.0)
-        share = (spare / np.maximum(np.abs(rise), SOLVED)).min(initial=1.0)
-        self._point += share * (answer - self._point)
-        self._clip()
-        return self._holds()
-
     def _search(self, z: Array, exact: bool) -> bool | None:
         self._z[:] = z
         self._rows.shift.dot(self.plan, self._next)
@@ -117,7 +104,7 @@ class Planner:
         if self._propose():
             if exact and self._try_exactly(wanted):
                 return True
-            if self._holds() or self._retreat():
+            if self._holds():
                 return False
         self._follow()
         return False if self._holds() else None

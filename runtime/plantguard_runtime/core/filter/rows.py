@@ -9,7 +9,7 @@ from ..tolerances import ROUNDING
 
 # A change of plan costs this much against a change of input with the same effect on the rows. Less would give a
 # nearer input, and rows that the solver cannot tell apart.
-_PLAN_WEIGHT = 1e-4
+_PLAN_WEIGHT = 1e-5
 _WEAKEST = 1e-8  # of the strongest direction of the plan, so that an idle one still has a cost
 _NO_EFFECT = 1e-9  # a row that nothing can move is left to the final check
 _BELOW = 8.0  # an input cut has no lower side, so it gets one that no input can reach
