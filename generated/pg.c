@@ -104,14 +104,15 @@ static void remember(pg_memory *memory, const double *x)
 }
 
 /* No reading came. The model's prediction stands in, but over a long gap it would only drift. */
-static void miss(pg_memory *memory, int unknown)
+static void miss(pg_memory *memory, int samples, int unknown)
 {
-    double guess[NX];
-    if (LAGS == 1 || !memory->started) return;
-    for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
-    shift_memory(memory->z);
-    copy(memory->z, guess, NX);
-    memory->guessed += memory->guessed <= LAGS;
+    for (int k = 0; LAGS > 1 && memory->started && k < samples && k <= LAGS; k++) {
+        double guess[NX];
+        for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
+        shift_memory(memory->z);
+        copy(memory->z, guess, NX);
+        memory->guessed += memory->guessed <= LAGS;
+    }
     if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
 }
 
@@ -520,10 +521,10 @@ void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_comm
     guard->extra_coast = (missing_commands > 0 ? missing_commands : 0) - COAST;
 }
 
-void pg_guard_skip(pg_guard *guard)
+void pg_guard_skip(pg_guard *guard, int missed)
 {
     guard->expecting = 0;
-    miss(&guard->memory, LAGS);
+    miss(&guard->memory, missed, LAGS);
     interrupt(guard);
 }
 
@@ -574,7 +575,7 @@ void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, 
     if (!guard->health.tripped) {
         if (!load(x, STATE, NX, scaled)) {
             report_unread(&guard->health, x);
-            miss(&guard->memory, READINGS);
+            miss(&guard->memory, 1, READINGS);
             fall_back(guard, decision, PG_BAD_READING);
             return;
         }

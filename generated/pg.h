@@ -95,8 +95,9 @@ void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, 
 /* After each reset, this may replace the design's on_fault, and for how many missing commands the guard coasts. */
 void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_commands);
 
-/* Call when a sample was missed, or an input was not applied as decided. The next reading is not judged. */
-void pg_guard_skip(pg_guard *guard);
+/* Call after `missed` samples with no step, or with 0 after an input that was not applied as decided.
+ * The next reading is not judged, and a history has to fill again. */
+void pg_guard_skip(pg_guard *guard, int missed);
 
 /* Apply the fail-safe input until the next reset. */
 void pg_guard_trip(pg_guard *guard);

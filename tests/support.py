@@ -50,20 +50,26 @@ def from_subject(subject):
     return Case(plantguard.design_plant(subject.table, subject.logs), subject.dynamics, corners(-bound, bound))
 
 
+def cuts_plant():
+    """General limits, and a disturbance set that is neither a box nor centred."""
+    table = example_table(domain=None, levels=12, terminal=None)
+    generators = np.array([[0.001, 0.0], [0.0, 0.001], [0.0002, 0.0002]])
+    for state in table["state"]:
+        del state["disturbance"]
+    table["disturbance"] = {"centre": [0.0001, 0.0001], "generators": generators.tolist()}
+    table["state_limits"] = {"H": [[1.0, 1.0]], "h": [0.08]}
+    table["input_limits"] = {"H": [[0.0, -1.0, -1.0], [1.0, -1.0, 0.0]], "h": [2.0, 1.2]}
+    return table, LOGS, PAPER, 0.0001 + corners(-np.ones(3), np.ones(3)) @ generators
+
+
 @functools.cache
 def case(name):
     box = corners(np.full(2, -0.001), np.full(2, 0.001))
     if name == "two-tank":
         return Case(plantguard.design_plant(example_table(domain=None), LOGS), PAPER, box)
-    if name == "cuts":  # general limits, and a disturbance set that is neither a box nor centred
-        table = example_table(domain=None, levels=12, terminal=None)
-        generators = np.array([[0.001, 0.0], [0.0, 0.001], [0.0002, 0.0002]])
-        for state in table["state"]:
-            del state["disturbance"]
-        table["disturbance"] = {"centre": [0.0001, 0.0001], "generators": generators.tolist()}
-        table["state_limits"] = {"H": [[1.0, 1.0]], "h": [0.08]}
-        table["input_limits"] = {"H": [[0.0, -1.0, -1.0], [1.0, -1.0, 0.0]], "h": [2.0, 1.2]}
-        return Case(plantguard.design_plant(table, LOGS), PAPER, 0.0001 + corners(-np.ones(3), np.ones(3)) @ generators)
+    if name == "cuts":
+        table, logs, *truth = cuts_plant()
+        return Case(plantguard.design_plant(table, logs), *truth)
     sizes = {"one state": (1, 1, 1.05, 2), "unstable": (2, 2, 1.1, 4), "four states": (4, 2, 0.97, 3)}
     return from_subject(random_subject(*sizes[name]))
 

@@ -266,6 +266,7 @@ def _assemble(arrays: Arrays, version: int) -> Design:
     _require(design.sample_time > 0, "the period is not positive")
     _require(((inputs.lower <= design.failsafe) & (design.failsafe <= inputs.upper)).all(), "failsafe breaks a limit")
     parts = model.generators, model.disturbance, model.normals, design.scaled_domain.h
+    _require(not filters or design.scaled_domain.h.shape == design.limits.h.shape, "the domain is malformed")
     _require(filters or design.vertex_rows.size, "the vertex matrices are missing")
     _require(all(part.size for part in parts), "the model set or the domain is empty")
     _require(np.array_equal(design.hessian, design.hessian.T), "the emergency cost is not symmetric")

@@ -79,9 +79,12 @@ class Guard:
             return "No decision yet."
         return explain(self.design, self._decision, self._engine.last_sample(), self.health)
 
-    def skip(self) -> None:
-        """Call when a sample was missed, or an input was not applied as decided. The next reading is not judged."""
-        self._engine.skip()
+    def skip(self, missed: int = 1) -> None:
+        """Call after `missed` samples with no step, or with 0 after an input that was not applied as decided.
+
+        The next reading is not judged, and a history has to fill again.
+        """
+        self._engine.skip(min(max(missed, 0), MOST_COAST))
 
     def trip(self) -> None:
         """Apply the fail-safe input from now on, until `reset`."""

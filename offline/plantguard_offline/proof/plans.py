@@ -15,9 +15,14 @@ from .claims import corners, model_error, require, state_limits, worst_push
 _MOST_CORNERS = 16  # entries of z whose corners can all be tried
 
 
+def _region(design: Design) -> tuple[Array, Array]:
+    H, h = state_limits(design)
+    return H, np.minimum(h, design.scaled_domain.h)
+
+
 def _memory_box(design: Design) -> tuple[Array, Array]:
     n, inputs, (readings, lags) = len(design.states), design.inputs, design.history
-    reach = state_limits(design)[1][: 2 * n].reshape(2, n) + ROUNDING
+    reach = _region(design)[1][: 2 * n].reshape(2, n) + ROUNDING
     limits = np.array([inputs.scaled(inputs.upper), -inputs.scaled(inputs.lower)])
     most, least = np.hstack([reach, *[reach + PAST] * (readings - 1), *[limits] * (lags - 1)])
     return -least, most
@@ -39,12 +44,12 @@ def _charge(design: Design, plans: Plans) -> str:
     if (error > plans.charge).any() and len(least) + len(lower) <= _MOST_CORNERS:
         error = model_error(design.model, corners(least, most), corners(lower, upper))
     require(error <= plans.charge + ROUNDING / 1000, "the plans allow for less than the model set's error")
-    return "the plans allow for every model's error, anywhere within the limits"
+    return "the plans allow for every model's error, anywhere that they can lead"
 
 
 def _keeps_limits(design: Design, plans: Plans, prover: BandProver) -> str:
     # A next reading is not yet known to lie in the box, so each limit must be one of the set's own rows.
-    for row, bound in zip(*state_limits(design), strict=True):
+    for row, bound in zip(*_region(design), strict=True):
         wide = np.pad(row, (0, plans.H.shape[1] - len(row)))
         ends = np.append(plans.upper[(wide == plans.H).all(axis=1)], -plans.lower[(-wide == plans.H).all(axis=1)])
         require(ends.min(initial=np.inf) <= bound, "the plans reach outside the state limits")

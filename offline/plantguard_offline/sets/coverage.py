@@ -33,7 +33,7 @@ def covered_share(design: Design, count: int = _POINTS) -> float:
     """Of the limits, for a filter design."""
     states = design.states
     points = sample_states(states.scaled(states.lower), states.scaled(states.upper), design.state_cuts, count)
-    inside = (points @ design.limits.H.T <= design.limits.h).all(axis=1)
+    inside = (points @ design.region.H.T <= design.region.h).all(axis=1)
     if not inside.any():
         return 0.0
     return float(inside.mean()) * share_with_a_plan(design.step_rows, design.model, design.history, points[inside])

@@ -27,7 +27,7 @@ void reset(buffer *b, int emergency, int failsafe_on_fault, int missing_commands
     b->guard.emergency = emergency;
 }
 
-void skip(buffer *b) { pg_guard_skip(&b->guard); }
+void skip(buffer *b, int missed) { pg_guard_skip(&b->guard, missed); }
 
 void trip(buffer *b) { pg_guard_trip(&b->guard); }
 

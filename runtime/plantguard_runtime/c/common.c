@@ -104,14 +104,15 @@ static void remember(pg_memory *memory, const double *x)
 }
 
 /* No reading came. The model's prediction stands in, but over a long gap it would only drift. */
-static void miss(pg_memory *memory, int unknown)
+static void miss(pg_memory *memory, int samples, int unknown)
 {
-    double guess[NX];
-    if (LAGS == 1 || !memory->started) return;
-    for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
-    shift_memory(memory->z);
-    copy(memory->z, guess, NX);
-    memory->guessed += memory->guessed <= LAGS;
+    for (int k = 0; LAGS > 1 && memory->started && k < samples && k <= LAGS; k++) {
+        double guess[NX];
+        for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
+        shift_memory(memory->z);
+        copy(memory->z, guess, NX);
+        memory->guessed += memory->guessed <= LAGS;
+    }
     if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
 }
 

@@ -58,8 +58,8 @@ class CEngine:
     def reset(self, emergency: bool) -> None:
         self._library.reset(self._pointer, bool(emergency), *self._options)
 
-    def skip(self) -> None:
-        self._library.skip(self._pointer)
+    def skip(self, missed: int) -> None:
+        self._library.skip(self._pointer, int(missed))
 
     def trip(self) -> None:
         self._library.trip(self._pointer)

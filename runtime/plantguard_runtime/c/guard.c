@@ -12,10 +12,10 @@ void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_comm
     guard->extra_coast = (missing_commands > 0 ? missing_commands : 0) - COAST;
 }
 
-void pg_guard_skip(pg_guard *guard)
+void pg_guard_skip(pg_guard *guard, int missed)
 {
     guard->expecting = 0;
-    miss(&guard->memory, LAGS);
+    miss(&guard->memory, missed, LAGS);
     interrupt(guard);
 }
 
@@ -66,7 +66,7 @@ void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, 
     if (!guard->health.tripped) {
         if (!load(x, STATE, NX, scaled)) {
             report_unread(&guard->health, x);
-            miss(&guard->memory, READINGS);
+            miss(&guard->memory, 1, READINGS);
             fall_back(guard, decision, PG_BAD_READING);
             return;
         }

@@ -58,7 +58,7 @@ class Design:
     on_fault: str = "report"
     park_after: float | None = None  # seconds
     history: History = History()  # noqa: RUF009
-    plans: Plans | None = None  # only with the filter, which has no levels and whose domain is the limits
+    plans: Plans | None = None  # only with the filter, which has no levels
     own_disturbance: Array | None = None  # the vertices of W before it was widened for delay, clocks and rounding
 
     @property
@@ -92,11 +92,16 @@ class Design:
         return Polytope(H, h - np.abs(H) @ (self.sensor_error / states.scale))
 
     @cached_property
+    def region(self) -> Polytope:
+        """Where the filter keeps the reading: the limits, drawn in if the model is too uncertain near them."""
+        return Polytope(self.limits.H, np.minimum(self.limits.h, self.scaled_domain.h))
+
+    @cached_property
     def memory_limits(self) -> Polytope:
         """The memories for which the filter was proved. Past inputs are its own, and need no test."""
-        n, size, past, h = len(self.states), self.memory_size, self.history.readings - 1, self.limits.h
+        n, size, past, h = len(self.states), self.memory_size, self.history.readings - 1, self.region.h
         older = box(-np.tile(h[n : 2 * n], past) - PAST, np.tile(h[:n], past) + PAST)
-        now = Polytope(np.pad(self.limits.H, ((0, 0), (0, size - n))), self.limits.h + ROUNDING)
+        now = Polytope(np.pad(self.limits.H, ((0, 0), (0, size - n))), h + ROUNDING)
         return intersect(now, Polytope(np.pad(older.H, ((0, 0), (n, size - n - n * past))), older.h))
 
     @cached_property
@@ -129,7 +134,7 @@ class Design:
             return any((level.H @ scaled <= level.h + ROUNDING).all() for level in reversed(self.levels))
         u = self.inputs.scaled(self.resting_input(state))
         z = np.concatenate([self.history.at_rest(scaled, u), u, [1.0]])
-        H, h = self.limits
+        H, h = self.region
         return bool((H @ scaled <= h + ROUNDING).all()) and Planner(self.step_rows).find(z) is not None
 
     @cached_property

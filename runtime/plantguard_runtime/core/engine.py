@@ -86,7 +86,7 @@ class Engine(ABC):
             return self._fall_back(Reason.TRIPPED)
         if not self._state.load(as_vector(x, self._state.shape)):
             monitor.miss(self._state.values, *self._range)
-            memory.miss(input_known=True)
+            memory.miss(1, input_known=True)
             return self._fall_back(Reason.BAD_READING)
         monitor.check(self._x)
         memory.advance()
@@ -112,9 +112,9 @@ class Engine(ABC):
         self._monitor.reset()
         self._interrupt()
 
-    def skip(self) -> None:
+    def skip(self, missed: int) -> None:
         self._monitor.forget()
-        self._memory.miss(input_known=False)
+        self._memory.miss(missed, input_known=False)
         self._interrupt()
 
     def trip(self) -> None:

@@ -7,6 +7,7 @@ from .design import Array, Channels, Design
 from .engine import LastSample
 from .health import Health
 from .reach import domain_excess
+from .tolerances import SLACK
 
 
 def _amount(channels: Channels, i: int, value: float) -> str:
@@ -67,7 +68,10 @@ def _has_no_plan(design: Design, labels: Array, point: Array) -> str:
     row = np.where(on_states & moved, np.abs(values) - rows.radii[: len(labels)], -np.inf).argmax()
     i, ahead = map(int, labels[row])
     if i < n:
-        broken = f"take {states.names[i]} past {_limit(states, i, bool(values[row] > 0))}"
+        above = bool(values[row] > 0)
+        side = i if above else n + i
+        edge = "the edge of the domain, short of " * bool(design.region.h[side] < design.limits.h[side] - SLACK)
+        broken = f"take {states.names[i]} past {edge}{_limit(states, i, above)}"
     else:
         broken = f"break {_cut(states, design.state_cuts.H[i - n - m], i - n - m, 'state_limits')}"
     return f"could {broken} in {(ahead + 1) * design.sample_time:g} s"

@@ -42,11 +42,11 @@ class Memory:
             self.complete, self._waiting = self._waiting == 0, max(self._waiting - 1, 0)
             self._fresh, self._guessed = False, 0
 
-    def miss(self, input_known: bool) -> None:
+    def miss(self, samples: int, input_known: bool) -> None:
         """No reading came. The model's prediction stands in, but over a long gap it would only drift."""
-        if self.remembers:
+        for _ in range(min(samples, self._lags + 1) if self.remembers else 0):
             guess = self._design.model.centre.dot(self.z) if self._guessed < self._lags else self._x.copy()
             self.z[: self._size] = self.z[self._sources]
             self._x[:] = guess
-            self._guessed = min(self._guessed, self._lags) + 1
-            self._waiting = max(self._waiting, (self._readings if input_known else self._lags) - 1)
+            self._guessed += 1
+        self._waiting = max(self._waiting, (self._readings if input_known else self._lags) - 1)

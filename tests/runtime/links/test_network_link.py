@@ -100,7 +100,9 @@ class Network:
 
     def answered(self, link, count):
         self.k += count
-        replies = (link.exchange(k, np.zeros(2), False, time.monotonic() + 60, ECHO) for k in range(self.k - count, self.k))
+        replies = (
+            link.exchange(k, np.zeros(2), False, time.monotonic() + 60, ECHO) for k in range(self.k - count, self.k)
+        )
         return [reply is not None for reply in replies]
 
 
@@ -182,8 +184,13 @@ def test_a_name_is_looked_up_until_it_is_found_and_again_when_it_moves(network, 
     found, port = [], network.server.getsockname()[1]
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
     monkeypatch.setattr(network_link, "_LOOKUP_GAP", 0.01)
-    with contextlib.closing(NetworkLink(("controller.invalid", port))) as link, listen(("127.0.0.2", port), None) as moved:
-        assert "Temporary failure" in wait_for(lambda: not network.answered(link, 1)[0] and link.take_warnings(), "it")[0]
+    with (
+        contextlib.closing(NetworkLink(("controller.invalid", port))) as link,
+        listen(("127.0.0.2", port), None) as moved,
+    ):
+        assert (
+            "Temporary failure" in wait_for(lambda: not network.answered(link, 1)[0] and link.take_warnings(), "it")[0]
+        )
         for server in network.server, moved:
             network.server = server
             found.append(server.getsockname()[0])
