@@ -1,49 +1,27 @@
 """The firmware's C core, built for this machine and driven by the real serial driver."""
 
 import os
+import re
 import select
-import socket
 import subprocess
 import time
 
 import numpy as np
 import pytest
 
+from plantguard_hil.emulator.serial_rig import built_in_device
 from plantguard_runtime.core.design import Channels
 from plantguard_runtime.events import Event
-from plantguard_runtime.links.frames import Frame, Kind, encode, pack_floats
+from plantguard_runtime.links.frames import Frame, FrameReader, Kind, encode, pack_floats
 from plantguard_runtime.links.serial_link import SerialLink
-from support import ROOT, need
+from rig_bench import FIRMWARE, firmware, mirror_device, soon
+from support import need
 
-FIRMWARE, FAILSAFE = ROOT / "hil" / "firmware", "1 2"
+FAILSAFE = "1 2"
 
 
 def channels(*names, upper=100.0):
     return Channels(names, ("", ""), np.zeros(2), np.full(2, upper), np.ones(2))
-
-
-def soon():
-    return time.monotonic() + 30
-
-
-@pytest.fixture(scope="module")
-def program(tmp_path_factory):
-    need("cc")
-    path = tmp_path_factory.mktemp("firmware") / "rig"
-    flags = [
-        "-std=c99",
-        "-Wall",
-        "-Wextra",
-        "-Wpedantic",
-        "-Wconversion",
-        "-Werror",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-    ]
-    subprocess.run(
-        ["cc", *flags, "-o", path, FIRMWARE / "host_rig.c", FIRMWARE / "plantguard_rig" / "rig_core.c"], check=True
-    )
-    return path
 
 
 class Board:
@@ -60,7 +38,8 @@ class Board:
 
 
 @pytest.fixture
-def wired(program):
+def wired():
+    program = firmware()
     near, far = os.openpty()
     link = SerialLink(os.ttyname(far), 115200, channels("h1", "h2"), channels("pump1", "pump2", upper=99.9), 2.0, False)
     link._open()  # makes the pty raw before the board speaks
@@ -119,23 +98,35 @@ def test_unusable_commands_and_noise_get_the_failsafe_and_the_line_recovers(wire
         assert board.applied() == FAILSAFE
 
 
-def test_a_pyserial_url_works(program):
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        link = SerialLink(
-            f"socket://127.0.0.1:{server.getsockname()[1]}",
-            9600,
-            channels("h1", "h2"),
-            channels("pump1", "pump2"),
-            2.0,
-            False,
-        )
-        link._open()
-        with server.accept()[0] as line:
-            board = Board(program, line)
-        link.connect(30)
-        reading = link.sample(0, soon())
-        link.close(), board.close()
-    assert reading.tolist() == [11.0, 12.0]
+def test_a_command_that_comes_after_the_timeout_is_ignored_and_reported(wired):
+    link, _, line = wired
+    link.sample(5, soon())
+    time.sleep(1.05)
+    os.write(line, encode(Frame(Kind.COMMAND, 5, pack_floats(np.array([55.0, 55.0])))))
+    assert (link.sample(6, soon()).tolist(), link.take_events()) == ([11, 12], Event.INPUT_LOST)
+
+
+def test_a_released_guard_gets_the_released_frames_from_the_firmware_and_the_emulator():
+    command = encode(Frame(Kind.COMMAND, 1, pack_floats(np.array([5.0, 6.0]))))
+    sample = [encode(Frame(Kind.SAMPLE, k)) for k in range(4)]
+    talk = b"".join([encode(Frame(Kind.GREET, 0)), sample[1], command, sample[2], command[:9] + b"\0", sample[3]])
+    new, old = (subprocess.run([firmware(old)], input=talk, capture_output=True, check=True) for old in (False, True))
+    assert (new.stdout, new.stderr) == (old.stdout, b"1 2\n5 6\n1 2\n")
+    device = mirror_device(lock_step=False, timeout=1.0)
+    replies = [device.handle(frame, 0.0) for frame in FrameReader().feed(talk)]
+    assert list(filter(None, replies)) == FrameReader().feed(old.stdout)[1:]
+
+
+def test_the_emulator_has_the_sketchs_timeout_and_ignores_a_stale_command():
+    sketch = (FIRMWARE / "plantguard_rig" / "plantguard_rig.ino").read_text()
+    period, timeout = (float(re.search(rf"{name} = ([\d.]+)", sketch)[1]) for name in ("PERIOD_SECONDS", "TIMEOUT_MS"))
+    device, u = built_in_device("nonlinear", 0, 1.0, False), pack_floats(np.array([5.0, 6.0]))
+    assert (device.hello.period, device.hello.timeout) == (period, timeout / 1000)
+    for now, frame in (0, Frame(Kind.GREET, 0)), (0, Frame(Kind.SAMPLE, 0)), (2.1, Frame(Kind.COMMAND, 0, u)):
+        device.handle(frame, now)
+    assert device.u.tolist() == [0, 0]
+    device.handle(Frame(Kind.SAMPLE, 2), 4.0), device.handle(Frame(Kind.COMMAND, 2, u), 4.5)
+    assert [device.tick(now) or device.u.tolist() for now in (7.49, 7.51)] == [[5, 6], [0, 0]]
 
 
 def test_the_sketch_fits_an_uno(tmp_path):

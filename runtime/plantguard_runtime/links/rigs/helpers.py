@@ -12,6 +12,9 @@ def start_helper(module: str, orders: bytes, *descriptors: int) -> "subprocess.P
 
     What the helper prints goes to standard error, since standard output is for results.
     """
+    if os.sched_getscheduler(0) == os.SCHED_FIFO:  # or it would load NumPy at the loop's priority, on the loop's CPU
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_getparam(0))
     with open(os.memfd_create("plantguard-orders"), "w+b") as given:
         given.write(orders)
         given.seek(0)
@@ -25,11 +28,10 @@ def start_helper(module: str, orders: bytes, *descriptors: int) -> "subprocess.P
 
 
 def become_helper(niceness: int = 0) -> None:
-    """Shed what a helper inherits when a tuned loop starts it. It ends with the loop, and not at a stop signal."""
+    """Leave the loop's CPU to the loop. A helper ends with the loop, and not at a stop signal."""
     for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
         signal.signal(number, lambda *_: None)  # not SIG_IGN, which its own children would inherit
     with contextlib.suppress(OSError):
-        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
         if len(pinned := os.sched_getaffinity(0)) == 1:
             os.sched_setaffinity(0, set(range(os.cpu_count() or 1)) - pinned or pinned)
     os.nice(niceness)
