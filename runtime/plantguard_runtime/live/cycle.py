@@ -102,7 +102,7 @@ class Cycle:
         self._emergency = self._tripped = self._off_time = self._was_read = self._flag = False
         self._applied: Array | None = None
         self._received: Array | None = None
-        self._carried = 0
+        self._carried = self._next_slot = 0
         if latch is not None and latch.found is not None:
             guard.trip()
             self._tripped, tally.trips = True, 1
@@ -118,7 +118,8 @@ class Cycle:
         command, flag = (None, False) if x is None else self._ask(slot, x, deadline, skipped)
         cleared = self._tripped and self._take_clearing()
         if skipped:
-            guard.skip()
+            guard.skip(slot.number - self._next_slot)
+        self._next_slot = slot.number + 1
 
         began = time.perf_counter()
         decision = guard.step(x, command, flag)

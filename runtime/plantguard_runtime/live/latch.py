@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..files import read_bytes
 
 FORMAT_VERSION = 1
-# The file is made at the start and then overwritten in place. That needs no free space, and one sector is written whole.
+# The file is made at the start and then overwritten in place. That needs no free space, and a sector is atomic.
 _SIZE = 512
 _LOOK = 0.2  # seconds between looks at the file while tripped: prompt to the person who cleared it
 _PATIENCE = 10.0  # seconds that the end of a run waits for a stalled disk

@@ -49,6 +49,7 @@ class _Rerun:
         # Whether to trip depends on every earlier input. Where those are not known exactly, this one is told.
         self._told = own if own.on_fault == "report" else Guard(design, own.engine, "report", own.coast)
         self._guard = self._first = self._told if self._other_solver else own
+        self._next_slot = 0
         self._trips = own.on_fault == "failsafe"
 
     def see(self, record: Record) -> None:
@@ -62,7 +63,8 @@ class _Rerun:
         if is_told or (record.was_tripped and (gap or record.index_in_run == 0)):
             self._guard.trip()
         if record.skipped:
-            self._guard.skip()
+            self._guard.skip(0 if gap else record.slot - self._next_slot)
+        self._next_slot = record.slot + 1
         self._compare(record, is_told)
 
     def _compare(self, record: Record, is_told: bool) -> None:

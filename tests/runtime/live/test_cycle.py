@@ -126,11 +126,14 @@ def test_an_input_that_was_not_applied_is_blamed_on_neither_the_model_nor_the_ne
 def test_missed_slots_are_no_fault_of_the_plant(two_tank, clock, history, tmp_path):
     design = filter_design(history) if history else two_tank
     bench = Bench(design, flat_out, timing=timing_for(1.0), on_fault="failsafe")
+    skips, skip = [], bench.guard.skip
+    bench.guard.skip = lambda missed: (skips.append(missed), skip(missed))
     bench.run(4)
-    clock.now += 3.9
+    clock.now += 4.2
     assert bench.run(5) == Reason.ACCEPTED
     assert [record.slot for record in bench.records[3:5]] == [3, 7]
-    assert (bench.tally.overruns, bench.tally.fault_samples, bench.wire.alarms) == (3, 0, [])
+    assert skips == [3, 0]  # it was taken late too, so the step after it is short
+    assert (bench.tally.overruns, bench.tally.fault_samples, bench.wire.alarms) == (4, 0, [])
     assert replay(bench.save(tmp_path / "r.pgr")).mismatches == 0
 
 
