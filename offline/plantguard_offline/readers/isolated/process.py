@@ -1,6 +1,7 @@
 """Both ends of a reader's process. It loads little, because it starts once for each file."""
 
 import contextlib
+import json
 import os
 import subprocess
 import sys
@@ -14,7 +15,17 @@ def run_isolated(module: str, raw: bytes, *arguments: str) -> bytes:
     """What `module`, which calls `serve`, makes of the file. Raises ValueError with the cause if it fails."""
     try:
         done = subprocess.run(
-            [sys.executable, "-P", "-X", "utf8", "-W", "ignore", "-m", module, *arguments],
+            [
+                sys.executable,
+                "-P",
+                "-X",
+                "utf8",
+                "-W",
+                "ignore",
+                "-m",
+                module,
+                json.dumps(arguments),
+            ],  # ASCII, which any system passes on
             input=raw,
             capture_output=True,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONIOENCODING": "utf-8", "RUST_BACKTRACE": "0"},
@@ -45,6 +56,6 @@ def serve(convert: Callable[..., Iterable[bytes]]) -> None:
     """Give `convert` the file and the arguments, and send back what it yields."""
     _limit_resources()
     try:
-        sys.stdout.buffer.writelines(convert(sys.stdin.buffer.read(), *sys.argv[1:]))
+        sys.stdout.buffer.writelines(convert(sys.stdin.buffer.read(), *json.loads(sys.argv[1])))
     except BaseException as error:  # these libraries have no error type of their own, and Rust's panic is no Exception
         sys.exit(str(error) or type(error).__name__)
