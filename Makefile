@@ -25,6 +25,8 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/steps.py
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/filtering.py
+	$(BIN)/python benchmarks/reading.py
 
 evidence: $(VENV)/.installed
 	$(BIN)/python benchmarks/campaigns.py

@@ -46,3 +46,31 @@ def oscillator() -> Design:
 
 def unstable() -> Design:
     return designed(random_subject(3, 2, 1.1, 4), "unstable")
+
+
+def scattered(dynamics: Dynamics, states: np.ndarray, inputs: np.ndarray, bound: np.ndarray, seed: int = 0) -> Subject:
+    """300 runs of 10 steps from scattered starts, under random inputs. The limits are symmetric."""
+    random, rows = np.random.default_rng(seed), []
+    for _ in range(300):
+        x = random.uniform(-states, states) / 2
+        for u in random.uniform(-inputs, inputs, (11, len(inputs))):
+            rows.append(np.concatenate([x, u]))
+            x = dynamics.A @ x + dynamics.B @ u + random.uniform(-bound, bound)
+        rows.append(np.full(len(states) + len(inputs), np.nan))
+    table = {
+        "sample_time": 1.0,
+        "state": [
+            {"name": f"x{i + 1}", "min": -most, "max": most, "operating": 0.0, "disturbance": w}
+            for i, (most, w) in enumerate(zip(states, bound, strict=True))
+        ],
+        "input": [{"name": f"u{i + 1}", "min": -most, "max": most, "operating": 0.0} for i, most in enumerate(inputs)],
+        "design": {"policy": "filter"},
+    }
+    return Subject(table, [np.array(rows)], dynamics)
+
+
+def sampled(rates: list[list[float]], period: float) -> Dynamics:
+    """`rates` is `[A B]` in continuous time."""
+    n, width = np.shape(rates)
+    step = expm(period * np.pad(rates, ((0, width - n), (0, 0))))
+    return Dynamics(step[:n, :n], step[:n, n:], np.zeros(n))

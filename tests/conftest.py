@@ -5,7 +5,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-import plantguard
 import support
 
 settings.register_profile(
@@ -25,7 +24,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def two_tank():
     """The example, with the authors' domain."""
-    return plantguard.load(support.GENERATED)
+    return support.two_tank()
 
 
 @pytest.fixture(params=["osqp", "c"])

@@ -50,6 +50,11 @@ def from_subject(subject):
     return Case(plantguard.design_plant(subject.table, subject.logs), subject.dynamics, corners(-bound, bound))
 
 
+@functools.cache
+def two_tank():
+    return plantguard.load(GENERATED)
+
+
 def cuts_plant():
     """General limits, and a disturbance set that is neither a box nor centred."""
     table = example_table(domain=None, levels=12, terminal=None)

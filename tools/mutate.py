@@ -1,194 +1,164 @@
-"""Change the guard, the detector and the verifier one small step at a time, and see whether a test notices.
+"""Change the guard, the health check, the detector and the verifier one step at a time, and see whether a test notices.
 
-Each mutant is patched into a forked copy of this process, with the test designs already built, so a run takes
-minutes and never touches the source files. tools/survivors.toml gives the reason why each known survivor is
-harmless. Any other survivor fails the run. Arguments narrow it to modules whose names contain them.
+The tests run once, to learn which of them reach each function. Each mutant is then patched into a fork of this
+process, which runs only those tests, so the source files are never touched. tools/survivors.toml gives the reason why
+each known survivor is harmless. Any other survivor fails the run. Arguments narrow it to mutants whose description
+contains one of them.
 """
 
-import ast
-import copy
+import functools
+import gc
 import importlib
-import importlib.util
 import os
 import signal
 import sys
+import time
 import tomllib
-from collections.abc import Iterator
+from collections import Counter, defaultdict
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import pytest
+from _pytest.runner import runtestprotocol
+
+from mutants import Mutant, mutants
+
 ROOT = Path(__file__).parents[1]
-RUNTIME_TESTS = [f"tests/runtime/core/test_{name}.py" for name in ("guard", "detector", "emergency")]
+CORE = "plantguard_runtime.core"
+# The solvers only propose and `explain` only speaks, so neither is here. Nor is `holding`, which only sets a wish.
 TARGETS = {
+    "guard": "plantguard_runtime.guard",
+    "park": f"{CORE}.park.engine",
+    "emergency": f"{CORE}.park.emergency",
+    "filter": f"{CORE}.filter.engine",
+    **{name: f"{CORE}.filter.{name}" for name in ("planner", "rows")},
     **{
-        f"plantguard_runtime.{name}": RUNTIME_TESTS
-        for name in ("guard", "core.park.engine", "core.detector", "core.reach", "core.vectors", "core.park.emergency")
+        name: f"{CORE}.{name}"
+        for name in ("engine", "health", "memory", "detector", "reach", "vectors", "parts", "design")
     },
-    **{
-        f"plantguard_offline.{name}": ["tests/offline/proof/test_verify_model.py", "tests/offline/proof/test_verify.py"]
-        for name in ("proof.verify", "proof.certify")
-    },
+    **{name: f"plantguard_offline.proof.{name}" for name in ("verify", "plans", "claims", "certify")},
 }
-SWAPS = {
-    ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult, ast.BitAnd: ast.BitOr,
-    ast.And: ast.Or, ast.Or: ast.And, ast.Eq: ast.NotEq, ast.NotEq: ast.Eq, ast.Is: ast.IsNot, ast.IsNot: ast.Is,
-    ast.Lt: ast.GtE, ast.LtE: ast.Gt, ast.Gt: ast.LtE, ast.GtE: ast.Lt,
-}  # fmt: skip
-OPPOSITES = {
-    "max": "min",
-    "all": "any",
-    "argmax": "argmin",
-    "maximum": "minimum",
-    "lower": "upper",
-    "less_equal": "greater",
-}
-OPPOSITES |= {new: old for old, new in OPPOSITES.items()}
+TESTS = ["tests/runtime/core", "tests/offline/proof", "--ignore=tests/runtime/core/test_promise.py"]
+PATIENCE = 20  # times a test's own duration, after which a mutant counts as hung
 
 
-def changed(node: ast.AST, **fields: object) -> ast.AST:
-    twin = copy.copy(node)
-    vars(twin).update(fields)
-    return twin
+def function_of(module: str, name: str):
+    first, _, second = name.partition(".")
+    found = vars(importlib.import_module(module))[first]
+    found = vars(found)[second] if second else found
+    return getattr(found, "fget", None) or getattr(found, "func", found)
 
 
-def alternatives(node: ast.AST) -> Iterator[ast.AST]:
-    match node:
-        case ast.BinOp(left=left, op=op) if type(op) in SWAPS:
-            yield changed(node, op=SWAPS[type(op)]())
-            yield left  # a dropped term
-        case ast.AugAssign(op=op) if type(op) in SWAPS:
-            yield changed(node, op=SWAPS[type(op)]())
-            yield ast.Pass()
-        case ast.BoolOp(op=op, values=values):
-            yield changed(node, op=SWAPS[type(op)]())
-            yield from (
-                changed(node, values=[*rest, rest[-1]])
-                for rest in (values[:i] + values[i + 1 :] for i in range(len(values)))
-            )
-        case ast.Compare(ops=ops):
-            yield from (
-                changed(node, ops=[*ops[:i], SWAPS[type(op)](), *ops[i + 1 :]])
-                for i, op in enumerate(ops)
-                if type(op) in SWAPS
-            )
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=value) as operand):
-            yield from (operand, ast.Constant(-value - 1))
-        case ast.UnaryOp(operand=operand) | ast.Call(func=ast.Attribute(attr="abs"), args=[operand]):
-            yield operand
-        case ast.Constant(value=bool(value)):
-            yield ast.Constant(not value)
-        case ast.Constant(value=int(value) | float(value)):
-            yield ast.Constant(value + 1)
-        case ast.Attribute(attr=name) if name in OPPOSITES:
-            yield changed(node, attr=OPPOSITES[name])
-        case ast.Expr(value=ast.Call()) | ast.Assign(targets=[ast.Attribute() | ast.Subscript()]):
-            yield ast.Pass()
+class Mutator:
+    """A pytest plugin that takes over the run."""
 
-
-def is_number(node: ast.AST) -> bool:
-    return isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant)
-
-
-def places(node: ast.AST) -> Iterator[tuple[ast.AST, str, int | None, ast.AST]]:
-    """Each node that runs, with its parent and where the parent holds it."""
-    for field, value in ast.iter_fields(node):
-        for index, child in enumerate(value) if isinstance(value, list) else [(None, value)]:
-            if (
-                isinstance(child, ast.AST)
-                and field not in ("annotation", "returns")
-                and not isinstance(child, ast.JoinedStr)
-            ):
-                yield node, field, index, child
-                if not is_number(child):
-                    yield from places(child)
-
-
-def mutants(module: str) -> Iterator[tuple[str, str]]:
-    """A description that does not depend on line numbers, and the mutated source."""
-    tree = ast.parse(Path(importlib.util.find_spec(module).origin).read_text())
-    for scope in [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]:
-        for parent, field, index, node in list(places(scope)):
-            holder, key = (vars(parent), field) if index is None else (getattr(parent, field), index)
-            for alternative in alternatives(node):
-                context = parent if is_number(node) or isinstance(node, ast.Attribute) else node
-                before = ast.unparse(context).split("\n")[0]
-                holder[key] = alternative
-                after = ast.unparse(alternative if context is node else context).split("\n")[0]
-                source = ast.unparse(ast.fix_missing_locations(tree))
-                holder[key] = node
-                yield f"{module.split('.')[-1]}.{scope.name}: {before} -> {after}", source
-
-
-def run_tests(module: str, source: str | None) -> int:
-    """Fork, and return the child's id. It exits with 0 if every test passed."""
-    if child := os.fork():
-        return child
-    import pytest
-
-    signal.alarm(120)
-    for descriptor in 1, 2:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
-    try:
-        if source is not None:
-            space = vars(importlib.import_module(module))
-            old = {id(value): name for name, value in space.items() if getattr(value, "__module__", None) == module}
-            kept = dict(space)  # keeps those ids from being reused
-            exec(compile(source, module, "exec"), space)
-            for other in [loaded for name, loaded in sys.modules.items() if name.startswith(("plantguard", "support"))]:
-                vars(other).update(
-                    {key: space[old[id(value)]] for key, value in vars(other).items() if id(value) in old}
-                )
-            del kept
-        os._exit(
-            pytest.main(
-                [
-                    "-xq",
-                    "-p",
-                    "no:cacheprovider",
-                    "-k",
-                    "not [c] and not [c- and not -c] and not -c- and not kernel",
-                    *TARGETS[module],
-                ]
-            )
+    def __init__(self, wanted: list[str]) -> None:
+        every = (
+            (label, mutant)
+            for label, module in TARGETS.items()
+            for mutant in mutants(Path(importlib.import_module(module).__file__))
         )
-    finally:
-        os._exit(1)
+        named = (
+            (f"{label}.{mutant.function.split('.')[-1]}: {mutant.change}", label, mutant) for label, mutant in every
+        )
+        self.mutants = [entry for entry in named if any(part in entry[0] for part in wanted or [""])]
+        self.reached, self.durations, self.kills = defaultdict(set), {}, defaultdict(Counter)
+        self.running, self.survivors = {}, []
+        groups = tomllib.loads((ROOT / "tools/survivors.toml").read_text(encoding="utf-8"))["harmless"]
+        self.known = {mutant for group in groups for mutant in group["mutants"]}
 
+    def passes(self, number: int) -> bool:
+        for design in self.designs:  # what a shared design has worked out would hide a mutant
+            for name, member in vars(type(design)).items():
+                if isinstance(member, functools.cached_property):
+                    vars(design).pop(name, None)
+        item = self.items[number]
+        # Naming the session as the next item keeps its fixtures, and tears down all the rest.
+        return not any(report.failed for report in runtestprotocol(item, log=False, nextitem=item.session))
 
-def main() -> int:
-    os.chdir(ROOT)
-    sys.path.insert(0, "tests")
-    for module in "hypothesis", "plantguard_hil.bench.peers", *TARGETS:
-        importlib.import_module(module)
-    support = importlib.import_module("support")
-    for name in support.CASES:
-        support.case(name)
-    known = {
-        mutant
-        for group in tomllib.loads((ROOT / "tools/survivors.toml").read_text())["harmless"]
-        for mutant in group["mutants"]
-    }
-    running, survivors, count = {}, [], 0
+    def learn(self) -> None:
+        filters, support = map(importlib.import_module, ("filters", "support"))
+        self.designs = [support.case(name).design for name in support.CASES] + list(
+            map(filters.filter_design, filters.NAMES)
+        )
+        self.designs.append(support.two_tank())
+        self.designs += [channels for design in self.designs for channels in (design.states, design.inputs)]
+        for number, item in enumerate(self.items):
+            seen, began = set(), time.process_time()
+            sys.settrace(lambda frame, *_, seen=seen: seen.add(frame.f_code))
+            passed = self.passes(number)
+            sys.settrace(None)
+            if not passed:
+                pytest.exit(f"{item.nodeid} fails with no mutation.", 1)
+            self.durations[number] = time.process_time() - began
+            for code in seen:
+                self.reached[code.co_filename, code.co_qualname].add(number)
+        gc.freeze()
 
-    def reap() -> None:
+    def start(self, description: str, label: str, mutant: Mutant) -> None:
+        """Tests that killed this function's other mutants go first, and then the quick ones."""
+        function, kills = function_of(TARGETS[label], mutant.function), self.kills[label, mutant.function]
+        numbers = self.reached[function.__code__.co_filename, mutant.function]
+        numbers = [n for n in numbers if label == "guard" or not uses_c(self.items[n])]
+        source, sink = os.pipe()
+        if child := os.fork():
+            os.close(sink)
+            self.running[child] = description, source, kills
+            return
+        try:
+            for descriptor in 1, 2:
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+            function.__code__ = mutant.code
+            for number in sorted(numbers, key=lambda n: (self.durations[n] + 0.01) / (kills[n] + 0.02)):
+                signal.setitimer(signal.ITIMER_PROF, 2 + PATIENCE * self.durations[number])
+                if not self.passes(number):
+                    os.write(sink, str(number).encode())
+                    os._exit(1)
+            os._exit(0)
+        finally:
+            os._exit(1)
+
+    def reap(self) -> None:
         child, status = os.wait()
-        description = running.pop(child)
+        description, source, kills = self.running.pop(child)
+        kills.update(map(int, os.read(source, 20).split()))
+        os.close(source)
         if status == 0:
-            survivors.append(description)
-            print("known  " if description in known else "SURVIVED", description, flush=True)
+            self.survivors.append(description)
+            print("known  " if description in self.known else "SURVIVED", description, flush=True)
 
-    for module in [name for name in TARGETS if any(part in name for part in sys.argv[1:] or [""])]:
-        while running:
-            reap()
-        if os.waitpid(run_tests(module, None), 0)[1]:
-            sys.exit(f"The tests for {module} fail with no mutation.")
-        for description, source in mutants(module):
-            if len(running) >= (os.cpu_count() or 1):
-                reap()
-            running[run_tests(module, source)], count = description, count + 1
-    while running:
-        reap()
-    unexplained = [description for description in survivors if description not in known]
+    def pytest_runtest_makereport(self, item: pytest.Item, call: pytest.CallInfo) -> pytest.TestReport:
+        """Only the outcome matters, and a traceback takes longer to format than most tests take to run."""
+        failed = call.excinfo is not None and not call.excinfo.errisinstance(pytest.skip.Exception)
+        outcome = "failed" if failed else "skipped" if call.excinfo else "passed"
+        return pytest.TestReport(item.nodeid, item.location, {}, outcome, None, call.when)
+
+    def pytest_runtestloop(self, session: pytest.Session) -> bool:
+        self.items = [item for item in session.items if not uses_c(item) or "test_health" in item.nodeid]
+        self.learn()
+        for entry in self.mutants:
+            if len(self.running) >= len(os.sched_getaffinity(0)):
+                self.reap()
+            self.start(*entry)
+        while self.running:
+            self.reap()
+        return True
+
+
+def uses_c(item: pytest.Item) -> bool:
+    return "kernel" in item.name or (hasattr(item, "callspec") and item.callspec.params.get("engine") == "c")
+
+
+def main(wanted: list[str]) -> int:
+    os.chdir(ROOT)
+    mutator = Mutator(wanted)
+    if pytest.main(["-qs", "--assert=plain", "-p", "no:cacheprovider", *TESTS], [mutator]):
+        return 1
+    count, survivors = len(mutator.mutants), mutator.survivors
+    unexplained = [description for description in survivors if description not in mutator.known]
+    for description in [] if wanted else sorted(mutator.known - set(survivors)):
+        print("listed, but killed or gone:", description)
     print(
         f"{count} mutants: {count - len(survivors)} killed, {len(survivors) - len(unexplained)} harmless, "
         f"{len(unexplained)} unexplained"
@@ -197,4 +167,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -25,11 +25,11 @@ def bench(arguments: argparse.Namespace) -> int:
     from plantguard_runtime.design_file import load
 
     result = benchmark(load(arguments.design), arguments.samples, not arguments.no_peers, arguments.progress)
-    emit(arguments, result, _bench_text(result))
+    emit(arguments, result, bench_text(result))
     return 0
 
 
-def _bench_text(result: dict[str, Any]) -> str:
+def bench_text(result: dict[str, Any]) -> str:
     statistics = list(result["wake_up_lateness"])
     times = [["mode", "pattern", "microseconds", *statistics, "inadmissible", "worst cost gap"]]
     for row in result["rows"]:

@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import plantguard
+from filters import NAMES, filter_design
 from plantguard import Guard, PlantguardError
 from plantguard_hil.bench.footprint import cortex_m4
 from plantguard_runtime.c.codegen import generate
@@ -41,6 +42,15 @@ def test_the_self_test_passes_under_the_sanitisers(case, tmp_path):
     write(tmp_path, generate(case.design))
     done = build_and_run(tmp_path, *SANITISERS, "pg.c", "pg_selftest.c")
     assert (done.returncode, done.stdout) == (0, "96 of 96 vectors agree\n"), done.stderr
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_filters_self_test_passes_too_and_its_kernel_calls_no_library(name, tmp_path):
+    write(tmp_path, generate(filter_design(name)))
+    done = build_and_run(tmp_path, *SANITISERS, "-O1", "pg.c", "pg_selftest.c")
+    assert (done.returncode, done.stdout) == (0, "96 of 96 vectors agree\n"), done.stderr
+    subprocess.run(["cc", "-std=c99", "-fno-stack-protector", "-c", "pg.c"], cwd=tmp_path, check=True)
+    assert not subprocess.check_output(["nm", "-u", tmp_path / "pg.o"])
 
 
 def test_the_self_test_fails_on_a_weakened_kernel(two_tank, tmp_path):

@@ -1,0 +1,77 @@
+"""Run the guard's tests on an instrumented kernel, and fail unless they reach every line of it, under both policies."""
+
+import ctypes
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+
+from plantguard_runtime.c import compiler
+from plantguard_runtime.c.tables import KERNEL_PARTS, template
+
+ROOT = Path(__file__).parents[1]
+TESTS = ["tests/runtime/core", "tests/runtime/c/test_twins.py", "--ignore=tests/runtime/core/test_promise.py"]
+DUMP = "\nvoid __gcov_dump(void);\nvoid dump(void) { __gcov_dump(); }\n"
+
+
+class Instrumenter:
+    """A pytest plugin. Every kernel that the tests load is built with counters, in a folder of its own."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.built = folder, {}
+
+    def load_library(self, sources: dict[str, str], main: str) -> ctypes.PyDLL:
+        key = repr(sorted(sources.items()))
+        if key not in self.built:
+            folder = Path(tempfile.mkdtemp(dir=self.folder))
+            for name, text in sources.items():
+                (folder / name).write_text(text + DUMP * (name == main), encoding="utf-8")
+            compiler.compile_library(folder / "kernel.so", "-O0", "--coverage", folder / main)
+            policy = "filter" if "under the filter policy" in sources["pg.h"] else "park"
+            self.built[key] = ctypes.PyDLL(str(folder / "kernel.so")), folder, policy
+        return self.built[key][0]
+
+    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
+        items[:] = [
+            item
+            for item in items
+            if "kernel" in item.name or (hasattr(item, "callspec") and item.callspec.params.get("engine") == "c")
+        ]
+
+    def counts(self) -> Counter[tuple[str, int]]:
+        """How often each line ran, by the part of the kernel that it comes from."""
+        total = Counter()
+        for library, folder, policy in self.built.values():
+            library.dump()
+            places = [(part, i + 1) for part in KERNEL_PARTS[policy] for i in range(template(part).count("\n"))]
+            report = subprocess.check_output(["gcov", "--json-format", "--stdout", *folder.glob("*.gcda")], cwd=folder)
+            (kernel,) = (file for file in json.loads(report)["files"] if file["file"].endswith("pg.c"))
+            for line in kernel["lines"]:
+                total[places[line["line_number"] - 1]] += line["count"]
+        return total
+
+
+def main() -> int:
+    os.chdir(ROOT)
+    with tempfile.TemporaryDirectory() as scratch:
+        plugin = Instrumenter(Path(scratch))
+        compiler.load_library = plugin.load_library
+        if pytest.main(["-q", "-p", "no:cacheprovider", *TESTS], [plugin]):
+            return 1
+        counts = plugin.counts()
+    missed = sorted(place for place, count in counts.items() if not count)
+    for part, line in missed:
+        print(f"{part}:{line} never ran: {template(part).splitlines()[line - 1].strip()}")
+    print(f"The tests ran {len(counts) - len(missed)} of the kernel's {len(counts)} lines.")
+    return bool(missed) or {part for part, _ in counts} != {part for parts in KERNEL_PARTS.values() for part in parts}
+
+
+if __name__ == "__main__":
+    sys.exit(main())
