@@ -212,3 +212,14 @@ def test_init_writes_the_filter_and_takes_twelve_states(init, tmp_path):
 def test_two_kinds_of_line_that_cannot_be_merged_are_named(init):
     content = "".join(f"SET {k} {u}\n" * (k % 4 == 0) + f"{k} {x} {x / 2}\n" for k, x, u in ROWS)
     assert 'two kinds of line, such as "0 40.0 20.0" and "SET 0 10"' in init(content)
+
+
+def test_a_log_of_changes_alone_gets_its_period_from_the_user(init, tmp_path):
+    content = "t,tag,value\n" + "".join(
+        f"{k * k},temp,{x}\n" + f"{k * k},heater,{u}\n" * (k % 4 == 0) for k, x, u in ROWS
+    )
+    result = init(content)
+    assert (result["sample_time"], "hold=all" in result["notes"][-1]) == (None, True)
+    init(content, "--sample-time", 2, "--data", "hold=all")
+    (read,) = read_logs(read_plant(tmp_path / "plant.toml"))
+    assert read.states[:5, 0].tolist() == [ROWS[k][1] for k in (0, 1, 2, 2, 2)]

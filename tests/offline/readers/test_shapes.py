@@ -119,6 +119,12 @@ def test_an_input_logged_on_change_is_held_but_not_across_a_damaged_line(tmp_pat
     assert steps(tmp_path, content.replace("4.0,1028.25,2", "4.0,10"))[:, 1].tolist() == [1, 1, 1, -1, -1]
 
 
+def test_a_rare_switch_is_read_wherever_it_stands(tmp_path):
+    events = {101: "ON", 1001: "OFF"}
+    content = "t,Füll,pump\n" + "".join(f"{k},{k % 7},{events.get(k, '')}\n" for k in range(2000))
+    assert read(tmp_path, content).inputs[[100, 101, 1000, 1001], 0] == pytest.approx([np.nan, 1, 1, 0], nan_ok=True)
+
+
 def test_an_input_that_is_only_sampled_slowly_is_held_only_on_request(tmp_path):
     content = sparse({0: 1, 3: 1, 6: 1, 9: 2})
     assert 'hold = "inputs"' in read(tmp_path, content).notes[0]

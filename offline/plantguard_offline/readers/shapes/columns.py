@@ -107,4 +107,6 @@ def column_kind(
     def careful(cell: str) -> float:
         return parse_number(cell, mark)
 
-    return Kind({".": _with_point, ",": _with_comma}.get(mark or "", careful), careful)
+    quick = {".": _with_point, ",": _with_comma}.get(mark or "", careful)
+    # An input that is logged only when it changes may show in no sampled row, and may be a switch.
+    return Kind(quick, careful if cells else lambda cell: switch_or_number(cell, mark))

@@ -19,7 +19,7 @@ from ..decoding import quoted
 from ..header_rows import filled, labels
 from ..headers import matches, names_time, split_unit
 from ..options import Column, DataOptions, Progress
-from ..sheets import Row, Sheet, is_value
+from ..sheets import HEAD, Row, Sheet, is_value
 from ..stamps import is_stamp
 from ..tables import Table, choose, read_sheet
 from .columns import switch_or_number
@@ -123,7 +123,7 @@ def find_layout(head: list[Row], sample: list[Row], columns: Sequence[Column] | 
                     return layout
                 if any(len(other) == len(row) and any(map(is_value, other[:50])) for other in head[i + 1 : i + 3]):
                     return None
-    rows = [row for row in sample if filled(row)]
+    rows = [row for row in (head + sample if len(head) == HEAD else sample) if filled(row)]
     counts = Counter(entry.tag for entry in map(_event, rows) if entry)
     if sum(count > 2 for count in counts.values()) > 1 and counts.total() > 0.8 * len(rows):
         return Layout(0, "time", _event)

@@ -101,10 +101,11 @@ def _interval(
         _check_unit(table, clock, interval, choices)
     notes += filter(None, [clock.remark])
     if steady < _STEADY:
-        held = " If states are logged only when they change, add --data hold=all." * (choices.data.hold != "all")
-        notes.append(
-            f"{table.source}: only {steady:.0%} of its readings are evenly spaced. Steps need even ones.{held}"
-        )
+        if choices.data.hold != "all":
+            notes.append(
+                f"{table.source}: only {steady:.0%} of its readings are evenly spaced, and steps need even ones. "
+                "If states are logged only when they change, add --data hold=all."
+            )
         return f"the readings in {table.source} are unevenly spaced"
     if choices.time_column is None and not clock.assumed:
         _check_agreement(clocks, table.source)
