@@ -257,7 +257,7 @@ def test_the_diagnosis_finds_a_longer_period_that_really_works():
     for k, u in enumerate(np.repeat(random.choice([-1.0, 1.0], 100), 40)):
         rows.append([k, x + random.uniform(-0.02, 0.02), u])
         x = 0.995 * x + 0.01 * u
-    table = estimated(scalar_plant(1, 1, 0, 5).table) | {"time_column": "t", "design": {"history": [1, 1]}}
+    table = estimated(scalar_plant(1, 1, 0, 5).table) | {"time_column": "t", "design": {"levels": 3}}
     with pytest.raises(PlantguardError, match=r"sample_time = \d+ works") as refusal:
         design_plant(table, [np.array(rows)])
     period = int(str(refusal.value).split("sample_time = ")[1].split()[0])

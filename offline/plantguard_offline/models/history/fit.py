@@ -23,7 +23,7 @@ from .regressors import ancestors, columns, input_columns, padded, rehearsal, wi
 _MOST_STEPS = 200_000  # times 53 regressors is what a small machine can factor
 _EVIDENCE = 20  # the worst steps of each state, which the verifier checks against W
 _ECHO = 0.25  # of a step's residual: if the one before is as bad as this, the fault began there
-TYPICAL = 0.99  # of the hostile steps; the rest are too rare to build up
+TYPICAL = 0.9  # of the hostile steps; the rest are too rare to build up
 
 
 def without_faults(plant: Plant, steps: Steps, history: History) -> tuple[Steps, list[str]]:
@@ -71,7 +71,7 @@ def identify_with_history(plant: Plant, steps: Steps, history: History, dropped:
 
     hostile = rehearsal(moved, found.model.centre, history, fit.residuals)
     doubt = np.quantile(fit.doubt(hostile + steps.z[0] - found.steps.z[0]), TYPICAL, axis=0)
-    half = np.where(estimated, np.maximum(ESTIMATE_MARGIN * fit.worst, fit.worst + doubt), stated + doubt) + sensed
+    half = np.where(estimated, np.hypot(ESTIMATE_MARGIN * fit.worst, doubt), stated + doubt) + sensed
     half = np.maximum(half, fit.worst * (1 + 1e-6))
     points, normals = disturbance_set(plant, half, half - np.nan_to_num(stated))
     if plant.disturbance_vertices is not None:  # the fit's own residuals may lie a little outside the stated set
