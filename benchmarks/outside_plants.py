@@ -35,6 +35,9 @@ class Outside:
     def step(self, u: Array) -> None:
         raise NotImplementedError
 
+    def scatter(self) -> None:
+        """Start a run of the experiment somewhere new, if the plant can be put there."""
+
     def read(self) -> Array:
         return self.true + self.random.normal(size=len(self.states)) * self.noise
 
@@ -94,6 +97,9 @@ class Pendulum(Outside):
         self._world: Any = gymnasium.make(self.environment).unwrapped
         self._world.reset(seed=seed)
         self._world.state = np.zeros(len(self.states))
+
+    def scatter(self) -> None:
+        self._world.state = 0.8 * self.random.uniform(*np.array([*self.states.values()]).T[::2])
 
     @property
     def true(self) -> Array:
@@ -187,6 +193,7 @@ def experiment(kind: type[Outside], seed: int) -> Array:
             if ((x < low) | (x > high)).any():
                 rows.append(np.full(len(rows[0]), np.nan))
                 plant = kind(int(chance.integers(2**31)))
+                plant.scatter()
                 break
             plant.step(u)
     return np.array(rows)

@@ -21,7 +21,8 @@ from .models.outliers import wild_places, wild_steps
 from .models.validation.prediction import free_run
 from .proof.verify import verify
 from .readers.log_files import LogSource
-from .search import Attempt, Candidate, Search
+from .search.attempts import Attempt, Search
+from .search.candidate import Candidate
 from .sets.growth import Progress
 from .sets.problem import emergency_cost
 from .sets.problem_setup import scaled_cuts
@@ -127,6 +128,7 @@ def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
         "fit": fit_report(plant, found, verdict.trials),
         "validation": verdict.record(),
         "prediction": free_run(plant, found),
+        "summed_errors": found.span,
         "allowances": charged,
         "rounding_charged": "rounding" in charged,
         "modelled_delay": found.modelled_delay * plant.sample_time,

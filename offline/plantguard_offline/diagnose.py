@@ -15,9 +15,11 @@ from .models.excitation import channel_names
 from .models.identify import ESTIMATE_MARGIN, Identified
 from .models.outliers import wild_places, wild_steps
 from .readers.decoding import quoted
-from .search import Candidate, Search
+from .search.attempts import Search
+from .search.candidate import Candidate
 from .sets.family import exists
 from .sets.growth import Progress
+from .sets.noise_loss import noise_loss
 from .sets.problem import Problem, regulator
 from .spec.plant import Plant
 from .spec.plant_logs import Log
@@ -43,12 +45,12 @@ def refusal(plant: Plant, logs: list[Log], search: Search, progress: Progress) -
     """Why `search` found nothing."""
     progress("No design: trying changes to find the cause")
     tried = [candidate for candidate in (search.plain, *search.histories) if candidate is not None]
-    sound = [candidate for candidate in tried if search.accepts(candidate)]
-    if not tried or (search.plain is None and search.errors and not sound and plant.history is None):
+    # A history that barely gains on the plain model tells no more about the cause.
+    ordered = sorted(tried, key=lambda candidate: candidate.loss * (1 + (candidate is not search.plain)))
+    candidate = next(filter(search.accepts, ordered), None)
+    if not tried or (search.plain is None and search.errors and not candidate and plant.history is None):
         return _unfitted(plant, logs, search.errors)
-    if sound:
-        # The tightest model has the fewest faults of its own, so what is left is the plant's.
-        candidate = min(sound, key=lambda candidate: candidate.bound * (1 + (candidate is not search.plain)))
+    if candidate:
         heading = "No invariant set was found, so there is no safe place to keep the plant."
         findings = _outliers(plant, logs, candidate) or list(_settings(plant, logs, candidate))
         findings = findings or [*_pinned(plant, logs), *_physics(candidate), *_data(plant, logs, candidate)]
@@ -60,7 +62,7 @@ def refusal(plant: Plant, logs: list[Log], search: Search, progress: Progress) -
         ending = (
             "\n--accept-unvalidated designs on it anyway. The design then carries that warning, and promises nothing."
         )
-    lines = "".join(f"\n- {finding}" for finding in [*findings, *candidate.verdict.survey.warnings])
+    lines = "".join(f"\n- {finding}" for finding in [*candidate.survey.warnings, *findings])
     return DesignError(heading + lines + ending)
 
 
@@ -80,7 +82,8 @@ def _works(problem: Problem, uncertainty: float = 1.0, disturbance: Array | floa
     model = dataclasses.replace(
         model, generators=model.generators * uncertainty, disturbance=model.disturbance * disturbance
     )
-    return exists(dataclasses.replace(problem, model=model))
+    problem = dataclasses.replace(problem, model=model)
+    return noise_loss(problem) < 1 if problem.history != History() else exists(problem)
 
 
 def _unfitted(plant: Plant, logs: list[Log], errors: list[DesignError]) -> DesignError:
@@ -183,6 +186,8 @@ def _settings(plant: Plant, logs: list[Log], candidate: Candidate) -> Iterator[s
 
 def _data(plant: Plant, logs: list[Log], candidate: Candidate) -> Iterator[str]:
     found = candidate.found
+    if candidate.survey.warnings:
+        return  # a design that these changes gave would be on the same doubtful model
     if any(found.estimated) and not plant.data.drop_outliers:
         for count in sorted({2, max(2, len(found.steps) // 200), max(2, len(found.steps) // 40)}):
             if _dropping(plant, logs, count):

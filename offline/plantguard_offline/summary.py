@@ -121,7 +121,7 @@ def summarise(design: Design) -> dict[str, Any]:
         fit = [entry | {"trace": [float(value) for value in entry["trace"]]} for entry in origin.get("fit", [])]
         if origin.get("unsteady_steps"):
             notes.append(f"{origin['unsteady_steps']} periods were not used because an input changed inside them.")
-        validation = _validation(design)
+        validation, model = _validation(design), in_words(design)
         warnings = [str(warning) for warning in origin.get("validation", {}).get("warnings", [])]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise DesignFileError(
@@ -148,7 +148,7 @@ def summarise(design: Design) -> dict[str, Any]:
         "estimated_bound": any(entry["estimated"] for entry in fit),
         "fit": fit,
         "dropped": origin.get("dropped", []),
-        "model": in_words(design),
+        "model": model,
         "validation": validation,
         "rests_on": grounds,
         "notes": notes,

@@ -49,16 +49,25 @@ def _clock(plant: Plant, found: Identified) -> Array:
     if found.history == History() or not stretch:
         return np.zeros(n)
     z = rehearsal(plant, found.model.centre, found.history)
-    charge: Array = 2 * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
+    charge: Array = (found.span + 1) * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
     return charge
 
 
 def _wire(plant: Plant, found: Identified) -> Array:
-    """The next reading's own rounding is included, so the true state stays within the limits too."""
+    """The next reading's own rounding is included, so the true state stays within the limits too.
+
+    A plant file with no input_delay may never meet a wire, so the readings' rounding alone does not change its design.
+    `run` refuses it where that matters.
+    """
     model, states, inputs = found.model, rounding(plant.states), rounding(plant.inputs)
-    errors = np.concatenate([found.history.at_rest(states, inputs), inputs, [0.0]])
-    charge: Array = states + (np.abs(model.centre) + np.abs(model.generators).sum(axis=1)) @ errors
-    return charge * bool((charge > _NEGLIGIBLE_ROUNDING * np.ptp(model.disturbance, axis=0) / 2).any())
+    gains = np.abs(model.centre) + np.abs(model.generators).sum(axis=1)
+    by_inputs, by_readings = (
+        gains @ np.concatenate([found.history.at_rest(x, u), u, [0.0]]) + x
+        for x, u in ((0 * states, inputs), (states, 0 * inputs))
+    )
+    felt = by_inputs + by_readings * (plant.input_delay is not None)
+    charge: Array = (by_inputs + by_readings) * bool((felt > _NEGLIGIBLE_ROUNDING * found.own_bound).any())
+    return charge
 
 
 def with_allowances(plant: Plant, found: Identified) -> Identified:

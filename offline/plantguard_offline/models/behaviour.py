@@ -5,6 +5,7 @@ import numpy as np
 from plantguard_runtime.core.design import Array, Channels, Design, History
 
 from ..readers.decoding import quoted
+from .history.smoothing import weights
 
 _DRIFTING = 5e-4  # a pole this near the unit circle takes 2,000 samples to tell, which few logs show
 _RINGING = 0.7  # damping ratio; above it there is next to no overshoot
@@ -14,11 +15,13 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 20, 2000  # of a step response
 _NAMED = 3  # motions; the faster ones seldom matter
 
 
-def _poles(rows: Array, history: History, m: int) -> Array:
-    """The slowest first, and one of each complex pair."""
+def _poles(rows: Array, history: History, m: int, span: int = 1) -> Array:
+    """The slowest first, and one of each complex pair. Summed errors add poles that no input reaches."""
     size = len(rows) * history.readings
     poles = np.linalg.eigvals(history.transition(rows, m)[:size, :size]).astype(complex)
-    poles = poles[poles.imag >= 0]
+    for added in np.tile(np.roots(weights(span)), len(rows)):
+        poles = np.delete(poles, np.abs(poles - added).argmin())
+    poles = poles[poles.imag >= -1e-9]
     slowest_first: Array = poles[np.argsort(-np.abs(poles), kind="stable")]
     return slowest_first
 
@@ -101,13 +104,16 @@ def _effects(design: Design, stable: bool) -> list[str]:
 
 def in_words(design: Design) -> list[str]:
     rows, history, m = design.model.centre, design.history, len(design.inputs)
-    poles = _poles(rows, history, m)
+    span = min(int(design.origin.get("summed_errors", 1)), history.readings)
+    poles = _poles(rows, history, m, span)
     sentences = [_stability(design, poles), *_effects(design, bool(abs(poles[0]) < 1 - _DRIFTING))]
     if history != History():
         readings = f"{history.readings} readings" if history.readings > 1 else "reading"
         past = f"{history.inputs} inputs" if history.inputs > 1 else "input"
         causes = lateness(design.inputs, rows, history)
-        causes += ["the plant has a lag, noisy sensors or a state that is not measured"] * (history.readings > 1)
-        causes += ["each input arrives part of a period late"] * (not causes)
+        causes += ["the plant has a lag, noisy sensors or a state that is not measured"] * (history.readings > span)
+        causes += [f"its errors are bounded over {span} samples together, which leaves more room"] * (span > 1)
+        if not causes:
+            causes = ["each input arrives part of a period late" if design.input_delay else "past inputs still act"]
         sentences.append(f"The model uses the last {readings} and the last {past}: {', and '.join(causes)}.")
     return sentences

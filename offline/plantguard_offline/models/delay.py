@@ -78,7 +78,7 @@ def retimed(plant: Plant, steps: Steps) -> Steps:
         fit = Fit(steps.z, successors, steps.overlap, plant.offset)
         rows = fit.rows
     stretch = steps.stretch
-    if plant.estimates and not np.isfinite(plant.disturbance).any():
+    if plant.estimates_all:
         drift = np.abs(stretch[:, None] * (successors - steps.z[:, :n])).max(axis=0)
         stretch = stretch * (drift > _HARMLESS * fit.worst).any()
     mean = float(stretch.mean())

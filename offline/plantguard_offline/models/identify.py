@@ -1,5 +1,6 @@
 """From logged steps to a model set and a disturbance set, estimating the bound where none is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,6 +39,15 @@ class Identified:
     allowances: dict[str, Array] = field(default_factory=dict)  # what each cause added to the half-widths of W
     modelled_delay: float = 0.0  # in periods: the delay from reading to input that the model's rows contain
     undelayed: "Identified | None" = None  # the fit to `steps`, if a delay was then added to the model
+    span: int = 1  # how many of the fit's errors are summed in the model's own
+    fitter: Callable[[Array, Array, float, bool], Fit] = Fit  # fits the same form of model to other steps
+
+    @property
+    def own_bound(self) -> Array:
+        """The half-widths of W before the allowances."""
+        points = self.model.disturbance if self.own_disturbance is None else self.own_disturbance
+        half: Array = np.ptp(points, axis=0) / 2
+        return half
 
 
 def _regressors(plant: Plant, steps: Steps) -> Array:
@@ -139,14 +149,13 @@ def held_out(plant: Plant, found: Identified) -> list[Trial]:
         return [None] * n
     middle, _ = stated_box(plant)
     targets = steps.successors - middle
-    early = Fit(steps.z[:split], targets[:split], steps.overlap, plant.offset)
+    early = found.fitter(steps.z[:split], targets[:split], steps.overlap, plant.offset)
     rows, worst, doubt = early.rows[:, : z.shape[1]], early.worst, early.doubt(steps.z[split:])
     if found.history == History() and any(found.estimated):
         regression = Regression(z[:split])
         for i in np.flatnonzero(found.estimated):
             rows[i], worst[i] = regression.minimax(targets[:split, i])
-    stated = np.ptp(found.model.disturbance if found.own_disturbance is None else found.own_disturbance, axis=0) / 2
-    bounds = np.where(found.estimated, np.maximum(ESTIMATE_MARGIN * worst, SMALLEST_BOUND), stated + doubt)
+    bounds = np.where(found.estimated, np.maximum(ESTIMATE_MARGIN * worst, SMALLEST_BOUND), found.own_bound + doubt)
     errors = np.abs(targets[split:] - z[split:] @ rows.T)
     return [
         {

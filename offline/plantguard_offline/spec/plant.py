@@ -78,6 +78,10 @@ class Plant:
         return "filter" in self.policies and self.history != History() and self.model_set != "zonotope"
 
     @property
+    def estimates_all(self) -> bool:
+        return self.disturbance_vertices is None and bool(np.isnan(self.disturbance).all())
+
+    @property
     def estimates(self) -> bool:
         """Whether some disturbance bound has to come from the logs."""
         return self.disturbance_vertices is None and bool(np.isnan(self.disturbance).any())

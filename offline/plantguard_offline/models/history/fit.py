@@ -1,6 +1,7 @@
 """Fit a model with a history. It is one model, and W holds all that is not known about it."""
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
@@ -19,11 +20,12 @@ from ..outliers import check_enough_are_left
 from ..steps import Steps
 from .lengths import STEPS_PER_PARAMETER
 from .regressors import ancestors, columns, input_columns, padded, rehearsal, with_history
+from .smoothing import Form, SummedFit
 
 _MOST_STEPS = 200_000  # times 53 regressors is what a small machine can factor
 _EVIDENCE = 20  # the worst steps of each state, which the verifier checks against W
 _ECHO = 0.25  # of a step's residual: if the one before is as bad as this, the fault began there
-TYPICAL = 0.9  # of the hostile steps; the rest are too rare to build up
+_TYPICAL = 0.9  # of the hostile steps; the rest seldom meet the worst noise, and are too rare to build up
 
 
 def without_faults(plant: Plant, steps: Steps, history: History) -> tuple[Steps, list[str]]:
@@ -46,18 +48,20 @@ def without_faults(plant: Plant, steps: Steps, history: History) -> tuple[Steps,
     return steps.subset(~np.isin(np.arange(len(steps)), dropped)), [steps.place(step) for step in dropped]
 
 
-def identify_with_history(plant: Plant, steps: Steps, history: History, dropped: list[str]) -> tuple[Plant, Identified]:
+def identify_with_history(plant: Plant, steps: Steps, form: Form, dropped: list[str]) -> tuple[Plant, Identified]:
     """The plant comes back with its operating point at an equilibrium of the model."""
-    n = len(plant.states)
+    n, m, history = len(plant.states), len(plant.inputs), form.history
     steps = with_history(steps, history, _MOST_STEPS)
-    if (periods := round(len(steps) / max(steps.overlap, 1))) < (needed := STEPS_PER_PARAMETER * steps.z.shape[1]):
+    width = form.fitted.size(n, m) + m + 1
+    if (periods := round(len(steps) / max(steps.overlap, 1))) < (needed := STEPS_PER_PARAMETER * width):
         raise DesignError(
             f"Too little excitation: the logs hold {periods} steps with {max(history) - 1} unbroken periods before "
             f"them, and history = {list(history)} needs {needed}. Log a longer run (plantguard collect), or shorten it."
         )
     middle, stated = stated_box(plant)
     estimated, targets = np.isnan(stated), steps.successors - middle
-    fit = Fit(steps.z, targets, steps.overlap, plant.offset)
+    fitter = functools.partial(SummedFit, form)
+    fit = fitter(steps.z, targets, steps.overlap, plant.offset)
     sensed = sensor_share(plant, fit.rows[:, : n * history.readings]) + np.where(estimated, 0.0, steps.slack)
     _check_stated(plant, steps, fit, np.maximum(stated + sensed, SMALLEST_BOUND), sensed)
 
@@ -65,12 +69,20 @@ def identify_with_history(plant: Plant, steps: Steps, history: History, dropped:
     model = ModelSet(fit.rows, np.zeros((n, 1, steps.z.shape[1])), np.zeros((1, n)), np.zeros((0, n)))
     evidence = Evidence(steps.z[kept], targets[kept], fit.worst, fit.rows)
     found = Identified(
-        model, evidence, steps, estimated.tolist(), dropped, history, modelled_delay=float(steps.late.mean())
+        model=model,
+        evidence=evidence,
+        steps=steps,
+        estimated=estimated.tolist(),
+        dropped=dropped,
+        history=history,
+        modelled_delay=float(steps.late.mean()),
+        span=form.span,
+        fitter=fitter,
     )
     moved, found = recentred(plant, found)
 
     hostile = rehearsal(moved, found.model.centre, history, fit.residuals)
-    doubt = np.quantile(fit.doubt(hostile + steps.z[0] - found.steps.z[0]), TYPICAL, axis=0)
+    doubt = np.quantile(fit.doubt(hostile + steps.z[0] - found.steps.z[0]), _TYPICAL, axis=0)
     half = np.where(estimated, np.hypot(ESTIMATE_MARGIN * fit.worst, doubt), stated + doubt) + sensed
     half = np.maximum(half, fit.worst * (1 + 1e-6))
     points, normals = disturbance_set(plant, half, half - np.nan_to_num(stated))

@@ -1,6 +1,7 @@
 """Which histories the logs speak for, by Schwarz's information criterion."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +15,17 @@ from .regressors import ancestors, columns, with_history
 STEPS_PER_PARAMETER = 6  # with fewer, the fit absorbs the noise and the bound comes out too small
 SURVEYED = 6000  # steps: more would not change the ranking
 _READINGS = (1, 2, 3, 4, 6, 8, 12, 16)  # each about half as many again, since neighbours fit much alike
+_LEAN = 1.4  # times the error; each input more must be learnt, and that can cost more than this
 _KEPT = 0.5  # of the steps must have the whole past, or the rest of the logs would go unseen
 
 
-def scores(steps: Steps, histories: Sequence[History]) -> dict[History, float]:
-    """The criterion of each history that the logs are long enough for, all on the same steps. Lower is better."""
+class Score(NamedTuple):
+    criterion: float  # lower is better
+    error: float  # the geometric mean of the states' typical residuals
+
+
+def scores(steps: Steps, histories: Sequence[History]) -> dict[History, Score]:
+    """The criterion of each history that the logs are long enough for, all on the same steps."""
     n = steps.successors.shape[1]
     m = steps.z.shape[1] - n - 1
     having = (ancestors(steps, max(map(max, histories))) >= 0).sum(axis=1)
@@ -38,12 +45,14 @@ def scores(steps: Steps, histories: Sequence[History]) -> dict[History, float]:
     for history in usable:
         z = triangle[:, columns(history, whole, n, m)]
         variances = ((targets - z @ np.linalg.lstsq(z, targets, rcond=1e-10)[0]) ** 2).sum(axis=0) / len(long)
-        found[history] = float(count * np.log(variances + SMALLEST_BOUND**2).sum() + n * z.shape[1] * np.log(count))
+        misfit = np.log(variances + SMALLEST_BOUND**2)
+        criterion = count * misfit.sum() + n * z.shape[1] * np.log(count)
+        found[history] = Score(float(criterion), float(np.exp(misfit.mean() / 2)))
     return found
 
 
 def candidates(steps: Steps) -> list[History]:
-    """For each number of readings, the best number of inputs. The best fit of all comes first."""
+    """For each number of readings, the best number of inputs, and the fewest that will do. The best fit of all comes first."""
     n = steps.successors.shape[1]
     m = steps.z.shape[1] - n - 1
     every = [History(readings, inputs) for readings in _READINGS for inputs in range(1, MOST_LAGS + 1)]
@@ -51,4 +60,8 @@ def candidates(steps: Steps) -> list[History]:
     best: dict[int, History] = {}
     for history in sorted(ranked, key=ranked.__getitem__):
         best.setdefault(history.readings, history)
-    return list(best.values())
+    lean = (
+        min(other for other in ranked if other.readings == readings and ranked[other].error <= _LEAN * ranked[it].error)
+        for readings, it in best.items()
+    )
+    return list(dict.fromkeys([*best.values(), *lean]))

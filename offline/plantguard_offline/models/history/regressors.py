@@ -45,10 +45,10 @@ def input_columns(history: History, n: int, m: int) -> Indices:
     return np.roll(n * history.readings + np.arange(history.inputs * m).reshape(-1, m), 1, axis=0)
 
 
-def columns(part: History, whole: History, n: int, m: int) -> Indices:
-    """Where the z of a shorter history lies in that of a longer."""
-    inputs = np.roll(input_columns(whole, n, m)[: part.inputs], -1, axis=0)
-    return np.concatenate([np.arange(n * part.readings), inputs.ravel(), [whole.size(n, m) + m]])
+def columns(part: History, whole: History, n: int, m: int, ago: int = 0) -> Indices:
+    """Where the z of a shorter history, as it was `ago` periods before, lies in that of a longer."""
+    inputs = np.roll(input_columns(whole, n, m)[ago : ago + part.inputs], -1, axis=0)
+    return np.concatenate([n * ago + np.arange(n * part.readings), inputs.ravel(), [whole.size(n, m) + m]])
 
 
 def padded(rows: Array, part: History, whole: History, m: int) -> Array:

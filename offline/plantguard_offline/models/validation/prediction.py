@@ -8,7 +8,6 @@ from plantguard_runtime.core.design import Array
 
 from ...spec.plant import Plant
 from ..identify import HELD_OUT, Identified
-from ..least_squares import Fit
 
 _SAMPLES = 300  # about what a plot can show
 _ADRIFT = 1.0  # half-ranges from the measurement: an unstable plant's free run is started again there
@@ -21,7 +20,7 @@ def free_run(plant: Plant, found: Identified) -> dict[str, Any] | None:
     split = round(len(steps) * (1 - HELD_OUT))
     if not steps.z.shape[1] < split < len(steps):
         return None
-    advance = found.history.transition(Fit(steps.z[:split], steps.successors[:split], offset=plant.offset).rows, m)
+    advance = found.history.transition(found.fitter(steps.z[:split], steps.successors[:split], 1.0, plant.offset).rows, m)
     following = np.full(len(steps) + 1, -1)
     following[steps.previous] = np.arange(len(steps))
     # From the liveliest stretch, since a plant at rest shows nothing.

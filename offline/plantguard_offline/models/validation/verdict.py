@@ -24,6 +24,7 @@ _MOST_BEYOND = 0.02  # of the held-out steps, and never fewer than the two that 
 EXPLAINED = 0.5
 _STEERABLE = 0.8  # of an estimated bound: hostile commands would outdo the worst logged step
 _FAR_BEYOND = 2.5  # times the bound: then the past need not explain much, as when the logged moves were small
+_BEYOND = 1.2  # the same for a model with a history, which is chosen from many and must not win by being wrong
 _SHORT_PAST = History(4, 4)  # also tried, since a long history cannot see the first moves of a log
 
 
@@ -130,10 +131,10 @@ def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
 
 
 def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | None:
-    own = (found.model.disturbance if found.own_disturbance is None else found.own_disturbance).T
-    bound = np.ptp(own, axis=1) / 2
+    bound = found.own_bound
     explained = (past.ratio < EXPLAINED) & (past.needs > np.where(found.estimated, _STEERABLE, 1.0) * bound)
-    hidden = (past.surely_needs > _FAR_BEYOND * bound) & (past.history in survey.histories[:1])
+    beyond = _FAR_BEYOND if found.history == History() else _BEYOND
+    hidden = (past.surely_needs > beyond * bound) & (past.history in survey.histories[:1])
     lagging = (explained | hidden) & ~past.curved
     if not lagging.any():
         return None
