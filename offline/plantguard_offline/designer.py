@@ -41,7 +41,7 @@ def design_plant(
     """A verified design, or an error that says what to change.
 
     `plant` is a plant file, or a mapping with the same keys. `logs` replaces its logs: each is a path, a
-    mapping from column name to array, or a matrix with the columns time (if any), states, inputs.
+    data frame, a mapping from column name to array, or a matrix with the columns time (if any), states, inputs.
     With `accept_unvalidated`, a model that the logs do not support is used if no other will do, and
     `design.caveats` says so.
     """

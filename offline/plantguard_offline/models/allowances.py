@@ -13,7 +13,7 @@ from .history.regressors import input_columns, rehearsal
 from .identify import Identified
 
 # Of the bound. Less is left uncharged, as `run` has always allowed, since nobody knows a bound that closely.
-_NEGLIGIBLE_ROUNDING = 0.05
+_NEGLIGIBLE_ROUNDING, _GROSS_ROUNDING = 0.05, 0.15
 _SHARES = np.linspace(0.25, 1, 4)  # of the delay: a shorter window must be covered too
 
 
@@ -56,8 +56,8 @@ def _clock(plant: Plant, found: Identified) -> Array:
 def _wire(plant: Plant, found: Identified) -> Array:
     """The next reading's own rounding is included, so the true state stays within the limits too.
 
-    A plant file with no input_delay may never meet a wire, so the readings' rounding alone does not change its design.
-    `run` refuses it where that matters.
+    A plant file with no input_delay may never meet a wire, so only a gross rounding of its inputs changes its design.
+    `run` refuses it where the rest matters.
     """
     model, states, inputs = found.model, rounding(plant.states), rounding(plant.inputs)
     gains = np.abs(model.centre) + np.abs(model.generators).sum(axis=1)
@@ -65,8 +65,11 @@ def _wire(plant: Plant, found: Identified) -> Array:
         gains @ np.concatenate([found.history.at_rest(x, u), u, [0.0]]) + x
         for x, u in ((0 * states, inputs), (states, 0 * inputs))
     )
-    felt = by_inputs + by_readings * (plant.input_delay is not None)
-    charge: Array = (by_inputs + by_readings) * bool((felt > _NEGLIGIBLE_ROUNDING * found.own_bound).any())
+    if plant.input_delay is None:
+        matters = by_inputs > _GROSS_ROUNDING * found.own_bound
+    else:
+        matters = by_inputs + by_readings > _NEGLIGIBLE_ROUNDING * found.own_bound
+    charge: Array = (by_inputs + by_readings) * bool(matters.any())
     return charge
 
 

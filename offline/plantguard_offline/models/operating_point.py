@@ -11,6 +11,7 @@ from ..spec.plant import Plant
 from .identify import Identified
 
 _FREEDOM = 0.8  # of the distance to each limit
+_NOTICEABLE = 0.002  # of a half-range; a smaller move is the fit's own noise, and not worth a note
 
 
 def _at_rest(plant: Plant, history: History) -> Array:
@@ -74,4 +75,5 @@ def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
         for name, old, new in zip(before.names, before.operating, after.operating, strict=True)
     ]
     note = f"The operating point is not an equilibrium, and was moved to the nearest one: {', '.join(moves)}."
-    return dataclasses.replace(plant, states=states, inputs=inputs, notes=(*plant.notes, note)), found
+    notes = (*plant.notes, note) if np.abs(shift).max() > _NOTICEABLE else plant.notes
+    return dataclasses.replace(plant, states=states, inputs=inputs, notes=notes), found

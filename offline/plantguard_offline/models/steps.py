@@ -80,7 +80,8 @@ def windows(log: Log, period: float) -> tuple[Indices, Indices]:
         or (intervals == 0).sum() > 0.3 * len(intervals) > (np.diff(log.states, axis=0) == 0).all(axis=1).sum()
     ):
         raise InputError(
-            f"{log.source}: the time stamps repeat, or there are too few rows. Log more rows, with a finer clock."
+            f"{log.source}: the time stamps repeat, or there are too few rows. Log more rows, with a finer clock, "
+            "or set row_interval under [data]."
         )
     if (span := np.nanmax(log.times)) < (1 - _JITTER) * period:
         raise InputError(

@@ -79,13 +79,14 @@ class Search:
             return None
         self._progress("Checking the model against the logs")
         wide = self.plain = Candidate(moved, found, problem, Survey(moved, found.steps))
-        narrow = None
+        narrow, shaped = None, plant.domain is not None or plant.levels is not None
         for policy in plant.policies if self.accepts(wide) else ():
             best = self._build(wide, policy)
             # Spiky logs can leave an estimated model set too wide to use. The best fit alone is then tried.
-            if plant.estimates and (not best or (best.share < _POOR and plant.domain is None and plant.levels is None)):
+            poor = best and best.share < _POOR and (wide.loss > _POOR if policy == "filter" else not shaped)
+            if plant.estimates and (not best or poor):
                 narrow = narrow or Candidate(*pose(dataclasses.replace(plant, widen=False), self._logs), wide.survey)
-                other = self._build(narrow, policy) if self.accepts(narrow) else None
+                other = self._build(narrow, policy) if narrow.loss < wide.loss and self.accepts(narrow) else None
                 best = other if not best or (other and other.share > _WORTHWHILE * best.share) else best
             if best:
                 return best

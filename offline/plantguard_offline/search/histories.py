@@ -70,7 +70,9 @@ class Histories:
 
     def _fits(self, history: History, shifted: bool) -> bool:
         history = History(history.readings, history.inputs + shifted)
-        return max(history) <= MOST_LAGS and history.size(len(self._plant.states), len(self._plant.inputs)) <= MOST_MEMORY
+        return (
+            max(history) <= MOST_LAGS and history.size(len(self._plant.states), len(self._plant.inputs)) <= MOST_MEMORY
+        )
 
     def _shifts(self, fitted: History) -> bool:
         """Whether the input's delay, beyond the logs' own, is to be added to the model."""

@@ -26,8 +26,9 @@ class Past(NamedTuple):
     history: History
     rows: Array  # of the longer model
     ratio: Array  # its worst residual, over that of the model's own history
-    needs: Array  # the bound that the model needs under hostile commands, if the longer one is the plant
-    surely_needs: Array  # the same, less what chance could have put into the longer one
+    noise: Array  # that residual itself
+    steered: Array  # the model's worst error that hostile commands can cause, if the longer one is the plant
+    surely_needs: Array  # the sum of those two, less what chance could have put into the longer one
     curved: NDArray[np.bool_]  # whether a curve through the present sample explains as much as the past does
 
 
@@ -47,12 +48,18 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
     missed = np.abs(z[:, :-1] @ (rows - padded(found.model.centre, own, whole, m))[:, :-1].T)
     missed -= found.model.spread(z[:, kept])
     z[:, :-1] += long.z[:, :-1].mean(axis=0)
-    needs, surely = (
-        np.maximum(missed - doubt, 0.0).max(axis=0) + better.worst for doubt in (0.0, better.doubt(z[:, theirs]))
-    )
+    steered, surely = (np.maximum(missed - doubt, 0.0).max(axis=0) for doubt in (0.0, better.doubt(z[:, theirs])))
     terms = _curves(np.hstack([long.z[:, :n], long.z[:, -1 - m : -1]]), int(periods / STEPS_PER_PARAMETER))
     curved = Fit(np.hstack([terms, long.z[:, kept]]), long.successors).deviation <= _AS_WELL * better.deviation
-    return Past(longer, better.rows, better.worst / short.worst, needs, surely, curved)
+    return Past(
+        history=longer,
+        rows=better.rows,
+        ratio=better.worst / short.worst,
+        noise=better.worst,
+        steered=steered,
+        surely_needs=surely + better.worst,
+        curved=curved,
+    )
 
 
 def _curves(present: Array, most: int) -> Array:

@@ -20,7 +20,9 @@ def free_run(plant: Plant, found: Identified) -> dict[str, Any] | None:
     split = round(len(steps) * (1 - HELD_OUT))
     if not steps.z.shape[1] < split < len(steps):
         return None
-    advance = found.history.transition(found.fitter(steps.z[:split], steps.successors[:split], 1.0, plant.offset).rows, m)
+    advance = found.history.transition(
+        found.fitter(steps.z[:split], steps.successors[:split], 1.0, plant.offset).rows, m
+    )
     following = np.full(len(steps) + 1, -1)
     following[steps.previous] = np.arange(len(steps))
     # From the liveliest stretch, since a plant at rest shows nothing.

@@ -22,7 +22,7 @@ _FEWEST_MOVES, _FEWEST_WITH_HISTORY = 3, 6
 _MOST_BEYOND = 0.02  # of the held-out steps, and never fewer than the two that one faulty row spoils
 # Of the worst residual. Sensor noise alone lets the past bring it to about 0.7, and lagging plants show 0.35 or less.
 EXPLAINED = 0.5
-_STEERABLE = 0.8  # of an estimated bound: hostile commands would outdo the worst logged step
+_STEERABLE = 0.3  # of an estimated bound: so much of it depends on the commands, and not on chance
 _FAR_BEYOND = 2.5  # times the bound: then the past need not explain much, as when the logged moves were small
 _BEYOND = 1.2  # the same for a model with a history, which is chosen from many and must not win by being wrong
 _SHORT_PAST = History(4, 4)  # also tried, since a long history cannot see the first moves of a log
@@ -132,13 +132,15 @@ def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
 
 def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | None:
     bound = found.own_bound
-    explained = (past.ratio < EXPLAINED) & (past.needs > np.where(found.estimated, _STEERABLE, 1.0) * bound)
+    explained = (past.ratio < EXPLAINED) & np.where(
+        found.estimated, past.steered > _STEERABLE * bound, past.steered + past.noise > bound
+    )
     beyond = _FAR_BEYOND if found.history == History() else _BEYOND
     hidden = (past.surely_needs > beyond * bound) & (past.history in survey.histories[:1])
     lagging = (explained | hidden) & ~past.curved
     if not lagging.any():
         return None
-    i = int(np.where(lagging, past.needs / bound, 0.0).argmax())
+    i = int(np.where(lagging, past.steered / bound, 0.0).argmax())
     late = lateness(plant.inputs, past.rows, past.history)
     what = "The present reading is not enough" if found.history == History() else "The history is too short"
     evidence = (
