@@ -28,6 +28,8 @@ def verify(design: Design | PathLike) -> list[str]:
     if not isinstance(design, Design):
         design = design_file.load(design)
     try:
+        few = len(design.states) + len(design.inputs) <= _MOST_CHANNELS
+        require(few or design.plans is not None, "it has too many channels to be verified")
         with np.errstate(all="ignore"):  # an overflow fails the comparison that it feeds
             model = _model_set(design)
             sets = _park(design) if design.plans is None else prove_plans(design, design.plans)
@@ -40,7 +42,6 @@ def verify(design: Design | PathLike) -> list[str]:
 
 
 def _park(design: Design) -> list[str]:
-    require(len(design.states) + len(design.inputs) <= _MOST_CHANNELS, "it has too many channels to be verified")
     return [_vertex_matrices(design), *_levels(design), _domain(design)]
 
 
