@@ -14,7 +14,8 @@ from plantguard_runtime.errors import DesignFileError
 from plantguard_runtime.files import PathLike
 
 from .certify import Prover, facet_ends, outline, parts_above
-from .claims import RefutedError, corners, model_error, require, state_limits, worst_push
+from .claims import RefutedError as _RefutedError
+from .claims import corners, model_error, require, state_limits, worst_push
 from .plans import prove_plans
 
 # The limits lie within 2 of the operating point. A convex set around that point whose part within
@@ -35,7 +36,7 @@ def verify(design: Design | PathLike) -> list[str]:
             sets = _park(design) if design.plans is None else prove_plans(design, design.plans)
             margin = [f"all of this holds for {design.margin:g} times the disturbance bound"] * (design.margin != 1)
             return [model, *sets, *margin, _failsafe(design)]
-    except (RefutedError, np.linalg.LinAlgError) as refuted:
+    except (_RefutedError, np.linalg.LinAlgError) as refuted:
         raise DesignFileError(
             f"The design fails verification: {refuted}. Do not run it. Make it again with plantguard design."
         ) from None
