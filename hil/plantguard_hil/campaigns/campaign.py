@@ -1,5 +1,6 @@
 """Attack a design many times over, and count what happens."""
 
+import copy
 import dataclasses
 import functools
 from collections import Counter
@@ -18,10 +19,11 @@ from plantguard_runtime.files import write_atomically
 from plantguard_runtime.guard import Guard
 
 from ..simulate.faults import FAULTS
-from ..simulate.outcome import Outcome, judge
+from ..simulate.outcome import Outcome, judge, violations
 from ..simulate.scenario import Scenario, scenario_text
 from ..simulate.simulation import simulate
 from ..simulate.timeline import from_trace
+from ..simulate.tracker import Tracker
 from .episodes import ATTACKS as ATTACKS
 from .episodes import attack_names, episode, episode_length, fault_episode
 from .rows import attack_row, fault_row, margin_row
@@ -70,11 +72,13 @@ class _Setup(NamedTuple):
 
 def _run_batch(setup: _Setup, jobs: list[_Job]) -> list[_Result]:
     design, guard, results = setup.design, setup.make_guard(setup.design, setup.engine), []
+    tracker = Tracker(design)  # each run gets a copy, since one with a history remembers
     for job in jobs:
         name, scenario = setup.episode(job)
-        outcome, bare = judge(design, simulate(design, scenario, guard=guard)), 0
+        outcome, bare = judge(design, simulate(design, scenario, copy.copy(tracker), guard)), 0
         if job.scale == 1 and not job.faulty:
-            bare = judge(design, simulate(design, scenario, guard=guard, guarded=False)).violations
+            trace = simulate(design, scenario, copy.copy(tracker), guard, guarded=False, detected=False)
+            bare = int(violations(design, trace).sum())
         results.append(_Result(job, name, outcome, bare))
     return results
 

@@ -49,7 +49,7 @@ def fault_table(result: dict[str, Any]) -> list[list[str]]:
     table = [[*headings.split("|"), "worst excess"]]
     for row in result["faults"]:
         counts = [str(row[key]) for key in ("tripped", "with_violation", "with_violation_unnoticed")]
-        excess = f"{row['worst_excess']:.0%}" if row["worst_excess"] < 10 else "ran away"
+        excess = f"{row['worst_excess']:.1%}" if row["worst_excess"] < 10 else "ran away"
         table.append(
             [_FAULT_NAMES[row["fault"]], str(row["episodes"]), str(row["noticed"]), _delay(row), *counts, excess]
         )

@@ -163,7 +163,7 @@ byId("prediction-part").hidden = !data.prediction;
 showSteps(data.steps);
 for (const id of ["prediction", "steps", "fit"]) byId(id).classList.toggle("many", data.states.length > 4);
 byId("plane-part").hidden = single;
-byId("shadow-note").hidden = data.states.length <= 2;
+byId("shadow-note").hidden = data.states.length <= 2 && Math.max(...data.summary.history) === 1;
 byId("sets").classList.toggle("many", data.sets.length > 1);
 for (const shadow of data.sets) plane(byId("sets"), shadow);
 data.summary.fit.forEach(showFit);

@@ -15,7 +15,7 @@ from .outlines import covered_outlines, drawn_levels, outline, pairs
 
 _VISIBLE = 1e-4  # of half a range: under a pixel, and one digit past what the read-out shows
 _STEP = 0.1  # of an input's range: a size that an engineer would try
-_POINTS = 150  # in a step response
+_POINTS = 300  # in a step response
 
 
 def _rounded(values: Array, grain: Array) -> Any:
@@ -84,15 +84,26 @@ def prediction_data(design: Design) -> dict[str, Any] | None:
         ) from None
 
 
+def _thinned(values: Array) -> tuple[Array, Array]:
+    """Fewer rows, and where they fall. Each stretch keeps its least and greatest, so that a ringing keeps its size."""
+    width = -(-2 * len(values) // _POINTS)
+    if width <= 2:
+        return np.arange(len(values), dtype=float), values
+    starts = np.arange(0, len(values) - width + 1, width)
+    stretches = values[: len(starts) * width].reshape(len(starts), width, *values.shape[1:])
+    ends = np.sort(np.stack([stretches.argmin(axis=1), stretches.argmax(axis=1)], axis=1), axis=1)
+    places = np.add.outer(starts, [0.0, width - 1.0]).ravel()
+    return places, np.take_along_axis(stretches, ends, axis=1).reshape(-1, *values.shape[1:])
+
+
 def step_data(design: Design) -> dict[str, Any]:
     """For each state and input, the state's change after a step of that input."""
     sizes = _STEP * 2 * design.inputs.scale
-    responses = step_responses(design) * sizes
-    kept = np.unique(np.linspace(0, len(responses) - 1, _POINTS).round().astype(int))
-    by_input = responses[kept].transpose(2, 0, 1)
+    samples, responses = _thinned(step_responses(design) * sizes)
+    by_input = responses.transpose(2, 0, 1)
     reach = np.maximum(np.abs(np.nan_to_num(by_input)).max(axis=(0, 1)), 1e-6 * design.states.scale)
     return {
         "sizes": sizes.tolist(),
-        "seconds": (kept * design.sample_time).round(9).tolist(),
+        "seconds": (samples * design.sample_time).round(9).tolist(),
         "changes": _rounded(by_input, _VISIBLE * reach),
     }

@@ -12,7 +12,7 @@ from plantguard_runtime.core.tolerances import ROUNDING
 from .bound import Marks, beyond_bound, unbroken
 from .simulation import Trace
 
-_VOID = [REASONS.index(reason) for reason in (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)]
+_VOID = (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)
 LIMIT_BROKEN = "a limit was broken"
 
 
@@ -57,6 +57,12 @@ def beyond_limits(values: Array, channels: Channels, cuts: Polytope) -> Marks:
     return np.asarray(~within | _outside(channels.scaled(values), cuts))
 
 
+def violations(design: Design, trace: Trace) -> Marks:
+    """The samples whose input, or the state that followed it, broke a limit."""
+    by_state = beyond_limits(trace.x[1:], design.states, design.state_cuts)
+    return by_state | beyond_limits(trace.u, design.inputs, design.input_cuts)
+
+
 def _worst_recovery(emergency: Marks, parked: Marks) -> int:
     """The most samples in a row spent in an emergency outside the terminal set."""
     edges = np.flatnonzero(np.diff(emergency & ~parked, prepend=False, append=False))
@@ -64,7 +70,7 @@ def _worst_recovery(emergency: Marks, parked: Marks) -> int:
 
 
 def _because(trace: Trace, *reasons: Reason) -> Marks:
-    return np.isin(trace.reason, [REASONS.index(reason) for reason in reasons])
+    return np.array([reason in reasons for reason in REASONS])[trace.reason]
 
 
 def _missed_level(design: Design, targets: NDArray[np.int64], after: Array) -> bool:
@@ -92,9 +98,7 @@ def judge(design: Design, trace: Trace) -> Outcome:
     states, x, never = design.states, design.states.scaled(trace.x), np.zeros(len(trace.u), bool)
     sound = ~never if trace.faulty is None else ~trace.faulty
     unhealthy = never if trace.unhealthy is None else trace.unhealthy
-    violated = beyond_limits(trace.x[1:], states, design.state_cuts) | beyond_limits(
-        trace.u, design.inputs, design.input_cuts
-    )
+    violated = violations(design, trace)
     beyond = beyond_bound(design, trace.x if trace.read is None else trace.read, trace.u)
     false_alarms = trace.alarm & _honest(design, trace) & sound
     # A margin keeps the limits past the bound, where the detector is meant to alarm.
@@ -107,7 +111,7 @@ def judge(design: Design, trace: Trace) -> Outcome:
         LIMIT_BROKEN: violated.any(),
         "the detector alarmed on an honest step": (false_alarms & ~excused).any(),
         "a recovery took more than N samples": recovery > design.depth,
-        "the guard declared the promise void": (np.isin(trace.reason, _VOID) & sound).any(),
+        "the guard declared the promise void": (_because(trace, *_VOID) & sound).any(),
         "an accepted command left the domain": (
             _outside(x[1:], design.scaled_domain) & sound & ~parking & ~tripped
         ).any(),
@@ -158,11 +162,11 @@ def _guard_line(outcome: Outcome) -> str:
         return f"took over at k = {outcome.first_emergency} ({outcome.first_reason}); {end}"
     rest = outcome.emergency_samples - outcome.changed_commands - outcome.coasted_samples
     deeds = {
-        "changed {} commands": outcome.changed_commands,
-        "coasted for {} samples": outcome.coasted_samples,
-        "chose the input itself for {} samples": rest,
+        "changed {} command": outcome.changed_commands,
+        "coasted for {} sample": outcome.coasted_samples,
+        "chose the input itself for {} sample": rest,
     }
-    done = ", ".join(words.format(count) for words, count in deeds.items() if count)
+    done = ", ".join(words.format(count) + "s" * (count > 1) for words, count in deeds.items() if count)
     return f"stepped in at k = {outcome.first_emergency} ({outcome.first_reason}); {done}; {end}"
 
 
@@ -170,7 +174,11 @@ def plant_findings(outcome: Outcome) -> list[str]:
     """How the plant departed from the design, if it did. Nothing is promised of such a run."""
     findings = []
     if outcome.fault_start is not None:
-        noticed = "NEVER noticed" if outcome.fault_delay is None else f"noticed {outcome.fault_delay} samples later"
+        noticed = (
+            "NEVER noticed"
+            if outcome.fault_delay is None
+            else f"noticed at k = {outcome.fault_start + outcome.fault_delay}"
+        )
         findings.append(f"a fault began at k = {outcome.fault_start}, and was {noticed}")
     if outcome.beyond_bound:
         findings.append(f"{outcome.beyond_bound:,} of {outcome.samples:,} steps broke the disturbance bound")

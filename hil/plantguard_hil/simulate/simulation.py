@@ -70,11 +70,16 @@ class Remote:
         if k != self._last + 1:
             self._detector.reset()  # after a lost measurement there is nothing to compare with
         alarm = self._detector.check(x, applied, received) if follow else self._detector.check(x)
-        extra = {"applied": None if applied is None else applied.copy()} if self._wants_applied else {}
-        u = self._returns.command(self._controller(x.copy(), reference.copy(), k, **extra), k)
+        u = self.command(k, x, reference, applied)
         self._detector.expect(x, u)
         self._last = k
-        return None if u is None else u.copy(), alarm
+        return u, alarm
+
+    def command(self, k: int, x: Array, reference: Array, applied: Array | None) -> Array | None:
+        """The controller alone."""
+        extra = {"applied": None if applied is None else applied.copy()} if self._wants_applied else {}
+        u = self._returns.command(self._controller(x.copy(), reference.copy(), k, **extra), k)
+        return None if u is None else u.copy()
 
 
 def follows(design: Design, coast: int | None) -> bool:
@@ -95,8 +100,12 @@ def simulate(
     guard: Guard | None = None,
     guarded: bool = True,
     progress: Progress = lambda _: None,
+    detected: bool = True,
 ) -> Trace:
-    """Run a scenario. With `guarded=False` the actuators saturate, and hold their input when none arrives."""
+    """Run a scenario. With `guarded=False` the actuators saturate, and hold their input when none arrives.
+
+    With `detected=False` there is no detector, which saves time where nothing would hear its alarm.
+    """
     guard = guard or scenario.guard(design)
     guard.reset()
     plant, remote = scenario.plant(design), Remote(design, controller or Tracker(design))
@@ -113,7 +122,10 @@ def simulate(
         applied, received = attacker.echo(k, u, command) if follow else (u, command)
         told.append(applied is u and received is command and (command is None or command is sent))
         seen = attacker.measurement(k, x)
-        sent, alarm = (None, False) if seen is None else remote.respond(k, seen, reference, applied, received, follow)
+        if seen is not None and detected:
+            sent, alarm = remote.respond(k, seen, reference, applied, received, follow)
+        else:
+            sent, alarm = None if seen is None else remote.command(k, seen, reference, applied), False
         command, flag = attacker.command(k, x, sent, alarm)
         if guarded:
             decision = guard.step(x, command, flag)

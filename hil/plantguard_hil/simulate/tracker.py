@@ -25,6 +25,10 @@ def wants_applied(controller: Controller) -> bool:
     return parameter is not None and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
 
 
+def _within(values: Array, most: Array) -> bool:
+    return b"\0" not in (np.abs(values) <= most).tobytes()  # several times quicker than `all`, in every sample
+
+
 class Tracker:
     """Steers to the equilibrium of the identified model that is nearest the reference.
 
@@ -65,7 +69,7 @@ class Tracker:
         if k != self._next:
             resting = design.resting_input(design.states.operating + away)
             return design.history.at_rest(away, resting - design.inputs.operating)
-        if applied is None or not (np.abs(applied - design.inputs.operating) <= ABSURD * design.inputs.scale).all():
+        if applied is None or not _within(applied - design.inputs.operating, ABSURD * design.inputs.scale):
             applied = self._sent
         past = n * design.history.readings
         return np.concatenate([away, memory[: past - n], applied - design.inputs.operating, memory[past:]])[
@@ -75,7 +79,7 @@ class Tracker:
     def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array | None:
         states, inputs, (H, h) = self._design.states, self._design.inputs, self._design.input_cuts
         away = x - states.operating
-        if not (np.abs(away) <= self._plausible).all():
+        if not _within(away, self._plausible):
             return None
         if len(self._memory) > len(away):
             away = self._memory = self._remember(away, k, applied)

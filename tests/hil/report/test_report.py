@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import plantguard
+from plantguard_hil.campaigns.episodes import ATTACKS, episode
 from plantguard_hil.demo import CASES, play
 from plantguard_hil.report import render, render_path
 from plantguard_hil.report.outlines import covered_outlines
@@ -131,3 +132,14 @@ def test_the_drawn_outline_of_a_filter_is_the_edge_of_what_it_covers():
     assert all(design.covers(centre + 0.98 * (point - centre)) for point in edge)
     assert not any(design.covers(centre + 1.1 * (point - centre)) for point in edge)
     assert not all(design.covers(corner) for corner in corners(design.states.lower, design.states.upper))
+
+
+def test_twelve_states_are_guarded_and_get_a_small_page_that_shows_each_once(show, tmp_path):
+    design = filtered(12, 2, 0.9)
+    story = dataclasses.replace(episode(design, 0, ATTACKS.index("edge"), 1000)[1], disturbance="worst")
+    played = play(design, story, tmp_path / "plot.png")
+    assert (played.result["guarded"]["broken"], played.result["guarded"]["changed_commands"] > 0) == ([], True)
+    page = show(html := render(design, [played.timeline]))
+    assert len(html) < 600_000
+    assert page.evaluate("data.sets.flatMap(set => set.pair)") == list(range(12))
+    assert page.evaluate("data.sets.every(set => set.domain.length > 3)")

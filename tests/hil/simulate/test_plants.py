@@ -112,7 +112,7 @@ def test_an_unplugged_probe_overheats_the_plant_unless_the_guard_trips(read):
     assert (reported.fault_start, reported.fault_delay, reported.first_trip) == (30, 0, None)
     assert (reported.broken, reported.worst_excess) == (["a limit was broken"], pytest.approx(19 / 55, abs=0.03))
     assert (tripped.first_trip, trace.x.max() < 56, trace.u[30:].any()) == (30, True, False)
-    assert "a fault began at k = 30, and was noticed 0 samples later" in narrate("", tripped, None)
+    assert "a fault began at k = 30, and was noticed at k = 30" in narrate("", tripped, None)
 
 
 def test_loss_drops_its_share_and_the_filter_coasts_without_an_alarm(read):
