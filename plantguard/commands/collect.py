@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 import sys
 from pathlib import Path
 
@@ -95,6 +96,8 @@ def collect(arguments: argparse.Namespace) -> int:
         if rows
         else "Nothing was logged."
     ]
+    if uncertain := sum(math.isnan(row[-1]) for row in list(experiment.rows.values())[:-1]):
+        lines += [f"{uncertain} rows have no input, since it was late or lost. `design` skips those steps."]
     if guard:
         result |= {"changed": experiment.changed, "misfits": experiment.misfits, "caveats": caveats}
         lines += [

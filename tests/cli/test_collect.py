@@ -5,10 +5,12 @@ import signal
 import numpy as np
 import pytest
 
+import plantguard
 from plantguard_hil.demo import EXAMPLE
 from plantguard_hil.emulator.modbus_rig import TcpRig
 from plantguard_hil.emulator.processes import Child
-from plantguard_hil.emulator.serial_rig import Rig, built_in_device
+from plantguard_hil.emulator.serial_rig import Rig, built_in_device, scenario_device
+from plantguard_hil.simulate.scenario import steady_scenario
 from plantguard_runtime.links.modbus.map_file import read_map
 from rig_bench import served
 from support import GENERATED, wait_for, within
@@ -143,3 +145,32 @@ def test_an_absent_rig_leaves_the_old_log(cli, tmp_path):
         "collect", plant_file(tmp_path), "--port", tmp_path / "no", "--wait", 0.1, "-o", log, "--force"
     )
     assert (status, "No rig answers" in errors, log.read_text()) == (1, True, "old")
+
+
+def test_a_lagging_heaters_log_gives_a_valid_design_that_the_emulator_serves_and_that_guards_over_modbus(cli, tmp_path):
+    (plant := tmp_path / "p.toml").write_text(
+        'sample_time = 5\ninput_delay = 0.5\nlogs = ["log.csv"]\ntime_column = "t"\n'
+        'state = [{name = "temp", min = 30, max = 75, operating = 52}]\n'
+        'input = [{name = "heater", min = 0, max = 100, operating = 40, failsafe = 0}]\n'
+    )
+    (mapped := tmp_path / "map.toml").write_text(
+        'state = [{name = "temp", address = 0, scale = 0.1}]\ninput = [{name = "heater", address = 1, scale = 0.1}]\n'
+    )
+
+    def heater():
+        device = built_in_device("heater", 0, 1.0, True)
+        device.delay = 0.1
+        return TcpRig(device, read_map(mapped), ("127.0.0.1", 0))
+
+    assert collect(cli, plant, heater(), "--lock-step", "--map", mapped)[0] == 0
+    assert cli("design", plant, "-o", tmp_path / "d.npz")[0] == 0
+    design = plantguard.load(tmp_path / "d.npz")
+    assert (design.caveats, design.history.inputs > 2) == ([], True)
+    model = scenario_device(design, steady_scenario(design, design.states.operating), 1.0, True)
+    for line in heater(), serial(model):
+        options = "--lock-step", "--map", mapped, "--design", tmp_path / "d.npz", "--samples", 150, "--json", "--force"
+        with served(line):
+            status, output, errors = cli("collect", plant, "--port", line.port, "-o", tmp_path / "more.csv", *options)
+        assert (status, json.loads(output or "{}").get("misfits")) == (0, 0), errors
+        assert 30 < line._device.history.lowest[0] < line._device.history.highest[0] - 10 < 65
+    assert model.delay == pytest.approx(0.1)

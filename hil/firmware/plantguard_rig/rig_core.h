@@ -10,7 +10,7 @@ extern "C" {
 #endif
 
 #define RIG_MOST_STATES 12
-#define RIG_MOST_INPUTS 8
+#define RIG_MOST_INPUTS 4
 #define RIG_LONGEST_NAMES 80 /* longer names are not sent, and so are not checked by the guard */
 
 typedef struct {

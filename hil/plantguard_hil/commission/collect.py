@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
@@ -20,6 +21,8 @@ from .excite import Exciter
 from .log_writer import Layout
 
 _MOST_MISSES, _LONGEST_ABSENCE = 10, 3.0  # samples in a row, and seconds: more than a reboot of the rig should cost
+_PAUSE = 0.015  # seconds for which a kernel may hold up a sound rig, which is waited for however short the window
+_LATE = 0.2  # of the period: an input this long after the window would teach a wrong model, where less only adds noise
 # After any of these, the plant may not have had the input that was logged.
 _UNCERTAIN = Event.RIG_WENT_FAILSAFE | Event.INPUT_LOST | Event.RIG_REBOOTED | Event.PORT_LOST | Event.RECONNECTED
 
@@ -105,7 +108,7 @@ def collect(
         pacer = Pacer(timing)
         while len(experiment.rows) < samples:
             slot = pacer.next_slot()
-            x = rig.sample(slot.number, slot.deadline)
+            x = rig.sample(slot.number, slot.deadline + (0 if misses else max(_PAUSE - timing.window, 0)))
             if rig.take_events() & _UNCERTAIN or slot.missed or x is None or slot.number != last + 1:
                 exciter.forget_last()
                 if guard:
@@ -132,8 +135,9 @@ def collect(
                 return
             u = rig.nearest(u)
             pacer.wait_to_act(slot)
+            late = not timing.lock_step and time.monotonic() - slot.deadline > _LATE * timing.period
             rig.command(slot.number, u)
-            experiment.log(last, x, unknown if slot.missed else u)
+            experiment.log(last, x, unknown if slot.missed or late else u)
             exciter.applied(u)
             exciter.learn()
         experiment.ended, experiment.complete = "finished", True

@@ -16,7 +16,8 @@ _GOAL_SAMPLES = 70  # spent on a goal that is not reached: a log of the usual le
 _REACHED = 0.1  # of half a range
 _FIRST_BOLDNESS = 0.07  # of the amplitude: nothing is known yet of how strongly the inputs act
 _DOUBLING = (12, LONGEST)  # samples in which the boldness doubles, with a model and without: a dead time may hide all
-_QUIET = 0.3  # with no model, the boldness grows only while the state has moved less than this
+_STILL = 0.08  # until a dead time would have shown, the boldness grows only while the state has never moved this far
+_QUIET = 0.3  # after that, with no model, only while it is within this of where it began
 _URGENCY = 1.2  # the growth of that force in each sample: faster than any plant that could be excited unguarded
 _STRAYED = 0.4  # past this, even a young model is better than none
 # A model is believed only so far out at first, then further with each sample, but never much past the plant's visits.
@@ -48,7 +49,7 @@ class Exciter:
         self._boldness, self._slowness = 1.0 if guarded else _FIRST_BOLDNESS, _HOLDS[0]
         # For each limit: how near the plant has been, and whether it started near and has not yet come in.
         self._been, self._arriving = np.zeros(len(H)), np.ones(len(H), bool)
-        self._reach, self._overshoot, self._force = _FIRST_REACH, 0.0, self._boldness
+        self._reach, self._overshoot, self._moved, self._force = _FIRST_REACH, 0.0, 0.0, self._boldness
         self._left = self._holds = self._goal_until = self._refit_at = 0
 
     def forget_last(self) -> None:
@@ -80,9 +81,7 @@ class Exciter:
         self._been = np.maximum(self._been, np.where(self._arriving, 0.0, nearness))
         if not (nearness < np.where(self._arriving, 1.0, STOP)).all():
             return None
-        quiet = (np.minimum(self._limits @ (x - self._first), nearness) < _QUIET).all()
-        if model.mature and (quiet or (model.fit and (nearness < self._reach)[~self._arriving].all())):
-            self._boldness *= 2 ** (1 / _DOUBLING[model.fit is None])
+        self._embolden(np.minimum(self._limits @ (x - self._first), nearness).max(), nearness)
         # A young model may have missed a dead time, and would then overshoot. It is used only on a plant that keeps
         # straying, and with no more force than that has called for.
         self._force = 1.0 if model.mature else min(self._force * _URGENCY**straying, 1.0)
@@ -99,6 +98,16 @@ class Exciter:
         self._boldness, self._left = min(self._boldness, 1.0), self._left - 1
         model.apply(self._u)
         return np.clip(self._inputs.unscaled(self._u), self._inputs.lower, self._inputs.upper)
+
+    def _embolden(self, moved: float, nearness: Array) -> None:
+        model, self._moved = self._model, max(self._moved, moved)
+        if not model.mature:
+            grows = model.steps > LONGEST and self._moved < _STILL
+            self._force = max(self._force, self._boldness)
+        else:
+            grows = moved < _QUIET or (model.fit is not None and bool((nearness < self._reach)[~self._arriving].all()))
+        if grows:
+            self._boldness *= 2 ** (1 / _DOUBLING[model.fit is None])
 
     def _allowed(self, u: Array) -> Array:
         """Each row, brought within the amplitude and the general limits."""

@@ -84,7 +84,9 @@ class Client:
             if time.monotonic() >= deadline:
                 break
         self._silent += 1
-        trouble = self.line.trouble or f"it did not answer in time for {block}"
+        trouble = (
+            self.line.trouble or f"it did not answer in time for {block} (a slow device needs a longer input_delay)"
+        )
         dead = self._silent >= _SILENT_REQUESTS and time.monotonic() - self._heard_at > _SILENCE
         if dead and self.line.remote and self.line.is_open:
             self.line.drop("it has gone silent")

@@ -49,7 +49,7 @@ class ClassRig(Reporter):
         self._ready = self._ever_ready = self._driven = False
         self._trouble, self._next_try, self._heard_by = "it is still starting", 0.0, math.inf
         self._number, self._sequence, self._sampled_at = 0, 0, -math.inf
-        if spec.lock_step or not math.isclose(spec.speed, 1):
+        if (spec.lock_step or not math.isclose(spec.speed, 1)) and options.get("device") != "model":
             self.warn("A class cannot tell its period. --speed and --lock-step are only for one that simulates.")
 
     @property
