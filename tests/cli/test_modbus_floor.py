@@ -12,7 +12,7 @@ from rig_bench import LibmodbusClient, free_port, libmodbus_device, running
 from support import wait_for
 
 PERIOD, LOWEST, HIGHEST = 0.04, 10, 90
-ROOM = 2  # on a busy host an input can outlast its period, until the plant's watchdog ends it
+ROOM = 2  # the limits hold at the samples. The level is judged between them too, and after inputs made late by the host
 MAP = """
 unit = 7
 state = [{ name = "level", table = "input", address = 0, scale = 0.01 }]
