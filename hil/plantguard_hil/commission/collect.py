@@ -22,7 +22,7 @@ from .log_writer import Layout
 
 _MOST_MISSES, _LONGEST_ABSENCE = 10, 3.0  # samples in a row, and seconds: more than a reboot of the rig should cost
 _PAUSE = 0.015  # seconds for which a kernel may hold up a sound rig, which is waited for however short the window
-_LATE = 0.2  # of the period: an input this long after the window would teach a wrong model, where less only adds noise
+_LATE = 0.15  # of the period: a reading or an input this late would teach a wrong model, where less only adds noise
 # After any of these, the plant may not have had the input that was logged.
 _UNCERTAIN = Event.RIG_WENT_FAILSAFE | Event.INPUT_LOST | Event.RIG_REBOOTED | Event.PORT_LOST | Event.RECONNECTED
 
@@ -109,10 +109,12 @@ def collect(
         while len(experiment.rows) < samples:
             slot = pacer.next_slot()
             x = rig.sample(slot.number, slot.deadline + (0 if misses else max(_PAUSE - timing.window, 0)))
-            if rig.take_events() & _UNCERTAIN or slot.missed or x is None or slot.number != last + 1:
+            off_time = slot.time - slot.number * timing.period > _LATE * timing.period and not timing.lock_step
+            broken = rig.take_events() & _UNCERTAIN or off_time or x is None or slot.number != last + 1
+            if guard and (broken or slot.missed):
+                guard.skip()
+            if broken:
                 exciter.forget_last()
-                if guard:
-                    guard.skip()
                 if last in experiment.rows and not misses:
                     experiment.log(last, experiment.rows[last][:n], unknown)
             if x is None or not _usable(plant, x):
@@ -137,7 +139,7 @@ def collect(
             pacer.wait_to_act(slot)
             late = not timing.lock_step and time.monotonic() - slot.deadline > _LATE * timing.period
             rig.command(slot.number, u)
-            experiment.log(last, x, unknown if slot.missed or late else u)
+            experiment.log(last, x, unknown if off_time or late else u)
             exciter.applied(u)
             exciter.learn()
         experiment.ended, experiment.complete = "finished", True
