@@ -54,6 +54,8 @@ def refusal(plant: Plant, logs: list[Log], search: Search, progress: Progress) -
         heading = "No invariant set was found, so there is no safe place to keep the plant."
         findings = _outliers(plant, logs, candidate) or list(_settings(plant, logs, candidate))
         findings = findings or [*_pinned(plant, logs), *_physics(candidate), *_data(plant, logs, candidate)]
+        if search.plain is not None and not search.accepts(search.plain):
+            findings = [*search.plain.verdict.failures.values(), *findings]
         ending = ""
     else:
         candidate = search.histories[0] if search.histories else tried[0]

@@ -107,7 +107,9 @@ def _validation(design: Design) -> list[str]:
         f"Large, independent moves of {', '.join(moves)}.",
         f"Held-out steps past the bound: {worst['beyond']} of {worst['steps']}."
         if worst
-        else "No held-out check: the earlier steps alone do not fix a model.",
+        else "No held-out check: the earlier steps alone do not fix a model."
+        if any(fit["estimated"] for fit in design.origin["fit"])
+        else "Every step is within the stated bound.",
         f"With more past samples, the worst error is {min(past['ratio']):.0%} of this model's."
         if past
         else "No longer history was tried: the logs speak for none, or their runs are too short.",

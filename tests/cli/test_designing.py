@@ -1,9 +1,13 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
+from lagging import Heater, plant_file
+from plantguard import load
 from plantguard_hil.demo import EXAMPLE
+from plantguard_offline.spec.toml_writer import toml_lines
 
 
 @pytest.mark.parametrize(
@@ -34,3 +38,22 @@ def test_design_summarises_and_never_writes_over_its_inputs(cli, tmp_path):
         words in output for words in ("covers 13.3%", "levels          40", "40 s", "sure to detect", "rests on")
     )
     assert json.loads(cli("verify", tmp_path / "d.npz", "--json")[1])["verified"]
+
+
+def test_a_caveat_is_repeated_by_every_command_and_nothing_is_called_verified(cli, tmp_path):
+    log = Heater().log(inputs=[40] * 50 + [65] * 150)
+    np.savetxt(tmp_path / "run.csv", log, delimiter=",", header="t,temp,heater", comments="")
+    table = plant_file()
+    lines = ['sample_time = 1\ntime_column = "t"\nlogs = ["run.csv"]']
+    lines += [line for kind in ("state", "input") for line in (f"[[{kind}]]", *toml_lines(table[kind][0]))]
+    (plant := tmp_path / "plant.toml").write_text("\n".join(lines), encoding="utf-8")
+    status, _, errors = cli("design", plant, "-o", made := tmp_path / "d.npz")
+    assert (status, "--accept-unvalidated" in errors, made.exists()) == (1, True, False)
+    for command in (
+        ("design", plant, "-o", made, "--accept-unvalidated"),
+        ("verify", made),
+        ("codegen", made, "-o", tmp_path / "c"),
+    ):
+        status, output, _ = cli(*command)
+        assert (status, output.count("MODEL NOT VALIDATED"), "verified" in output.lower()) == (0, 1, False)
+        assert json.loads(cli(*command, "--json")[1])["caveats"] == load(made).caveats != []

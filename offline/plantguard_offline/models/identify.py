@@ -142,29 +142,27 @@ def fit_report(plant: Plant, found: Identified, trials: list[Trial] | None = Non
 
 
 def held_out(plant: Plant, found: Identified) -> list[Trial]:
-    """Fit and estimate from the earlier steps alone, and try the later ones. None if the earlier are too poor."""
+    """Estimate from the earlier steps alone, and try that estimate on the later ones.
+
+    None where the earlier steps fix no model, and for a stated bound, which every step has already met.
+    """
     steps, n = found.steps, len(plant.states)
     z, split = _regressors(plant, steps), round(len(steps) * (1 - HELD_OUT))
-    if not z.shape[1] < split < len(z) or (found.history == History() and np.linalg.cond(z[:split]) > 1e8):
-        return [None] * n
-    middle, _ = stated_box(plant)
-    targets = steps.successors - middle
-    early = found.fitter(steps.z[:split], targets[:split], steps.overlap, plant.offset)
-    rows, worst, doubt = early.rows[:, : z.shape[1]], early.worst, early.doubt(steps.z[split:])
-    if found.history == History() and any(found.estimated):
-        regression = Regression(z[:split])
-        for i in np.flatnonzero(found.estimated):
-            rows[i], worst[i] = regression.minimax(targets[:split, i])
-    bounds = np.where(found.estimated, np.maximum(ESTIMATE_MARGIN * worst, SMALLEST_BOUND), found.own_bound + doubt)
-    errors = np.abs(targets[split:] - z[split:] @ rows.T)
-    return [
-        {
+    plain, trials = found.history == History(), list[Trial]([None] * n)
+    if not any(found.estimated) or not z.shape[1] < split < len(z) or (plain and np.linalg.cond(z[:split]) > 1e8):
+        return trials
+    early = found.fitter(steps.z[:split], steps.successors[:split], steps.overlap, plant.offset)
+    regression, doubt = Regression(z[:split]) if plain else None, early.doubt(steps.z[split:])
+    for i in np.flatnonzero(found.estimated):
+        target = steps.successors[:, i]
+        row, worst = regression.minimax(target[:split]) if regression else (early.rows[i, : z.shape[1]], early.worst[i])
+        errors, bound = np.abs(target[split:] - z[split:] @ row), max(ESTIMATE_MARGIN * worst, SMALLEST_BOUND)
+        trials[i] = {
             "steps": len(errors),
-            "beyond": int((error > bound).sum()),
-            "worst_ratio": float((error / bound).max()),
-            # Where the earlier steps had not been, the model set is wider, and the guard allows for that.
-            "unexplained": int((error > bound + extra * estimated).sum()),
-            "worst_step": steps.place(split + int((error / bound).argmax())),
+            "beyond": int((errors > bound).sum()),
+            "worst_ratio": float(errors.max() / bound),
+            # Where the earlier steps had not been, the model is less sure, and the guard allows for that.
+            "unexplained": int((errors > bound + doubt[:, i]).sum()),
+            "worst_step": steps.place(split + int(errors.argmax())),
         }
-        for error, bound, extra, estimated in zip(errors.T, bounds.T, doubt.T, found.estimated, strict=True)
-    ]
+    return trials

@@ -17,7 +17,7 @@ from ..sets.problem_setup import pose
 from ..spec.plant import Plant
 from ..spec.plant_logs import Log
 from .candidate import Candidate
-from .histories import Histories
+from .histories import ROOMY, Histories
 
 _POOR, _WORTHWHILE = 0.75, 1.3  # below this share, another model is tried, and kept if it covers this much more
 _ROOMIER = 1.1  # a history must gain this much on a sound design with none, since it starts and recovers more slowly
@@ -108,11 +108,15 @@ class Search:
         except DesignError as error:
             self.errors.append(error)
             return None
-        self.histories = list(histories)
+        for candidate in histories:
+            self.histories.append(candidate)
+            settled = len(self.histories) == 1 and candidate.loss < ROOMY and self.accepts(candidate)
+            if settled and (best := self._build(candidate)):
+                return best  # the best fit leaves nothing to gain
         self.errors += histories.errors
 
         def cost(candidate: Candidate) -> float:
-            return _ENTRY_COST * candidate.found.model.centre.shape[1]
+            return _ENTRY_COST * len(candidate.found.model.centre.T)
 
         hopeful = [candidate for candidate in self.histories if candidate.loss < _NO_ROOM]
         hopeful.sort(key=lambda candidate: candidate.loss + cost(candidate))

@@ -18,7 +18,7 @@ from .candidate import Candidate
 
 _SPANS, _QUICK_SPANS = (1, 3, 5, 9), (1, 9)  # of summed errors; each gains about a quarter on the last
 _SMALLEST_SHIFT = 0.02  # of the period: a shorter delay is not worth a longer history
-_ROOMY = 0.1  # of a half-range: with a loss under this, a longer history has nothing to gain
+ROOMY = 0.1  # of a half-range: with a loss under this, a longer history has nothing to gain
 _HOPELESS = 20.0  # half-ranges: no span brings such a loss under 1
 _QUICK_FITS = 5
 
@@ -52,7 +52,7 @@ class Histories:
                 if (span > 1 and form.span <= span // 2 + 1) or not (candidate := self._candidate(form, shifted)):
                     break
                 yield candidate
-                if not _ROOMY < candidate.loss < min(least, _HOPELESS):
+                if not ROOMY < candidate.loss < min(least, _HOPELESS):
                     break
                 least = candidate.loss
 

@@ -90,3 +90,45 @@ def test_any_edit_reads_or_is_refused_cleanly(tmp_path, at, cut, patch):
     except PlantguardError:
         return
     assert (plant.states.lower < plant.states.upper).all()
+
+
+def with_states(count, **design):
+    table = example_table()
+    states = [table["state"][0] | {"name": f"x{i}"} for i in range(count)]
+    return table | {"state": states, "design": design}
+
+
+@pytest.mark.parametrize(
+    ("count", "design", "message"),
+    [
+        (2, {"policy": "filter", "levels": 5}, 'levels can be used only with policy = "park"'),
+        (1, {"policy": "filter", "domain": [[0.1], [-0.1]], "terminal": [[0.1], [-0.1]]}, "terminal and domain can"),
+        (7, {"levels": 5}, "levels can be used only .* needed for more than 6 states"),
+        (7, {"policy": "park"}, "cannot serve more than 6 states"),
+        (2, {"policy": "park", "park_after": 10}, "cannot serve park_after"),
+        (2, {"policy": "park", "history": [2, 1]}, "cannot serve history"),
+        (2, {"model_set": "zonotope", "history": [2, 1]}, "does not apply to a model with a history"),
+        (2, {"history": [17, 1]}, "two whole numbers from 1 to 16"),
+        (2, {"history": [0, 1]}, "two whole numbers from 1 to 16"),
+        (2, {"history": [1.5, 1]}, "two whole numbers from 1 to 16"),
+        (2, {"history": 3}, "a list of 2"),
+        (12, {"history": [4, 2]}, "keeps 51 entries .* 48 is the most"),
+    ],
+)
+def test_keys_that_make_no_sense_together_are_refused_by_name(count, design, message):
+    with pytest.raises(PlantguardError, match=message):
+        parse_plant(with_states(count, **design))
+
+
+@pytest.mark.parametrize(
+    ("count", "design", "policies"),
+    [
+        (6, {}, ["park", "filter"]),
+        (7, {}, ["filter"]),
+        (2, {"levels": 5, "history": [1, 1]}, ["park"]),
+        (2, {"park_after": 0}, ["filter"]),
+        (12, {"history": [4, 1]}, ["filter"]),
+    ],
+)
+def test_the_keys_decide_which_policies_are_tried(count, design, policies):
+    assert parse_plant(with_states(count, **design)).policies == policies

@@ -52,7 +52,7 @@ def scores(steps: Steps, histories: Sequence[History]) -> dict[History, Score]:
 
 
 def candidates(steps: Steps) -> list[History]:
-    """For each number of readings, the best number of inputs, and the fewest that will do. The best fit of all comes first."""
+    """For each number of readings, the best number of inputs and the fewest that will do. The best fit is first."""
     n = steps.successors.shape[1]
     m = steps.z.shape[1] - n - 1
     every = [History(readings, inputs) for readings in _READINGS for inputs in range(1, MOST_LAGS + 1)]

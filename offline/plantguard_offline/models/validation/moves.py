@@ -13,6 +13,8 @@ ENOUGH_MOVES = 200  # counting stops here
 _BUSY = 0.5  # of the samples: a controller moves its input on more than this
 _FEEDBACK = 0.25  # rank correlation between a reading's surprise and the input's; open loops stay under 0.15
 _SIGNIFICANT = 4.5  # standard errors of that correlation, since many pairs are tried
+_CALM, _TRIMS = 0.8, 3  # set-points change on far fewer samples than the rest, and three trims find them
+_SILENT = 1e-7  # half-ranges: a reading with less noise than this has none to answer
 _OWN_PAST = 4  # samples: enough to predict a smooth test signal from itself
 
 
@@ -41,6 +43,15 @@ def _ranks(values: Array) -> Array:
     return standard
 
 
+def _calm_surprises(past: Array, both: Array) -> Array:
+    """What the past does not predict, on the samples that no change of the set-point has thrown the input off."""
+    calm = np.ones(len(past), bool)
+    for _ in range(_TRIMS):
+        size = np.abs(both[:, 0] - past @ Fit(past[calm], both[calm, :1]).rows[0])
+        calm = size <= np.quantile(size, _CALM)
+    return Fit(past[calm], both[calm]).residuals
+
+
 def feedback(steps: Steps) -> list[tuple[int, int]]:
     """Pairs of an input and the state whose noise it answers at once, as only a controller's input does."""
     n, history = steps.successors.shape[1], History(_OWN_PAST + 2, _OWN_PAST + 2)
@@ -51,10 +62,11 @@ def feedback(steps: Steps) -> list[tuple[int, int]]:
     busy = (long.z[:, taps[0]] != long.z[:, taps[1]]).mean(axis=0) > _BUSY
     for lag in 0, 1:  # a controller may act one sample late
         past = long.z[:, [*range(n * (lag + 1), n * history.readings), *taps[lag + 1 :].ravel(), -1]]
-        surprises = Fit(past, np.hstack([long.z[:, taps[0]], long.z[:, n * lag : n * (lag + 1)]])).residuals
-        ranks = _ranks(surprises)
-        tie = np.abs(ranks[:, :m].T @ ranks[:, m:]) / len(ranks)
-        tie *= np.outer(busy, surprises[:, m:].std(axis=0) > 1e-7)
-        for j in np.flatnonzero(tie.max(axis=1) > max(_FEEDBACK, _SIGNIFICANT * np.sqrt(steps.overlap / len(ranks)))):
-            pairs.setdefault(int(j), int(tie[j].argmax()))
+        for j in np.flatnonzero(busy).tolist():
+            both = np.hstack([long.z[:, taps[0, j], None], long.z[:, n * lag : n * (lag + 1)]])
+            surprises = _calm_surprises(past, both)
+            ranks = _ranks(surprises)
+            tie = np.abs(ranks[:, 0] @ ranks[:, 1:]) / len(ranks) * (surprises[:, 1:].std(axis=0) > _SILENT)
+            if tie.max() > max(_FEEDBACK, _SIGNIFICANT * np.sqrt(steps.overlap / len(ranks))):
+                pairs.setdefault(j, int(tie.argmax()))
     return sorted(pairs.items())

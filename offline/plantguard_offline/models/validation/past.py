@@ -28,7 +28,7 @@ class Past(NamedTuple):
     ratio: Array  # its worst residual, over that of the model's own history
     noise: Array  # that residual itself
     steered: Array  # the model's worst error that hostile commands can cause, if the longer one is the plant
-    surely_needs: Array  # the sum of those two, less what chance could have put into the longer one
+    surely_steered: Array  # the same, less what chance could have put into the longer one
     curved: NDArray[np.bool_]  # whether a curve through the present sample explains as much as the past does
 
 
@@ -57,7 +57,7 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
         ratio=better.worst / short.worst,
         noise=better.worst,
         steered=steered,
-        surely_needs=surely + better.worst,
+        surely_steered=surely,
         curved=curved,
     )
 

@@ -17,8 +17,8 @@ from ..steps import Steps
 from .moves import feedback, large_moves
 from .past import Past, compare_with_past, next_input_ratio
 
-# One step or one pulse cannot tell a lag from a gain. A history has more to learn.
-_FEWEST_MOVES, _FEWEST_WITH_HISTORY = 3, 6
+_FEWEST_MOVES = 3  # one step or one pulse cannot tell a lag from a gain
+_MANY_MOVES = 10  # with fewer, a lag that the logs leave in doubt counts against the model
 _MOST_BEYOND = 0.02  # of the held-out steps, and never fewer than the two that one faulty row spoils
 # Of the worst residual. Sensor noise alone lets the past bring it to about 0.7, and lagging plants show 0.35 or less.
 EXPLAINED = 0.5
@@ -86,9 +86,10 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
     longer = dict.fromkeys([*survey.histories[:1], _SHORT_PAST, History(2, 2)])
     pasts = [past for history in longer if (past := compare_with_past(plant, survey.steps, fitted, history))]
     pasts.sort(key=lambda past: float(past.ratio.min()))
+    telling = [past for past in pasts if EXPLAINED * past.ratio.min() <= pasts[0].ratio.min()]
     failures = {
         "order": _order(survey),
-        "past": next(filter(None, (_past(plant, found, past, survey) for past in pasts)), None),
+        "past": next(filter(None, (_past(plant, found, past, survey) for past in telling)), None),
         "moves": _moves(plant, fitted, survey.moves),
         "held_out": _held_out(plant, trials, survey.steps.overlap),
     }
@@ -108,7 +109,7 @@ def _order(survey: Survey) -> str | None:
 
 def _moves(plant: Plant, found: Identified, moves: list[int]) -> str | None:
     """A stated bound needs no count: the model set is as wide as the logs leave it."""
-    needed = _FEWEST_WITH_HISTORY if found.history != History() else _FEWEST_MOVES * any(found.estimated)
+    needed = _FEWEST_MOVES * (found.history != History() or any(found.estimated))
     if min(moves) >= needed:
         return None
     return (
@@ -132,11 +133,14 @@ def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
 
 def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | None:
     bound = found.own_bound
+    doubtful = found.history == History() and min(survey.moves) < _MANY_MOVES
+    steered = past.steered if doubtful else past.surely_steered
+    needs = past.surely_steered + past.noise
     explained = (past.ratio < EXPLAINED) & np.where(
-        found.estimated, past.steered > _STEERABLE * bound, past.steered + past.noise > bound
+        found.estimated, steered > _STEERABLE * bound, steered + past.noise > bound
     )
     beyond = _FAR_BEYOND if found.history == History() else _BEYOND
-    hidden = (past.surely_needs > beyond * bound) & (past.history in survey.histories[:1])
+    hidden = (needs > beyond * bound) & (past.history in survey.histories[:1])
     lagging = (explained | hidden) & ~past.curved
     if not lagging.any():
         return None
@@ -147,6 +151,6 @@ def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | 
         f"past samples cut the worst error of {quoted(plant.states.names[i])} to {past.ratio[i]:.0%}"
         if explained[i]
         else f"by the past samples, fast commands would take {quoted(plant.states.names[i])} "
-        f"{past.surely_needs[i] / bound[i]:.3g} times past its bound"
+        f"{needs[i] / bound[i]:.3g} times past its bound"
     )
     return f"{what}: {' and '.join(late) or 'the plant has a lag, or a state that is not measured'} ({evidence})."
