@@ -289,8 +289,8 @@ def test_a_plant_that_needs_nothing_new_keeps_its_kind_of_design_and_its_file_ve
 
 
 def test_the_example_gives_the_levels_that_were_released():
-    released, design = load(FIXTURES / "design-v1.npz"), design_plant(example_table(), LOGS)
-    for old, new in zip(released.levels, design.levels, strict=False):
+    released, design = load(FIXTURES / "release-0.1" / "two-states.npz"), design_plant(example_table(), LOGS)
+    for old, new in zip(released.levels, design.levels, strict=True):
         assert np.column_stack([new.F, new.f]) == pytest.approx(np.column_stack([old.F, old.f]), abs=1e-9)
 
 

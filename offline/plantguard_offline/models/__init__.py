@@ -1,4 +1,4 @@
-"""From logs to a model set: steps, excitation, the fit and its bound.
+"""From logs to a model set: steps, excitation, the fit, its bound and what the model does.
 
 It may import `spec`, `readers` and `geometry`.
 """

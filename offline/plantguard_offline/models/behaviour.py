@@ -9,7 +9,7 @@ from .history.smoothing import weights
 
 _DRIFTING = 5e-4  # a pole this near the unit circle takes 2,000 samples to tell, which few logs show
 _RINGING = 0.7  # damping ratio; above it there is next to no overshoot
-_ONSET = 0.2  # of the steepest part of a step response: it has begun
+_ONSET = 0.1  # of the steepest part of a step response: it has begun
 _FAINT = 0.05  # of an input's strongest effect
 _FEWEST_SAMPLES, _MOST_SAMPLES = 20, 2000  # of a step response
 _NAMED = 3  # motions; the faster ones seldom matter

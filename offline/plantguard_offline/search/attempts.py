@@ -23,7 +23,11 @@ _POOR, _WORTHWHILE = 0.75, 1.3  # below this share, another model is tried, and 
 _ROOMIER = 1.1  # a history must gain this much on a sound design with none, since it starts and recovers more slowly
 _RANKED = 4  # histories whose room is measured: each takes up to half a second
 _NO_ROOM = 2.0  # half-ranges of loss: the quick guess is never out by this much
-_ENTRY_COST = 0.003  # of a half-range, for each entry of memory, so that the shorter of two like histories is kept
+_ENTRY_COST = 0.004  # of a half-range, for each entry of memory, so that the shorter of two like histories is kept
+
+
+def _cost(candidate: Candidate) -> float:
+    return _ENTRY_COST * len(candidate.found.model.centre.T)
 
 
 class Attempt(NamedTuple):
@@ -110,18 +114,15 @@ class Search:
             return None
         for candidate in histories:
             self.histories.append(candidate)
-            settled = len(self.histories) == 1 and candidate.loss < ROOMY and self.accepts(candidate)
+            settled = len(self.histories) == 1 and candidate.loss + _cost(candidate) < ROOMY and self.accepts(candidate)
             if settled and (best := self._build(candidate)):
                 return best  # the best fit leaves nothing to gain
         self.errors += histories.errors
 
-        def cost(candidate: Candidate) -> float:
-            return _ENTRY_COST * len(candidate.found.model.centre.T)
-
         hopeful = [candidate for candidate in self.histories if candidate.loss < _NO_ROOM]
-        hopeful.sort(key=lambda candidate: candidate.loss + cost(candidate))
+        hopeful.sort(key=lambda candidate: candidate.loss + _cost(candidate))
         ranked = list(itertools.islice(filter(self.accepts, hopeful), 1 if self._quick else _RANKED))
         if len(ranked) > 1:
             self._progress("Ranking the histories by their room")
-            ranked.sort(key=lambda candidate: (cost(candidate) - 1) * candidate.room)
+            ranked.sort(key=lambda candidate: (_cost(candidate) - 1) * candidate.room)
         return next(filter(None, map(self._build, ranked)), None)
