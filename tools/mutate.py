@@ -153,7 +153,7 @@ def uses_c(item: pytest.Item) -> bool:
 def main(wanted: list[str]) -> int:
     os.chdir(ROOT)
     mutator = Mutator(wanted)
-    if pytest.main(["-qs", "--assert=plain", "-p", "no:cacheprovider", *TESTS], [mutator]):
+    if pytest.main(["-qs", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:faulthandler", *TESTS], [mutator]):
         return 1
     count, survivors = len(mutator.mutants), mutator.survivors
     unexplained = [description for description in survivors if description not in mutator.known]

@@ -173,8 +173,9 @@ static finding search(const pg_plan *kept, const double *z, int exact, double *p
     return scan(point, &found) ? ANOTHER_INPUT : NO_PLAN;
 }
 
-/* The constant part of the law that holds the plant at the safe equilibrium nearest [x; u]. It only sets a wish. */
-static void choose_feed(const double *z, double *feed)
+/* A feed is the constant part of the law that holds the plant at one equilibrium: here the one nearest [x; u], and
+ * the nearest that no disturbance can spoil. They only set a wish. */
+static void choose_feeds(const double *z, double *feed, double *safe_feed)
 {
     double t[NU];
     solver qp;
@@ -194,8 +195,17 @@ static void choose_feed(const double *z, double *feed)
             solved = solve(&qp) && qp.budget-- > 0;
         }
     }
-    for (int k = 0; k < NU; k++) t[k] = solved ? t[k] + qp.d[k] : 0.0;
     for (int k = 0; k < NU; k++) feed[k] = dot(FEED[k], t, NU) + FEED[k][NU];
+    for (int k = 0; k < NU; k++) t[k] = solved ? t[k] + qp.d[k] : 0.0;
+    for (int k = 0; k < NU; k++) safe_feed[k] = dot(FEED[k], t, NU) + FEED[k][NU];
+}
+
+/* After a wish that was changed, move the hold toward the safe equilibrium. */
+static void give_way(pg_guard *guard, const double *wished, const double *granted)
+{
+    int changed = 0;
+    for (int k = 0; k < NU; k++) changed |= magnitude(granted[k] - wished[k]) > CHANGED;
+    for (int k = 0; changed && k < NU; k++) guard->feed[k] += GIVING * (guard->safe_feed[k] - guard->feed[k]);
 }
 
 static int within_limits(const double *z)
@@ -228,7 +238,7 @@ static void wish_to_hold(pg_guard *guard, int within)
 {
     double *z = guard->memory.z;
     const double *feed = !within || guard->waited > PATIENCE ? HOME : guard->feed;
-    if (!guard->holding) choose_feed(z, guard->feed);
+    if (!guard->holding) choose_feeds(z, guard->feed, guard->safe_feed);
     for (int k = 0; k < NU; k++) z[NM + k] = clipped(dot(HOLD_GAIN[k], z, NM) + feed[k], -WILDEST, WILDEST);
     guard->holding = within;
     guard->coasts = 0;
@@ -274,6 +284,7 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
         reason = PG_OUTSIDE;
         improvise(guard, point + NM, within);
     } else if (found == ANOTHER_INPUT) {
+        if (guard->holding) give_way(guard, z + NM, point + NM);
         copy(z + NM, point + NM, NU);
         if (reason == PG_ACCEPTED) reason = exact ? PG_UNSAFE_COMMAND : PG_INPUT_LIMIT;
     }

@@ -75,7 +75,7 @@ typedef struct {
     pg_health health; /* after each step; the rest is the kernel's own */
     pg_memory memory;
     pg_plan plan;
-    double bounds[PG_NORMALS], offered[PG_INPUTS], feed[PG_INPUTS];
+    double bounds[PG_NORMALS], offered[PG_INPUTS], feed[PG_INPUTS], safe_feed[PG_INPUTS];
     int expecting, strikes, coasts, waited, holding, other_on_fault, extra_coast;
 } pg_guard;
 

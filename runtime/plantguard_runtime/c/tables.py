@@ -12,7 +12,7 @@ from ..core import health, tolerances
 from ..core.design import Array, Channels, Design, Plans
 from ..core.engine import COAST
 from ..core.filter import engine as filtering
-from ..core.filter import planner
+from ..core.filter import holding, planner
 from ..core.filter.holding import Holder, equilibria
 from ..core.park.emergency import whitened_cost
 from ..core.vectors import plausible, readable, rounded_limits
@@ -141,6 +141,8 @@ def _filter(design: Design, plans: Plans) -> _Constants:
         "PLAN_RADIUS": tolerances.PLAN_RADIUS,
         **{name: getattr(filtering, name) for name in ("WILDEST", "FADING", "NEVER")},
         **{name: getattr(planner, name) for name in ("MOST_ITERATIONS", "AIM", "SOLVED", "NEAR", "ROUNDS")},
+        "CHANGED": holding.CHANGED,
+        "GIVING": holding.GIVING,
         "ROW": _in_blocks(rows.rows).swapaxes(1, 2),
         "RADIUS": _in_blocks(rows.radii, 1).ravel(),
         "SCALE": _in_blocks(np.divide(1, rows.lengths, out=np.zeros(len(limits)), where=rows.lengths > 0)).ravel(),

@@ -120,6 +120,25 @@ def test_safety_does_not_depend_on_the_solver(lie):
         assert Reason.UNSAFE_COMMAND in play_hostile(guard, plant, random, 150, 20)[0]
 
 
+def test_the_input_that_is_checked_is_within_its_bounds_whatever_the_solver_or_the_plan_asks():
+    rows = filter_design("unstable").step_rows
+    planner, z = Planner(rows._replace(radii=rows.radii + 1e9)), np.eye(6)[-1]
+    for status in 1, -1:
+        planner._solver, planner.plan[-2:] = Liar(0.0, status, rows.normals.shape[1]), 100
+        assert planner.find(z + 9 * np.eye(6)[3]) is False
+        assert ((rows.input_lower <= planner.input) & (planner.input <= rows.input_upper)).all()
+
+
+def test_a_reset_forgets_the_plan_and_the_wait(engine):
+    design = filter_design("cuts", park_after=3.0)
+    guard, x = Guard(design, engine), np.array([-0.1, -0.1])
+    first = [guard.step(x, None).u for _ in range(5)]
+    guard.step(x, design.inputs.lower)
+    guard.reset()
+    assert not guard._engine.last_sample().plan.any()
+    assert np.array([guard.step(x, None).u for _ in range(5)]) == pytest.approx(np.array(first), abs=1e-9)
+
+
 def test_a_plan_longer_than_was_proved_is_not_good():
     rows = filter_design("unstable").step_rows
     planner, z = Planner(rows._replace(radii=rows.radii + 1e9, shift=np.eye(len(rows.shift)))), np.eye(6)[-1]
@@ -165,7 +184,7 @@ def test_an_alarm_holds_the_plant_where_it_is_and_parks_it_only_when_told(name, 
     rest = design.plans.rest[:n, :-1]
     away = rest[:, np.abs(rest).sum(axis=0).argmax()]
     x = design.states.unscaled(design.plans.rest[:n, -1] - 0.06 * away / away[np.abs(away).argmax()])
-    for park_after in None, 30 * design.sample_time:
+    for park_after in None, 30 * design.sample_time * (1 + 1e-15):
         guard, plant = started(name, engine, x, scale=0, design=filter_design(name, park_after=park_after))
         path, inputs = [], []
         for _ in range(400):
@@ -178,20 +197,46 @@ def test_an_alarm_holds_the_plant_where_it_is_and_parks_it_only_when_told(name, 
         assert (moves.argmax(), moves.max() > 0.03) == (29, True) if park_after else moves.max() < 0.03
 
 
-def test_the_engines_hold_at_the_same_safe_equilibrium_when_the_nearest_is_not_safe(engine):
-    design = filter_design("history")
-    x = point_covered(design, np.array([1.0, -1.0]), 1.0)
-    (guard, plant), (twin, _) = started("history", engine, x, scale=0), started("history", "osqp", x, scale=0)
-    for _ in range(200):
-        twin.step(plant.x, None)
-        plant.step(u := guard.step(plant.x, None).u)
-    ends = design.plans.labels[:, 1] < 0
-    theta = np.linalg.lstsq(design.plans.rest[:2, :-1], design.states.scaled(plant.x) - design.plans.rest[:2, -1])[0]
-    values = design.plans.H[ends][:, -2:] @ theta
-    assert np.maximum(values - design.plans.upper[ends], design.plans.lower[ends] - values).max() == pytest.approx(
-        0, abs=1e-4
-    )
-    assert u == pytest.approx(twin.step(plant.x, None).u, abs=0.01)
+def hold(guard, plant, samples):
+    inputs = []
+    for _ in range(samples):
+        inputs.append(guard.step(plant.x, None, True).u)
+        plant.step(inputs[-1])
+    return np.array(inputs)
+
+
+def test_a_hold_near_a_limit_stays_there_and_one_that_cannot_gives_way_and_goes_quiet(engine):
+    guard, plant = started("history", engine, [78.9, 55], scale=0)
+    hold(guard, plant, 150)
+    assert plant.x == pytest.approx([78.9, 55], abs=0.01)
+    # Even with no heat of its own, T2 is warmer than this beside such a T1.
+    (guard, plant), twins = (started("history", name, [78, 21], scale=0) for name in (engine, "osqp"))
+    inputs = hold(guard, plant, 300)
+    assert inputs == pytest.approx(hold(*twins, 300), abs=0.05)
+    assert np.ptp(inputs[-50:], axis=0).max() < 0.01
+    assert (0 < inputs[-1, 1] < 3, plant.x[0] < 77.9, plant.x[1] > 21.5) == (True,) * 3
+
+
+def test_each_hold_starts_from_where_the_plant_then_is_and_keeps_the_spare_inputs_where_they_were(engine):
+    guard, plant = started("cuts", engine, scale=0)
+    for command, gap in ([-0.3, 0.2, -0.2], None), ([0.2, -0.1, 0.1], None), ([0, 0, 0], "reading"):
+        for _ in range(10):
+            plant.step(guard.step(plant.x, command).u)
+        if gap:
+            hold(guard, plant, 3)
+            guard.step(None, None)
+            plant.readings[0] = plant.x - 0.05
+        began, inputs = plant.x, hold(guard, plant, 60)
+        assert plant.x == pytest.approx(began, abs=0.002)
+        assert inputs[-1, 1] - inputs[-1, 2] == pytest.approx(command[1] - command[2], abs=0.03)
+
+
+def test_a_hold_pulls_the_plant_back_after_a_disturbance(engine):
+    guard, plant = started("history", engine, [50, 40], scale=0)
+    hold(guard, plant, 2)
+    plant.readings = [plant.x + 3] * 2
+    hold(guard, plant, 100)
+    assert plant.x == pytest.approx([50, 40], abs=0.01)
 
 
 @each_plant
@@ -208,6 +253,34 @@ def test_outside_the_covered_set_it_says_so_and_brings_a_stable_plant_back(name,
         plant.step(decision.u)
         decision = guard.step(plant.x, design.inputs.upper, True)
     assert decision.level == (-1 if name == "unstable" else 0)
+
+
+def test_with_no_plan_the_input_keeps_its_own_limits_and_the_kept_plan_fades(engine):
+    design, random = filter_design("cuts"), np.random.default_rng(0)
+    guard = Guard(with_plans(design, lower=design.plans.upper - 1e-9), engine)
+    inputs, (H, h), on_a_cut = design.inputs, design.input_cuts, 0
+    for x in random.uniform(2 * design.states.lower, 2 * design.states.upper, (200, 2)) * random.random((200, 1)):
+        scaled, u = design.states.scaled(x), inputs.scaled(guard.step(x, None).u)
+        law = design.plans.law[:, :2] @ scaled + design.plans.law[:, -1]
+        wish = np.clip(law, inputs.scaled(inputs.lower), inputs.scaled(inputs.upper))
+        assert keeps_limits(design, np.zeros(2), inputs.unscaled(u) * (1 - 1e-12))
+        if inside(design.limits, scaled):
+            assert u == pytest.approx(wish / max(1, (H @ wish / h).max()))
+        on_a_cut += (H @ u - h).max() > -1e-9
+    assert on_a_cut > 5
+    guard, plant = started("unstable", engine, point_covered(filter_design("unstable"), np.ones(3), 0.9))
+    guard.step(plant.x, None)
+    kept, shift = guard._engine.last_sample().plan.copy(), guard.design.plans.shift
+    guard.step(guard.design.states.upper + 9 * guard.design.states.scale, None)
+    assert guard._engine.last_sample().plan == pytest.approx(0.9 * shift @ kept)
+
+
+def test_past_a_limit_it_heads_for_the_operating_point_and_not_for_where_it_is(engine):
+    design = filter_design("history")
+    for x in np.array([[81, 60], [19.5, 25]]):
+        guard = Guard(design, engine)
+        u, memory = guard.step(x, None).u, guard._engine.last_sample().z[: design.memory_size]
+        assert u == pytest.approx(np.clip(design.inputs.unscaled(design.plans.hold_gain @ memory), 0, 100), abs=1e-3)
 
 
 def test_within_the_limits_but_past_saving_is_outside_too(engine):

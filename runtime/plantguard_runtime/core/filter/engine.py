@@ -28,8 +28,7 @@ class FilterEngine(Engine):
         self._planner, self._trial_planner = Planner(design.step_rows), Planner(design.step_rows)
         self._holder, self._patience = Holder(design, plans), samples_before_parking(design)
         self._u, self._past = self._memory.u, self._z[: design.memory_size]
-        self._last_input, self._feed = np.zeros(len(self._u)), self._holder.home
-        self._idle, self._holding = 0, False  # samples since a command was taken; and whether `_feed` is chosen
+        self._idle, self._holding = 0, False  # samples since a command was taken; and whether the holder has started
         inputs = design.inputs
         self._wildest = inputs.operating - WILDEST * inputs.scale, inputs.operating + WILDEST * inputs.scale
 
@@ -51,14 +50,13 @@ class FilterEngine(Engine):
 
     def _wish_to_hold(self, home: bool) -> None:
         if not self._holding:
-            self._feed, self._holding = self._holder.feed_near(self._x, self._last_input), True
-        wish = self._holder.wish(self._past, self._holder.home if home else self._feed)
+            self._holder.start(self._x, self._u)
+        wish = self._holder.wish(self._past, home)
         np.minimum(np.maximum(wish, -WILDEST), WILDEST, out=self._u)
 
     def _decide(self, u: object, flag: object) -> Decision:
         within, allowed = self._within_limits(self._z), None
         reason, command = self._source(u, flag) if within else (Reason.OUTSIDE, None)
-        self._last_input[:] = self._u
         self._idle = 0 if reason in (Reason.ACCEPTED, Reason.STARTING) else min(self._idle + 1, NEVER)
         if command is None:
             self._coasts = 0
@@ -71,13 +69,15 @@ class FilterEngine(Engine):
                 self._u[:] = self._design.inputs.scaled(np.clip(command, *self._wildest))
 
         found = self._planner.find(self._z, exact=allowed is not None)
-        if found and allowed is not None:
+        if allowed is not None and found:
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, reason, 0)
         self._asked = None if command is None else command.tolist()
         if found is None:
             reason = Reason.OUTSIDE
             self._improvise(within)
         else:
+            if command is None:
+                self._holder.give_way(self._u, self._planner.input)
             self._u[:] = self._planner.input
             if reason == Reason.ACCEPTED:
                 reason = Reason.INPUT_LIMIT if allowed is None else Reason.UNSAFE_COMMAND
