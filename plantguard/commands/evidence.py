@@ -73,7 +73,7 @@ def register(commands: Commands) -> None:
 
 
 def _with_caveats(text: str, caveats: list[str]) -> str:
-    return "\n".join([text, *(f"CAVEAT: {caveat}" for caveat in caveats)])
+    return "\n".join([text, *caveats])
 
 
 def _play_all(arguments: argparse.Namespace, design: "Design", path: Path, sources: Sequence[Path]) -> list["Played"]:
@@ -124,7 +124,7 @@ def demo(arguments: argparse.Namespace) -> int:
         "scenarios": [played.result for played in plays],
         "caveats": design.caveats,
     }
-    ending = _with_caveats(f"The plots{',' if opening else ' and'} {pages} are in {folder}", design.caveats)
+    ending = f"The plots{',' if opening else ' and'} {pages} are in {folder}"
     emit(arguments, result, "\n\n".join([*parts, ending]))
     return int(any(played.result["guarded"]["broken"] for played in opening + plays))
 

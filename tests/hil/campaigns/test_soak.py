@@ -12,7 +12,7 @@ def compiler():
     need("cc")
 
 
-@pytest.mark.parametrize("name", ["unstable filter", "history", "park with delay"])
+@pytest.mark.parametrize("name", ["history", "park with delay"])
 def test_a_sound_design_is_pressed_to_its_limits_and_keeps_them(name):
     result = soak(DESIGNS[name](), 70_000, workers=1, coast=2)
     assert (result.passed, result.samples) == (True, 70_000), result

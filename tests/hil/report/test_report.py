@@ -136,10 +136,10 @@ def test_the_drawn_outline_of_a_filter_is_the_edge_of_what_it_covers():
 
 def test_twelve_states_are_guarded_and_get_a_small_page_that_shows_each_once(show, tmp_path):
     design = filtered(12, 2, 0.9)
-    story = dataclasses.replace(episode(design, 0, ATTACKS.index("edge"), 1000)[1], disturbance="worst")
+    story = dataclasses.replace(episode(design, 0, ATTACKS.index("edge"), 400)[1], disturbance="worst")
     played = play(design, story, tmp_path / "plot.png")
     assert (played.result["guarded"]["broken"], played.result["guarded"]["changed_commands"] > 0) == ([], True)
     page = show(html := render(design, [played.timeline]))
-    assert len(html) < 600_000
+    assert len(html) < 400_000
     assert page.evaluate("data.sets.flatMap(set => set.pair)") == list(range(12))
     assert page.evaluate("data.sets.every(set => set.domain.length > 3)")
