@@ -136,7 +136,8 @@ def _on_clock(plant: Plant, table: Table, rows: Rows, clock: Clock | None) -> Ro
 
 def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
     """Hold what is logged only when it changes, and bring the channels to common times."""
-    n, hold, names = len(plant.states), plant.data.hold, plant.states.names + plant.inputs.names
+    n, names = len(plant.states), plant.states.names + plant.inputs.names
+    hold = plant.data.hold if table.input_delay is None else "none"  # `collect` leaves a cell empty only if it is lost
     used, holds = np.asarray(np.isfinite(rows.values).any(axis=1)), False
     for k in range(0 if hold == "all" else n, len(names)):
         empty = (np.isnan(rows.values[:, k]) & used).any()
@@ -170,6 +171,6 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             f"{table.source}: {len(holes)} rows have empty cells, first line {rows.lines[holes[0]]}. "
             "Steps that need them are not used."
             + ' If an input is logged only when it changes, set hold = "inputs" under [data].'
-            * bool(empty[:, n:].mean(axis=0).max() > 0.3)
+            * bool(table.input_delay is None and empty[:, n:].mean(axis=0).max() > 0.3)
         )
     return Log(table.source, rows.times, rows.values[:, :n], rows.values[:, n:], rows.lines, notes, table.input_delay)

@@ -119,6 +119,12 @@ def test_an_input_logged_on_change_is_held_but_not_across_a_damaged_line(tmp_pat
     assert steps(tmp_path, content.replace("4.0,1028.25,2", "4.0,10"))[:, 1].tolist() == [1, 1, 1, -1, -1]
 
 
+@pytest.mark.parametrize("data", [None, {"hold": "inputs"}])
+def test_an_input_that_collect_lost_is_never_invented(tmp_path, data):
+    log = read(tmp_path, "# input_delay = 0.05 s\n" + sparse({0: 1, 4: 2, 9: -1}), plant(data=data))
+    assert (np.isnan(log.inputs).sum(), "hold" in "".join(log.notes)) == (9, False)
+
+
 def test_a_rare_switch_is_read_wherever_it_stands(tmp_path):
     events = {101: "ON", 1001: "OFF"}
     content = "t,Füll,pump\n" + "".join(f"{k},{k % 7},{events.get(k, '')}\n" for k in range(2000))
