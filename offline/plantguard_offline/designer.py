@@ -20,6 +20,7 @@ from .models.identify import fit_report
 from .models.outliers import wild_places, wild_steps
 from .models.validation.prediction import free_run
 from .proof.verify import verify
+from .readers.decoding import quoted
 from .readers.log_files import LogSource
 from .search.attempts import Attempt, Search
 from .search.candidate import Candidate
@@ -29,6 +30,8 @@ from .sets.problem_setup import scaled_cuts
 from .spec.plant import LONGEST_DELAY, Plant
 from .spec.plant_file import parse_plant, read_plant
 from .spec.plant_logs import Log, read_logs
+
+_SURE_CURVE = 1.2  # times the bound: a curve is not extrapolated more closely than this
 
 
 def design_plant(
@@ -126,7 +129,7 @@ def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
         "unsteady_steps": int(found.steps.unsteady.max()),
         "dropped": found.dropped,
         "fit": fit_report(plant, found, verdict.trials),
-        "validation": verdict.record(),
+        "validation": verdict.record() | {"warnings": [*candidate.survey.warnings, *_curve_warning(candidate)]},
         "prediction": free_run(plant, found),
         "summed_errors": found.span,
         "allowances": charged,
@@ -135,6 +138,20 @@ def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
         "caveats": [f"MODEL NOT VALIDATED: {failure}" for failure in verdict.failures.values()],
         "notes": _notes(candidate, logs),
     }
+
+
+def _curve_warning(candidate: Candidate) -> list[str]:
+    states, found = candidate.plant.states, candidate.found
+    needs = 1 + candidate.shortfall / (np.ptp(found.model.disturbance, axis=0) / 2)
+    if needs.max() <= max(candidate.plant.margin or 1.0, _SURE_CURVE):
+        return []
+    i = int(needs.argmax())
+    low, high = (states.unscaled(end(found.steps.successors, axis=0))[i] for end in (np.min, np.max))
+    return [
+        f"The plant is not linear, and commands can take it beyond the logs, where {quoted(states.names[i])} stayed "
+        f"between {low:.4g} and {high:.4g}. If its curve goes on, errors there are {needs[i]:.2g} times the bound, and a "
+        "limit can be broken. Log the whole range of the states and inputs, narrow their limits, or set margin to that."
+    ]
 
 
 def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:

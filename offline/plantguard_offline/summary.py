@@ -16,7 +16,12 @@ from .models.behaviour import in_words
 from .models.validation.moves import ENOUGH_MOVES
 from .sets.coverage import covered_share
 
-_CAUSES = {"delay": "the input's delay", "clock": "the logs' clock", "rounding": "32-bit rounding on the wire"}
+_CAUSES = {
+    "curvature": "the plant's curve beyond the logs",
+    "delay": "the input's delay",
+    "clock": "the logs' clock",
+    "rounding": "32-bit rounding on the wire",
+}
 _RAYS = 50_000  # gives a share to a few tenths of a percent
 
 

@@ -79,9 +79,18 @@ def with_allowances(plant: Plant, found: Identified) -> Identified:
         "clock": _clock(plant, found),
         "rounding": _wire(plant, found),
     }
+    return charged(dataclasses.replace(found, allowances={}), causes)
+
+
+def charged(found: Identified, causes: dict[str, Array]) -> Identified:
+    """With W wider by each of these half-widths."""
     causes = {cause: charge for cause, charge in causes.items() if charge.any()}
     if not causes:
-        return dataclasses.replace(found, allowances={})
-    own = found.model.disturbance
-    model = dataclasses.replace(found.model, disturbance=widened(own, np.sum(list(causes.values()), axis=0)))
-    return dataclasses.replace(found, model=model, own_disturbance=own, allowances=causes)
+        return found
+    points = found.model.disturbance
+    return dataclasses.replace(
+        found,
+        model=dataclasses.replace(found.model, disturbance=widened(points, np.sum(list(causes.values()), axis=0))),
+        own_disturbance=points if found.own_disturbance is None else found.own_disturbance,
+        allowances=found.allowances | causes,
+    )

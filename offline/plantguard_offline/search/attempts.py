@@ -23,6 +23,7 @@ _POOR, _WORTHWHILE = 0.75, 1.3  # below this share, another model is tried, and 
 _ROOMIER = 1.1  # a history must gain this much on a sound design with none, since it starts and recovers more slowly
 _RANKED = 4  # histories whose room is measured: each takes up to half a second
 _NO_ROOM = 2.0  # half-ranges of loss: the quick guess is never out by this much
+_WARINESS = (1.0, 0.3, 0.0)  # shares of a curve beyond the logs: as much is allowed for as leaves a design
 _ENTRY_COST = 0.004  # of a half-range, for each entry of memory, so that the shorter of two like histories is kept
 
 
@@ -85,7 +86,9 @@ class Search:
         wide = self.plain = Candidate(moved, found, problem, Survey(moved, found.steps))
         narrow, shaped = None, plant.domain is not None or plant.levels is not None
         for policy in plant.policies if self.accepts(wide) else ():
-            best = self._build(wide, policy)
+            # A park design stays as it was released, and its summary warns of a curve that it does not allow for.
+            choices = dict.fromkeys(map(wide.wary, _WARINESS)) if policy == "filter" else [wide]
+            best = next(filter(None, (self._build(choice, policy) for choice in choices)), None)
             # Spiky logs can leave an estimated model set too wide to use. The best fit alone is then tried.
             poor = best and best.share < _POOR and (wide.loss > _POOR if policy == "filter" else not shaped)
             if plant.estimates and (not best or poor):
@@ -114,14 +117,20 @@ class Search:
             return None
         for candidate in histories:
             self.histories.append(candidate)
-            settled = len(self.histories) == 1 and candidate.loss + _cost(candidate) < ROOMY and self.accepts(candidate)
-            if settled and (best := self._build(candidate)):
+            wary = candidate.wary(1.0) if len(self.histories) == 1 else None
+            if wary and wary.loss + _cost(wary) < ROOMY and self.accepts(wary) and (best := self._build(wary)):
                 return best  # the best fit leaves nothing to gain
         self.errors += histories.errors
-
         hopeful = [candidate for candidate in self.histories if candidate.loss < _NO_ROOM]
         hopeful.sort(key=lambda candidate: candidate.loss + _cost(candidate))
-        ranked = list(itertools.islice(filter(self.accepts, hopeful), 1 if self._quick else _RANKED))
+        for wariness in _WARINESS if any(candidate.shortfall.any() for candidate in hopeful) else (0.0,):
+            leading = itertools.islice(filter(self.accepts, hopeful), 1 if self._quick else _RANKED)
+            if best := self._roomiest([candidate.wary(wariness) for candidate in leading]):
+                return best
+        return None
+
+    def _roomiest(self, candidates: list[Candidate]) -> Attempt | None:
+        ranked = [candidate for candidate in candidates if candidate.loss < _NO_ROOM]
         if len(ranked) > 1:
             self._progress("Ranking the histories by their room")
             ranked.sort(key=lambda candidate: (_cost(candidate) - 1) * candidate.room)

@@ -1,6 +1,5 @@
 """Whether samples that a model leaves out explain its residual."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,9 @@ from ..history.regressors import columns, padded, rehearsal, with_history
 from ..identify import Identified
 from ..least_squares import Fit
 from ..steps import Steps
+from .curvature import curves
 
 _MOST_STEPS = 50_000  # enough to meet the worst of the input's moves many times
-_MOST_TERMS = 120  # of a polynomial: every cubic of 7 channels
 _AS_WELL = 1.2  # times the longer history's typical residual
 
 
@@ -49,7 +48,7 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
     missed -= found.model.spread(z[:, kept])
     z[:, :-1] += long.z[:, :-1].mean(axis=0)
     steered, surely = (np.maximum(missed - doubt, 0.0).max(axis=0) for doubt in (0.0, better.doubt(z[:, theirs])))
-    terms = _curves(np.hstack([long.z[:, :n], long.z[:, -1 - m : -1]]), int(periods / STEPS_PER_PARAMETER))
+    terms = curves(np.hstack([long.z[:, :n], long.z[:, -1 - m : -1]]), int(periods / STEPS_PER_PARAMETER))
     curved = Fit(np.hstack([terms, long.z[:, kept]]), long.successors).deviation <= _AS_WELL * better.deviation
     return Past(
         history=longer,
@@ -60,19 +59,6 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
         surely_steered=surely,
         curved=curved,
     )
-
-
-def _curves(present: Array, most: int) -> Array:
-    """Squares and cubes of the channels, and then their products, for as long as there is room for all of a kind."""
-    channels = range(present.shape[1])
-    terms: list[tuple[int, ...]] = []
-    for kind in (
-        [(i,) * power for power in (2, 3) for i in channels],
-        list(itertools.combinations(channels, 2)),
-        [term for term in itertools.combinations_with_replacement(channels, 3) if term[0] != term[2]],
-    ):
-        terms += kind if len(terms) + len(kind) <= min(most, _MOST_TERMS) else []
-    return np.column_stack([present[:, :0], *(present[:, term].prod(axis=1) for term in terms)])
 
 
 def next_input_ratio(plant: Plant, steps: Steps) -> Array:

@@ -14,6 +14,7 @@ from ..behaviour import lateness
 from ..history.lengths import candidates
 from ..identify import Identified, Trial, held_out
 from ..steps import Steps
+from .curvature import growth_beyond_logs
 from .moves import feedback, large_moves
 from .past import Past, compare_with_past, next_input_ratio
 
@@ -38,6 +39,10 @@ class Survey:
     @cached_property
     def histories(self) -> list[History]:
         return candidates(self.steps)
+
+    @cached_property
+    def growth(self) -> float:
+        return growth_beyond_logs(self.plant, self.steps, [*self.histories, History()][0])
 
     @cached_property
     def moves(self) -> list[int]:
@@ -74,7 +79,6 @@ class Verdict:
         return {
             "passed": not self.failures,
             "failures": self.failures,
-            "warnings": self.survey.warnings,
             "moves": self.survey.moves,
             "past": past,
         }
