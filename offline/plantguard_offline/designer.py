@@ -149,8 +149,8 @@ def _curve_warning(candidate: Candidate) -> list[str]:
     low, high = (states.unscaled(end(found.steps.successors, axis=0))[i] for end in (np.min, np.max))
     return [
         f"The plant is not linear, and commands can take it beyond the logs, where {quoted(states.names[i])} stayed "
-        f"between {low:.4g} and {high:.4g}. If its curve goes on, errors there are {needs[i]:.2g} times the bound, and a "
-        "limit can be broken. Log the whole range of the states and inputs, narrow their limits, or set margin to that."
+        f"between {low:.4g} and {high:.4g}. If its curve goes on, errors there are {needs[i]:.2g} times the "
+        "bound, and a limit can be broken. Log the whole range, narrow the limits, or set margin to that figure."
     ]
 
 
