@@ -124,7 +124,7 @@ def _unsupported(
     if "order" in failures or "moves" in failures:
         return
     yield from _pinned(plant, logs)
-    if "past" in best.verdict.failures:
+    if "past" in best.verdict.failures and not best.survey.beyond_reach:
         if not plant.may_have_history or plant.history is not None:
             yield _allow_history(plant)
         elif errors:
@@ -173,7 +173,7 @@ def _settings(plant: Plant, logs: list[Log], candidate: Candidate) -> Iterator[s
     elif plant.history is not None and _designs(plant, logs, history=None):
         yield f"history = {list(plant.history)} leaves no room. Remove it: the one chosen from the logs works."
     margin = candidate.plant.margin or 1.0
-    if margin > 1 and _designs(plant, logs, margin=1.0):
+    if plant.margin is not None and margin > 1 and _designs(plant, logs, margin=1.0):
         yield f"A margin of {margin:g} times the bound leaves no room. margin = 1 under [design] works."
     if plant.sensor_error.any() and plant.estimates and _designs(plant, logs, sensor_error=0 * plant.sensor_error):
         yield (
@@ -190,6 +190,8 @@ def _data(plant: Plant, logs: list[Log], candidate: Candidate) -> Iterator[str]:
     found = candidate.found
     if candidate.survey.warnings:
         return  # a design that these changes gave would be on the same doubtful model
+    if plant.margin is None and candidate.plant.margin and _designs(plant, logs, margin=1.0):
+        yield f"The default margin of {candidate.plant.margin:g} leaves no room. margin = 1 under [design] works."
     if any(found.estimated) and not plant.data.drop_outliers:
         for count in sorted({2, max(2, len(found.steps) // 200), max(2, len(found.steps) // 40)}):
             if _dropping(plant, logs, count):

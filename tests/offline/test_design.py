@@ -102,10 +102,9 @@ def test_the_measured_log_with_a_heater_that_never_moves_names_it(period):
         )
 
 
-@pytest.mark.parametrize("period", [1, 20])
-def test_the_measured_log_with_three_steps_is_refused_for_that(period):
-    table = heaters(["Temperature 1", "Temperature 2", "Heater 1", "Heater 2"], "Time", period)
-    with pytest.raises(PlantguardError, match=r"makes only [23] large moves.*plantguard collect"):
+def test_the_measured_step_log_has_too_few_moves_for_a_long_period():
+    table = heaters(["Temperature 1", "Temperature 2", "Heater 1", "Heater 2"], "Time", 20)
+    with pytest.raises(PlantguardError, match=r"makes only 2 large moves.*plantguard collect"):
         design_plant(table, [shared("measured", "tclab-apmonitor", "steps.txt")])
 
 

@@ -48,14 +48,14 @@ def step_responses(design: Design, samples: int | None = None) -> Array:
     return responses * design.states.scale[:, None] / design.inputs.scale
 
 
-def lateness(inputs: Channels, rows: Array, history: History) -> list[str]:
-    """A clause for each input that does next to nothing in the first sample."""
+def lateness(inputs: Channels, rows: Array, history: History, least: int = 1) -> list[str]:
+    """A clause for each input that does next to nothing for at least so many samples."""
     pulses = np.abs(np.diff(_responses(rows, history, len(inputs), history.inputs), axis=0)).max(axis=1)
     delays = (pulses >= _ONSET * pulses.max(axis=0)).argmax(axis=0)
     return [
         f"{quoted(name)} acts about {delay} sample{'s' * (delay > 1)} late"
         for name, delay in zip(inputs.names, delays.tolist(), strict=True)
-        if delay
+        if delay >= least
     ]
 
 

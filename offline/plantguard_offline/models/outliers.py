@@ -11,6 +11,7 @@ from .steps import Indices, Steps
 
 _CLEARLY_BETTER = 0.8  # of the worst residual that is left; short of this, both choices are as good
 _STANDS_OUT = 4.0  # times the worst of all the other steps
+_MOST_DROPPED = 0.25  # of the steps, when a bound is estimated from the rest
 _NAMED = 4  # places in a message
 _RAREST = 0.01  # of the steps: more than this many are how the plant behaves, not faults
 
@@ -29,6 +30,11 @@ def _by_least_squares(z: Array, y: Array, count: int) -> Indices:
 def check_enough_are_left(plant: Plant, z: Array) -> None:
     if len(z) - plant.data.drop_outliers < 2 * z.shape[1]:
         raise DesignError(f"drop_outliers = {plant.data.drop_outliers} leaves too few steps. Lower it.")
+    if plant.estimates and plant.data.drop_outliers > _MOST_DROPPED * len(z):
+        raise DesignError(
+            f"drop_outliers = {plant.data.drop_outliers} is more than {_MOST_DROPPED:.0%} of the {len(z)} steps, "
+            "so the rest would understate the noise. Lower it, or empty the faulty cells in the logs."
+        )
 
 
 def without_outliers(plant: Plant, steps: Steps) -> tuple[Steps, list[str]]:

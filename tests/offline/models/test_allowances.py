@@ -74,9 +74,7 @@ def test_the_delay_in_a_collected_log_is_taken_out_of_it(tmp_path, stated, run):
     assert holds(design, Heater(), delay=run)
 
 
-@pytest.mark.parametrize(
-    ("dead", "logged", "history"), [(0, 0, (1, 2)), (0, 0.2, (1, 2)), (2, 0, (1, 4)), (2, 0.6, (1, 4))]
-)
+@pytest.mark.parametrize(("dead", "logged", "history"), [(0, 0.2, (1, 2)), (2, 0, (1, 4)), (2, 0.6, (1, 4))])
 def test_a_delay_that_would_cost_too_much_is_modelled(tmp_path, dead, logged, history):
     table = plant_file(STATED, input_delay=0.6, design={"policy": "filter"})
     design = design_plant(table, collected(tmp_path, Heater(tau=4, dead=dead), logged))

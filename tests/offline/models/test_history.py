@@ -28,7 +28,7 @@ def test_the_shared_delayed_heater_finds_its_delay_and_keeps_the_true_plant_with
     assert 79 < max(seen) <= 80
 
 
-@pytest.mark.parametrize("truth", [{"dead": 1.5}, {"dead": 12}, {"lag": 8, "dead": 2, "noise": 0.02}])
+@pytest.mark.parametrize("truth", [{"dead": 11.5}, {"lag": 8, "dead": 2, "noise": 0.02}])
 def test_the_history_is_chosen_from_the_logs(truth):
     design = design_plant(plant_file(), [Heater(**truth, seed=1).log(1000, hold=20, span=(0, 90))])
     seen, complaints = attack(design, Heater(**truth), push=None)

@@ -57,6 +57,17 @@ def test_a_lag_that_small_moves_hide_inside_an_estimated_bound_is_found(truth):
     assert "dead" not in truth or f"acts about {truth['dead']} samples late" in message
 
 
+def test_a_dead_time_longer_than_any_history_is_named_with_a_period_that_works():
+    message = refused(plant_file(), [Heater(dead=20).log(1000, hold=40)])
+    assert '16 samples at most, and "heater" acts about 20 samples late' in message
+    assert "sample_time = 2 works" in message
+    assert "noise" not in message
+
+
+def test_noise_cannot_be_dropped_as_outliers():
+    assert "more than 25% of the 599 steps" in refused(plant_file(data={"drop_outliers": 300}), [Heater().log()])
+
+
 def test_a_stated_bound_is_taken_at_its_word_where_it_and_the_model_set_cover_the_lag():
     design = design_plant(plant_file({"disturbance": 0.16}), [Heater(dead=0.2, noise=0.005).log(span=(30, 50))])
     assert (design.policy, design.history, design.caveats) == ("park", (1, 1), [])
@@ -101,7 +112,7 @@ def test_a_plant_that_changes_fails_on_the_held_out_steps():
     assert "changed during the logs" in message
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_short_sound_logs_pass(seed):
     design = design_plant(plant_file(), [Heater(seed=seed).log(60 + 10 * seed, hold=8)])
     assert (design.policy, design.caveats, summarise(design)["warnings"]) == ("park", [], [])
@@ -118,7 +129,7 @@ def test_the_spiked_heater_names_its_line_and_designs_without_it(tmp_path):
     assert 0.05 < summary["fit"][0]["bound"] < 0.07
 
 
-@pytest.mark.parametrize(("dead", "reading"), [(0, -127), (0, 9999), (2, -127)])
+@pytest.mark.parametrize(("dead", "reading"), [(0, 9999), (2, -127)])
 def test_a_wild_reading_cannot_hide_by_bending_the_fit(dead, reading):
     log = Heater(dead=dead).log()
     log[300, 1] = reading

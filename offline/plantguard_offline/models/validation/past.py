@@ -1,14 +1,17 @@
 """Whether samples that a model leaves out explain its residual."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plantguard_runtime.core.design import Array, History
+from plantguard_runtime.design_file import MOST_LAGS
 
 from ...spec.plant import Plant
-from ..history.lengths import STEPS_PER_PARAMETER
+from ..behaviour import lateness
+from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ..history.regressors import columns, padded, rehearsal, with_history
 from ..identify import Identified
 from ..least_squares import Fit
@@ -16,6 +19,7 @@ from ..steps import Steps
 from .curvature import curves
 
 _MOST_STEPS = 50_000  # enough to meet the worst of the input's moves many times
+_FAR_BACK = 4 * MOST_LAGS  # samples in which a dead time is looked for
 _AS_WELL = 1.2  # times the longer history's typical residual
 
 
@@ -59,6 +63,20 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
         surely_steered=surely,
         curved=curved,
     )
+
+
+def very_late(plant: Plant, steps: Steps, best: History) -> list[str]:
+    """Clauses for the inputs that act later than any history reaches. `best` is the history that fits best."""
+    n, m, far = len(plant.states), len(plant.inputs), History(min(best.readings, 2), _FAR_BACK)
+    whole = History(best.readings, _FAR_BACK)
+    early = dataclasses.replace(steps, swings=None).subset(np.arange(len(steps)) < _MOST_STEPS)
+    long = with_history(early, whole, SURVEYED)
+    if min(len(long), len(steps) / steps.overlap) < STEPS_PER_PARAMETER * far.size(n, m):
+        return []
+    near, better = (Fit(long.z[:, columns(history, whole, n, m)], long.successors) for history in (best, far))
+    if (better.deviation > near.deviation / 2).all():
+        return []
+    return lateness(plant.inputs, better.rows, far, MOST_LAGS)
 
 
 def next_input_ratio(plant: Plant, steps: Steps) -> Array:

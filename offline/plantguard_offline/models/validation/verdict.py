@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from plantguard_runtime.core.design import History
+from plantguard_runtime.design_file import MOST_LAGS
 
 from ...readers.decoding import quoted
 from ...spec.plant import Plant
@@ -16,7 +17,7 @@ from ..identify import Identified, Trial, held_out
 from ..steps import Steps
 from .curvature import growth_beyond_logs
 from .moves import feedback, large_moves
-from .past import Past, compare_with_past, next_input_ratio
+from .past import Past, compare_with_past, next_input_ratio, very_late
 
 _FEWEST_MOVES = 3  # one step or one pulse cannot tell a lag from a gain
 _MANY_MOVES = 10  # with fewer, a lag that the logs leave in doubt counts against the model
@@ -43,6 +44,13 @@ class Survey:
     @cached_property
     def growth(self) -> float:
         return growth_beyond_logs(self.plant, self.steps, [*self.histories, History()][0])
+
+    @cached_property
+    def beyond_reach(self) -> str | None:
+        late = " and ".join(very_late(self.plant, self.steps, [*self.histories, History()][0]))
+        return (
+            f"A history reaches back {MOST_LAGS} samples at most, and {late}. Lengthen sample_time." if late else None
+        )
 
     @cached_property
     def moves(self) -> list[int]:
@@ -93,7 +101,8 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
     telling = [past for past in pasts if EXPLAINED * past.ratio.min() <= pasts[0].ratio.min()]
     failures = {
         "order": _order(survey),
-        "past": next(filter(None, (_past(plant, found, past, survey) for past in telling)), None),
+        "past": survey.beyond_reach
+        or next(filter(None, (_past(plant, found, past, survey) for past in telling)), None),
         "moves": _moves(plant, fitted, survey.moves),
         "held_out": _held_out(plant, trials, survey.steps.overlap),
     }
