@@ -122,3 +122,7 @@ def test_coasting_ends_at_a_reset_and_at_a_skip(two_tank, engine):
         guard.step(np.zeros(2), np.zeros(3))
         end()
         assert guard.step(np.zeros(2), None).reason == Reason.NO_COMMAND
+
+
+def test_depth_counts_the_levels_outside_the_terminal_set(two_tank):
+    assert (two_tank.depth, filter_design("history").depth) == (40, 0)
