@@ -35,4 +35,4 @@ if __name__ == "__main__":
             failed |= broken > 0 or (kind in (Heaters, FourTanks) and used.min() < 0.8)
             failed |= design.history != (1, 1) and ratio > 10
     print("Targets: no limit broken, 80% of each range on the heaters and tanks, and 10 two-tanks with a history.")
-    raise SystemExit(failed)
+    raise SystemExit(int(failed))
