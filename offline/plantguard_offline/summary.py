@@ -94,7 +94,7 @@ def _grounds(design: Design) -> list[str]:
     if remembers:
         return [*grounds, "an honest local sensor", "the plant starting at rest, at a state that the design covers"]
     start = "inside the domain" if design.plans is None else "at a state that the design covers"
-    return [*grounds, "every state being measured, by an honest local sensor", f"the plant starting {start}"]
+    return [*grounds, "no lag that the logs hide, and an honest local sensor", f"the plant starting {start}"]
 
 
 def _validation(design: Design) -> list[str]:
