@@ -54,14 +54,20 @@ def watch_page(guard: Child, closed: threading.Event) -> None:
                 page.getresponse().read()
 
 
+def prompt_plant(folder: Path) -> Path:
+    """The design covers no delay, so a plant that felt the window would keep the detector alarming."""
+    (folder / "plant.toml").write_text("samples = 1\ninput_delay = 0\n")
+    return folder / "plant.toml"
+
+
 @contextlib.contextmanager
 def surroundings(pace: list[object], attack: Path | None = None) -> Iterator[list[object]]:
     """A rig and a controller, and the command that guards between them."""
     rehearsal = ("--attack", attack) if attack else ()
     with (
-        Child("rig", *pace) as rig,
-        Child("controller", DESIGN, "--listen", "127.0.0.1:0", "--reference", 0.1, 0.03, *rehearsal) as remote,
         tempfile.TemporaryDirectory() as folder,
+        Child("rig", "--design", DESIGN, "--scenario", prompt_plant(Path(folder)), *pace) as rig,
+        Child("controller", DESIGN, "--listen", "127.0.0.1:0", "--reference", 0.1, 0.03, *rehearsal) as remote,
     ):
         links = "--port", rig.read()["port"], "--controller", remote.read()["address"]
         yield ["run", DESIGN, *links, *pace, *OPTIONS, "--status", 0, "--record", folder]

@@ -122,9 +122,11 @@ def messages() -> Iterator[tuple[bytes, bytes]]:
     report(_READY)
     # Each write is whole and each read empties the pipe, so a read never ends inside a message.
     while data := os.read(int(sys.argv[1]), _QUEUE):
-        at = 0
+        at, keeps_up = 0, len(data) < _QUEUE // 32
         while at < len(data):
             end = at + 3 + int.from_bytes(data[at + 1 : at + 3], "little")
             yield data[at : at + 1], data[at + 3 : end]
             at = end
-        time.sleep(_NAP if len(data) < _QUEUE // 32 else 0)  # waking for each record would disturb the loop
+            if keeps_up:  # the kernel would let a whole batch run on, ahead of whatever woke on this CPU meanwhile
+                os.sched_yield()
+        time.sleep(_NAP if keeps_up else 0)  # waking for each record would disturb the loop
