@@ -4,7 +4,9 @@ import pytest
 
 from support import GENERATED, ROOT
 
-COMMANDS = "demo design verify campaign simulate init collect rig run controller replay report codegen bench"
+COMMANDS = (
+    "demo design verify campaign simulate init collect rig run controller replay report codegen bench probe reset"
+)
 
 
 @pytest.mark.parametrize("name", COMMANDS.split())
