@@ -1,6 +1,6 @@
 /* plantguard: the detector and the guard of one design, under the park policy, in C99.
  * Made by `plantguard codegen` from the design with checksum
- * a76937eb49b35883f313a17b4ff286407f16ce6a0d0a664ca25a3d969f1ea9bf
+ * 77b4c55c3ed710f6f017d62a83a82f000217ee5269ce480f8a4e4cac90ade178
  *
  * No heap, no library, no global state, and a fixed bound on every loop.
  * All values are in the plant file's units and order. */
