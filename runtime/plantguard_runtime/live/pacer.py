@@ -111,7 +111,8 @@ class Pacer:
     def next_slot(self) -> Slot:
         """Wait for the next sample. Slots that have passed are skipped, never caught up on."""
         slot = self._await_slot()
-        if self._timing.window > _PING and self._watchdog.listening:
+        # In lock step the window only bounds a failure, and a thread for each sample would make hundreds.
+        if self._timing.window > _PING and self._watchdog.listening and not self._timing.lock_step:
             self._excused_until = slot.deadline
             threading.Thread(target=self._ping_until, args=(slot.deadline,), daemon=True).start()
         return slot

@@ -105,3 +105,10 @@ def test_the_watchdog_is_fed_through_a_long_window_and_not_past_it(clock, monkey
         thread.join()
     assert max(np.diff([*told, slot.deadline])) < 0.51
     assert told[-1] <= slot.deadline + 0.01
+
+
+def test_lock_step_starts_no_thread_for_the_watchdog(monkeypatch, tmp_path):
+    monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "notify"))
+    before, paced = set(threading.enumerate()), Pacer(timing_for(1.0, lock_step=True))
+    assert [paced.next_slot().number for _ in range(3)] == [0, 1, 2]
+    assert set(threading.enumerate()) <= before
