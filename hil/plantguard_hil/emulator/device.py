@@ -9,7 +9,7 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.links.frames import Frame, Hello, Kind, Status, Terms, pack_floats, unpack_floats
 from plantguard_runtime.links.rigs.interface import command_life
 
-from ..simulate.plants import Physics
+from ..simulate.plants import LinearPlant, Physics
 
 _MOST_CATCH_UP = 1000  # steps at once, so that a paused emulator answers again promptly
 
@@ -33,6 +33,8 @@ class Device:
 
     def __init__(self, physics: Physics, hello: Hello, delay: float | None = None) -> None:
         self.physics, self.hello, self.delay = physics, hello, delay
+        if isinstance(physics, LinearPlant) and not hello.lock_step:
+            physics.prepare()
         self.u = self._failsafe = np.array(hello.failsafe)
         rested = getattr(physics, "u", None)
         self._before: Array = self.u if rested is None else rested

@@ -96,6 +96,11 @@ class LinearPlant:
         else:
             self._disturb(x, against)
 
+    def prepare(self) -> None:
+        """Work out every delay now. In real time, doing so inside a sample would cost that sample."""
+        for step in range(0 if self._pinned else _DELAY_STEPS + 1):
+            self.late_part(step / _DELAY_STEPS)
+
     def late_part(self, delay: float) -> Array:
         """The part of B through which the input before still acts."""
         if delay not in self._late:
