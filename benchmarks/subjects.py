@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from plantguard import Design, design_plant
 from plantguard_hil.demo import EXAMPLE
 from plantguard_hil.simulate.plants import Dynamics
-from plantguard_hil.simulate.synthetic_logs import Subject, random_subject, subject
+from plantguard_hil.simulate.synthetic_logs import Subject, subject
 
 
 def two_tank() -> Design:
@@ -42,10 +42,6 @@ def oscillator() -> Design:
     dynamics = Dynamics(np.array([[0.7969, -0.2247], [0.1798, 0.9767]]), np.array([[0.1271], [0.0132]]), np.zeros(2))
     span = np.array([[-1.0], [0.0], [1.0]])
     return designed(subject(dynamics, span * [10, 10], span * 3, np.full(2, 0.005), 200, 0), "oscillator")
-
-
-def unstable() -> Design:
-    return designed(random_subject(3, 2, 1.1, 4), "unstable")
 
 
 def scattered(dynamics: Dynamics, states: np.ndarray, inputs: np.ndarray, bound: np.ndarray, seed: int = 0) -> Subject:

@@ -1,6 +1,6 @@
 """Record what a release decides and what it offers, for tests/compatibility to hold every later one to.
 
-Run it with that release installed: python tools/pin_release.py tests/fixtures/release-0.1
+Run it with that release installed, whose module paths it uses: python tools/pin_release.py tests/fixtures/release-0.1
 """
 
 import ast

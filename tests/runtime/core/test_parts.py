@@ -22,6 +22,8 @@ def test_a_margin_widens_the_disturbance_about_zero_and_about_its_middle_and_nev
     triangle = np.array([[1.0, -1], [3, -1], [1, 5]])
     design = dataclasses.replace(with_model(two_tank, disturbance=triangle), margin=3.0)
     assert design.guarded_model.push(AXES).tolist() == worst_push(design, AXES).tolist() == [9, 15, 1, 7]
+    level = dataclasses.replace(with_model(two_tank, disturbance=triangle - [0, 2]), margin=3.0)
+    assert level.guarded_model.push(AXES).tolist() == [9, 9, 1, 9]
     # Along this direction, both scalings of the set fall short of the set itself.
     far = dataclasses.replace(with_model(two_tank, disturbance=2 - np.eye(3)), margin=3.0)
     assert far.guarded_model.push(-np.ones((1, 3))) == worst_push(far, -np.ones((1, 3))) == -5
