@@ -20,6 +20,7 @@ from plantguard_hil.bench import runner
 from plantguard_hil.bench.filter_race import HORIZON
 from plantguard_hil.simulate.plants import Dynamics
 from plantguard_hil.simulate.synthetic_logs import Subject
+from plantguard_offline.sets.coverage import covered_share
 from plantguard_runtime.core.points import point_covered
 from subjects import designed, four_tank_subject, sampled, scattered, two_tank
 from targets import judged
@@ -57,7 +58,11 @@ def timed(make: Callable[[], Design]) -> tuple[Design, float]:
 
 def cover(name: str, plant: Subject) -> Design:
     (_, unit), (design, seconds) = timed(two_tank), timed(lambda: designed(plant, name))
-    allowed, share = share_of_viable(design, plant.dynamics, POINTS)
+    if name in SMALL or name == "four-tank":
+        allowed, share = share_of_viable(design, plant.dynamics, POINTS)
+    else:  # these state their viable share, which saves an LP of thousands of variables for each point
+        allowed = json.loads((LARGE / f"{name}.json").read_text())["viable_share"]
+        share = covered_share(design, 10 * POINTS) / allowed
     n = len(design.states)
     print(f"{name}: {n} states, {len(design.plans.H)} rows, {seconds:.1f} s")
     judged(
@@ -112,6 +117,8 @@ def beside_tinympc(design: Design, plant: Subject) -> None:
 
     for name, make in ("plantguard, C engine", ours), ("TinyMPC", lambda: tiny_filter(design)):
         times, broken, runs = [], 0, set()
+        screen = os.dup(1)  # TinyMPC prints a line for each solve, from C++
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         for run in range(20):
             random, step = np.random.default_rng(run), make()
             x = point_covered(design, random.normal(size=len(limits)), 0.5)
@@ -128,10 +135,12 @@ def beside_tinympc(design: Design, plant: Subject) -> None:
                     broken, runs = broken + 1, runs | {run}
                 if (np.abs(x) > 10 * limits).any():
                     break
+        os.dup2(screen, 1)
         median, tail = np.percentile(times, [50, 99])
         print(
             f"  {name}: {median:.0f} / {tail:.0f} us; "
-            f"a limit broken in {broken} of {len(times)} samples, in {len(runs)} of 20 runs"
+            f"a limit broken in {broken} of {len(times)} samples, in {len(runs)} of 20 runs",
+            flush=True,
         )
 
 
@@ -142,6 +151,6 @@ if __name__ == "__main__":
         if name in designs:
             speed(designs[name])
     if "quadrotor" in designs and importlib.util.find_spec("tinympc"):
-        print("quadrotor, under hostile commands, from Python")
+        print("quadrotor, under hostile commands, from Python", flush=True)
         beside_tinympc(designs["quadrotor"], subjects["quadrotor"])
     print("four-tank on a Cortex-M4:", runner.cortex_m4(designs["four-tank"]))

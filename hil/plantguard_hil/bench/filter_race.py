@@ -22,7 +22,7 @@ from .contestants import HERE, pointer
 RUN = 250  # samples from one start
 HORIZON = 20  # of the usual predictive safety filter
 _HELD = {"trajectories": 50, "jumps": 1}  # samples for which a hostile command is held
-_SLOW_PEER = 12  # samples of each run: CVXPY takes so long that all of them would take minutes
+_SLOW_PEER = 4  # samples of each run: CVXPY takes so long that all of them would take minutes
 
 
 class Run(NamedTuple):

@@ -75,7 +75,8 @@ class Monitor:
         self.reset()
 
     def reset(self) -> None:
-        self.health, self.tripped, self._strikes = HEALTHY, False, 0
+        self._health: Health | None = HEALTHY  # None after a misfit, until it is asked for
+        self.tripped, self._strikes = False, 0
         self._bounds: Array | None = None
 
     def expect(self, z: Array) -> None:
@@ -85,34 +86,40 @@ class Monitor:
         self._bounds = None
 
     def check(self, x: Array) -> None:
-        bounds, self._bounds, self.health = self._bounds, None, HEALTHY
+        bounds, self._bounds, self._health = self._bounds, None, HEALTHY
         if bounds is None:
             return
         np.less_equal(self._normals.dot(x, self._values), bounds, self._passes)
         if 0 not in self._bytes:
             self._strikes -= self._strikes > 0
             return
-        excess = self._values - bounds
-        row = (excess / self._table[:, 2]).argmax()
-        (state, unit, radius), over = self._table[row].tolist(), float(excess[row])
-        self.health = Health(False, Fault.MISFIT, self._names[int(state)], over * unit, 1 + over / radius)
+        self._values -= bounds
+        self._health = None
         self._strikes = min(self._strikes, self._most_strikes) + STRIKE
         if self._trips and (self._strikes > self._most_strikes or self.health.ratio > GROSS):
             self.trip()
 
+    @property
+    def health(self) -> Health:
+        if self._health is None:
+            row = (self._values / self._table[:, 2]).argmax()
+            (state, unit, radius), over = self._table[row].tolist(), float(self._values[row])
+            self._health = Health(False, Fault.MISFIT, self._names[int(state)], over * unit, 1 + over / radius)
+        return self._health
+
     def overdue(self) -> None:
         if not self.tripped:
-            self.health = Health(False, Fault.OVERDUE)
+            self._health = Health(False, Fault.OVERDUE)
             if self._trips:
                 self.trip()
 
     def miss(self, values: list[float] | None, lower: Array, upper: Array) -> None:
         """A number that the sensor cannot truly read is reported. It does not trip: it gets the fail-safe anyway."""
-        self._bounds, self.health = None, HEALTHY
+        self._bounds, self._health = None, HEALTHY
         for name, value, low, high in zip(self._names, values or (), lower.tolist(), upper.tolist(), strict=False):
             if self.health.ok and (value < low or value > high):
-                self.health = Health(False, Fault.INVALID, name, value - (low if value < low else high))
+                self._health = Health(False, Fault.INVALID, name, value - (low if value < low else high))
 
     def trip(self) -> None:
-        self.health = (Health(False, Fault.LATCHED) if self.health.ok else self.health)._replace(tripped=True)
+        self._health = (Health(False, Fault.LATCHED) if self.health.ok else self.health)._replace(tripped=True)
         self.tripped = True
