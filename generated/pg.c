@@ -28,7 +28,8 @@ static void copy(double *to, const double *from, int count)
     for (int i = 0; i < count; i++) to[i] = from[i];
 }
 
-static double magnitude(double value) { return value < 0.0 ? -value : value; }
+/* Written as a maximum, which compiles with no branch to mispredict. */
+static double magnitude(double value) { return value > -value ? value : -value; }
 
 static double clipped(double value, double lower, double upper)
 {
@@ -499,8 +500,8 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
         copy(decision->u, FAILSAFE, NU);
         decision->reason = PG_BAD_DESIGN;
         guard->waited = 0;
+        load(FAILSAFE, INPUT, NU, z + NM);
     }
-    load(decision->u, INPUT, NU, z + NM);
     predict(z, next);
 }
 

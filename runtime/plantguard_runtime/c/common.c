@@ -28,7 +28,8 @@ static void copy(double *to, const double *from, int count)
     for (int i = 0; i < count; i++) to[i] = from[i];
 }
 
-static double magnitude(double value) { return value < 0.0 ? -value : value; }
+/* Written as a maximum, which compiles with no branch to mispredict. */
+static double magnitude(double value) { return value > -value ? value : -value; }
 
 static double clipped(double value, double lower, double upper)
 {

@@ -264,8 +264,8 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
         copy(decision->u, FAILSAFE, NU);
         decision->reason = PG_BAD_DESIGN;
         guard->waited = 0;
+        load(FAILSAFE, INPUT, NU, z + NM);
     }
-    load(decision->u, INPUT, NU, z + NM);
     predict(z, next);
 }
 
