@@ -137,6 +137,10 @@ class Line:
                 elif not select.select([self._descriptor], [], [], left)[0]:
                     break
                 elif data := os.read(self._descriptor, _CHUNK):
+                    if isinstance(self._port, socket.socket):
+                        # A device may hold each reply until the last is acknowledged, and the kernel would wait for
+                        # our next request to do that. One late reply would then make every later one late.
+                        self._port.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                     return data
                 else:
                     self.drop("the other end closed it")
