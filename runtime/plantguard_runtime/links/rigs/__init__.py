@@ -6,12 +6,13 @@
 import importlib.util
 import math
 import re
+from typing import Any
 
 from ...errors import LinkError
 from ...files import PathLike
-from .interface import Rig, RigAbsent, RigSpec, spec_for
+from .interface import Rig, RigAbsent, RigSpec, completed, spec_for
 
-__all__ = ["Rig", "RigAbsent", "RigSpec", "is_modbus", "open_rig", "spec_for"]
+__all__ = ["Rig", "RigAbsent", "RigSpec", "completed", "is_modbus", "open_rig", "spec_for"]
 
 _CLASS = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d]\w*)")  # FILE.py:NAME or MODULE:NAME
 
@@ -20,8 +21,16 @@ def is_modbus(port: str) -> bool:
     return port.lower().startswith(("modbus://", "modbus-rtu://"))
 
 
-def open_rig(port: str, spec: RigSpec, *, baud: int = 115200, map_file: PathLike | None = None) -> Rig:
-    """The rig that `--port` names. Nothing is sent to it yet."""
+def open_rig(
+    port: str, spec: RigSpec, *, baud: int = 115200, map_file: PathLike | None = None, insecure: bool = False
+) -> Rig:
+    """The rig that `--port` names. Nothing is sent to it yet. `insecure` allows a session with no certificate."""
+    if spec.read_only:
+        raise LinkError(f"The rig on {port} cannot read its inputs back, so it cannot be only watched.")
+    return completed(_open(port, spec, baud, map_file))
+
+
+def _open(port: str, spec: RigSpec, baud: int, map_file: PathLike | None) -> Any:
     if is_modbus(port):
         from ..modbus.map_file import read_map
         from ..modbus.rig import ModbusRig
@@ -42,7 +51,7 @@ def open_rig(port: str, spec: RigSpec, *, baud: int = 115200, map_file: PathLike
     return SerialLink(port, baud, spec.states, spec.inputs, spec.period, spec.lock_step, spec)
 
 
-def _tclab(device: str, spec: RigSpec) -> Rig:
+def _tclab(device: str, spec: RigSpec) -> Any:
     from .class_rig import ClassRig
 
     states, inputs = spec.states, spec.inputs

@@ -2,7 +2,9 @@
 
 import time
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, cast
+
+import numpy as np
 
 from ...core.design import Array, Channels, Design, Polytope
 from ...errors import LinkError
@@ -12,6 +14,7 @@ SHORTEST_TIMEOUT = 0.02  # seconds: a general-purpose kernel can pause a healthy
 LOCK_STEP_TIMEOUT = 5.0  # seconds: with no clock, a timeout only bounds a failure
 _MOST_WARNINGS = 100  # remembered, so that a fault with ever new words cannot fill the memory
 _REPEAT_AFTER = 60.0  # seconds before the same warning is worth giving again
+_NO_LOADS = Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 class RigAbsent(LinkError):
@@ -21,8 +24,14 @@ class RigAbsent(LinkError):
 class Rig(Protocol):
     """Only `connect` and `close` may take longer than a window. A fault of the line or the device is an event.
 
-    A rig that answers, but is not the one described, raises LinkError.
+    A rig that answers, but is not the one described, raises LinkError. So does one that is opened `read_only` and
+    cannot read its inputs back. Under `read_only`, `command`, `watch`, `stop` and `close` write nothing.
     """
+
+    @property
+    def manual(self) -> bool:
+        """Whether the device last said that an operator has the plant. `command` and `stop` then write no input."""
+        return False
 
     @property
     def lock_step_delay(self) -> float | None:
@@ -35,10 +44,18 @@ class Rig(Protocol):
         """Wait for the rig, and move nothing. Optional: `sample` connects, and reconnects, by itself."""
 
     def sample(self, sequence: int, deadline: float) -> Array | None:
-        """The state now, or None."""
+        """The states now and then the loads, or None. A load that alone has no reading is NaN."""
+
+    def read_back(self, deadline: float) -> Array | None:
+        """The inputs that the device holds. None if it cannot tell, or not by the deadline, which is no event."""
+        return None
 
     def command(self, sequence: int, u: Array) -> None:
         """Apply u as the answer to the latest sample, unless that sample is stale."""
+
+    def watch(self, sequence: int) -> None:
+        """In place of `command`: leave the inputs as they are, and keep any timeout from making them fail-safe."""
+        return
 
     def stop(self, failsafe: Array) -> None:
         """Apply this at any time."""
@@ -50,6 +67,29 @@ class Rig(Protocol):
 
     def take_warnings(self) -> list[str]:
         """What the operator should be told, since the last call."""
+
+
+class _WriteOnly:
+    """A rig that has no `manual`, `read_back` or `watch` of its own."""
+
+    manual = False
+
+    def __init__(self, rig: object) -> None:
+        self._rig = rig
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._rig, name)
+
+    def read_back(self, deadline: float) -> None:
+        return None
+
+    def watch(self, sequence: int) -> None:
+        return
+
+
+def completed(rig: Rig) -> Rig:
+    """A caller's own rig may leave out `manual`, `read_back` and `watch`, all three together. This one has them."""
+    return rig if hasattr(rig, "read_back") else cast(Rig, _WriteOnly(rig))
 
 
 class Pace(Protocol):
@@ -75,6 +115,12 @@ class RigSpec:
     lock_step: bool = False
     input_delay: float | None = None
     design: Design | None = None  # gives the bound that the wire's rounding is judged against
+    loads: Channels = _NO_LOADS
+    read_only: bool = False  # nothing is ever written: no input, heartbeat or fail-safe
+
+    @property
+    def reading_names(self) -> tuple[str, ...]:
+        return self.states.names + self.loads.names
 
     @property
     def speed(self) -> float:
@@ -86,7 +132,7 @@ class RigSpec:
         return self.window if self.lock_step else min(self.window, (self.period - self.window) / 2)
 
 
-def spec_for(design: Design, timing: Pace) -> RigSpec:
+def spec_for(design: Design, timing: Pace, read_only: bool = False) -> RigSpec:
     return RigSpec(
         states=design.states,
         inputs=design.inputs,
@@ -98,6 +144,7 @@ def spec_for(design: Design, timing: Pace) -> RigSpec:
         lock_step=timing.lock_step,
         input_delay=design.input_delay,
         design=design,
+        read_only=read_only,
     )
 
 
