@@ -63,11 +63,11 @@ def prompt_plant(folder: Path) -> Path:
 @contextlib.contextmanager
 def surroundings(pace: list[object], attack: Path | None = None) -> Iterator[list[object]]:
     """A rig and a controller, and the command that guards between them."""
-    rehearsal = ("--attack", attack) if attack else ()
+    attacking = ("--attack", attack) if attack else ()
     with (
         tempfile.TemporaryDirectory() as folder,
         Child("rig", "--design", DESIGN, "--scenario", prompt_plant(Path(folder)), *pace) as rig,
-        Child("controller", DESIGN, "--listen", "127.0.0.1:0", "--reference", 0.1, 0.03, *rehearsal) as remote,
+        Child("controller", DESIGN, "--listen", "127.0.0.1:0", "--reference", 0.1, 0.03, *attacking) as remote,
     ):
         links = "--port", rig.read()["port"], "--controller", remote.read()["address"]
         yield ["run", DESIGN, *links, *pace, *OPTIONS, "--status", 0, "--record", folder]

@@ -80,7 +80,7 @@ def register(commands: Commands) -> None:
     source.add_argument("--scenario", type=Path, metavar="FILE", help="follow this scenario's references")
     add_function(parser)
     parser.add_argument(
-        "--attack", type=Path, metavar="FILE", help="rehearse: play this scenario's attacks on the link (loopback only)"
+        "--attack", type=Path, metavar="FILE", help="play this scenario's attacks on the link (loopback only)"
     )
 
     register_rig(commands)

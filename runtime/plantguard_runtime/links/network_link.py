@@ -73,6 +73,7 @@ class NetworkLink:
         self, controller: Address, local: Address | None = None, key: bytes | None = None, insecure: bool = False
     ) -> None:
         self._controller, self._local, self._key, self._insecure = controller, local, key, insecure
+        self.description = f"The controller is at {show_address(controller)}"
         self._socket: socket.socket | None = None
         self._session, self._token, self._version = secrets.randbits(64), 0, VERSION
         self._events, self._unanswered, self._port = 0, 0, 0

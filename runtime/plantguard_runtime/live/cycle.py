@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from ..core.design import Array
 from ..core.health import FAULTS, HEALTHY, Fault, Health
 from ..events import Event
 from ..guard import Guard
-from ..links.datagrams import NEWEST, Datagram, Echo
+from ..links.controllers import ControllerLink
+from ..links.datagrams import NEWEST, Echo
 from ..links.rigs import Rig
 from ..records.incidents import REFUSALS, SILENT, WORSE, Words
 from ..records.recording import Record
@@ -33,14 +33,6 @@ _EXPLANATIONS = 50  # in a second, as many as the log shows: an attacker must no
 _AGAIN = 0.5  # seconds, as the page refreshes: a refusal or a fault that goes on may come to be about another channel
 _NO_NEWS = (Reason.ACCEPTED, Reason.RECOVERING, Reason.TRIPPED)
 _REASON_INDEX = {reason: index for index, reason in enumerate(REASONS)}
-
-
-class ControllerLink(Protocol):
-    def drain(self, deadline: float, /) -> None: ...
-    def exchange(self, k: int, x: Array, emergency: bool, deadline: float, echo: Echo, /) -> Datagram | None: ...
-    def take_events(self) -> int: ...
-    def take_warnings(self) -> list[str]: ...
-    def close(self) -> None: ...
 
 
 class Explainer:

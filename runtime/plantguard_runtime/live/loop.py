@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.design import Design, History
-from ..errors import InputError, ToolchainError
+from ..errors import ToolchainError
 from ..files import MEGABYTE
 from ..guard import Guard
-from ..links.datagrams import Address, show_address
-from ..links.network_link import NetworkLink
+from ..links.controllers import open_controller
+from ..links.datagrams import Address
 from ..links.rigs import open_rig, spec_for
 from ..records.incidents import Words
 from ..records.recording import Record
 from ..records.tally import Tally as Tally
-from .cycle import ControllerLink, Cycle
+from .cycle import Cycle
 from .latch import Latch, read_trip
 from .pacer import Pacer, Timing, default_window, delay_of, timing_for
 from .status_process import StatusFeed
@@ -130,21 +130,6 @@ def _make_guard(design: Design, options: RunOptions) -> tuple[Guard, list[str]]:
     return Guard(design, "osqp", options.on_fault, options.coast), [warning]
 
 
-def _controller_link(design: Design, options: RunOptions) -> tuple[ControllerLink, str]:
-    """The link, and a line for the log."""
-    if options.serve_modbus is None:
-        link = NetworkLink(options.controller, options.local, options.key, options.insecure)
-        return link, f"The controller is at {show_address(options.controller)}"
-    from ..links.modbus.controller_link import ModbusLink
-
-    if options.map_file is None:
-        raise InputError("--serve-modbus needs --map MAP.toml, which says which register holds each channel.")
-    if options.key or options.local:
-        raise InputError("--key-file and --listen are for datagrams: Modbus has no key. Leave them out.")
-    server = ModbusLink(options.serve_modbus, options.map_file, spec_for(design, options.timing), options.insecure)
-    return server, f"Serving Modbus on {show_address(server.address)}"
-
-
 def _open_latch(guard: Guard, path: Path, outlets: _Outlets) -> Latch | None:
     if guard.on_fault != "failsafe":
         if trip := read_trip(path):
@@ -163,15 +148,24 @@ def run(design: Design, options: RunOptions) -> Tally:
         design_timing(design, design.sample_time / timing.period, timing.window, timing.lock_step)
     with until_stopped(), contextlib.ExitStack() as stack:
         guard, warnings = _make_guard(design, options)
-        rig = open_rig(options.port, spec_for(design, timing), baud=options.baud, map_file=options.map_file)
+        spec = spec_for(design, timing)
+        rig = open_rig(options.port, spec, baud=options.baud, map_file=options.map_file)
         stack.callback(rig.close)
-        network, where = _controller_link(design, options)
+        network = open_controller(
+            spec,
+            options.controller,
+            local=options.local,
+            key=options.key,
+            insecure=options.insecure,
+            serve_modbus=options.serve_modbus,
+            map_file=options.map_file,
+        )
         stack.callback(network.close)
         if options.patience:
             rig.connect(options.patience)
         # Every thread and process is started before the tuning, which it must not inherit.
         outlets = _Outlets(guard, options, tally, stack)
-        outlets.say(where)
+        outlets.say(network.description)
         if latch := _open_latch(guard, options.latch, outlets) if options.latch else None:
             stack.callback(latch.close)
         stack.callback(rig.stop, design.failsafe)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.design import Array
 from ...files import PathLike
-from ..datagrams import Datagram, Message, parse_address
+from ..datagrams import Datagram, Message, parse_address, show_address
 from ..rigs.helpers import start_helper
 from ..rigs.interface import Reporter, RigSpec
 from . import controller_server
@@ -40,6 +40,7 @@ class ModbusLink(Reporter):
         self._process: subprocess.Popen[bytes] | None = None
         self._next_check = 0.0
         self._listen()
+        self.description = f"Serving Modbus on {show_address(self.address)}"
         self._memory = os.memfd_create("plantguard-modbus")
         os.ftruncate(self._memory, SIZE)
         self._board = mmap.mmap(self._memory, SIZE)
