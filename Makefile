@@ -26,6 +26,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/filtering.py
+	$(BIN)/python benchmarks/selections.py
 	$(BIN)/python benchmarks/interference.py
 	$(BIN)/python benchmarks/real_plants.py
 	$(BIN)/python benchmarks/reading.py

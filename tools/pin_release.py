@@ -1,115 +1,158 @@
 """Record what a release decides and what it offers, for tests/compatibility to hold every later one to.
 
-Run it with that release installed, whose module paths it uses: python tools/pin_release.py tests/fixtures/release-0.1
+Run it with that release installed, and with its tests on the path, since some of its designs come from them:
+
+    PYTHONPATH=CHECKOUT/tests python tools/pin_release.py CHECKOUT tests/fixtures/release-0.2
+
+Release 0.1 was recorded by the version of this file in release 0.2.
 """
 
-import ast
-import importlib
-import inspect
+import contextlib
+import io
 import json
-import pkgutil
+import re
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
-from plantguard_hil.experiments import random_subject
-from plantguard_runtime.codegen import generate, point_in_level
 
 import plantguard
-from plantguard.cli import build_parser
+from filters import filter_design
+from lagging import Heater, plant_file
+from plantguard.cli import build_parser, main
 from plantguard_hil.demo import EXAMPLE
+from plantguard_runtime.c.codegen import generate
+from plantguard_runtime.design_file import checksum
+from released_names import used_names
 
-PACKAGES = "plantguard", "plantguard_hil", "plantguard_offline", "plantguard_runtime"
-SAMPLES = 400
-
-
-def parameters(function: object) -> list[str] | None:
-    """Names in order. A trailing `=` marks a default."""
-    try:
-        found = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    return [p.name + "=" * (p.default is not p.empty) for p in found if p.kind == p.POSITIONAL_OR_KEYWORD]
-
-
-def defined(tree: ast.AST) -> list[str]:
-    names = []
-    for node in tree.body:
-        targets = getattr(node, "targets", [getattr(node, "target", None)])
-        names += [part.id for target in targets if target for part in ast.walk(target) if isinstance(part, ast.Name)]
-        names += [node.name] if isinstance(node, ast.FunctionDef | ast.ClassDef) else []
-    return [name for name in names if not name.startswith("_")]
+FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
+SAMPLES = {"vetting": 240, "holding": 60}
+# {design} is a stored filter design, and {out} an empty folder.
+JSON_COMMANDS = (
+    "design {example}/plant.toml -o {out}/d.npz",
+    "verify {design}",
+    "codegen {design} -o {out}",
+    "simulate {fixtures}/release-0.1/two-states.npz {example}/overflow.toml",
+    "replay {fixtures}/recording-v2.pgr",
+)
 
 
-def public_names(name: str) -> dict[str, list[str] | None]:
-    module = importlib.import_module(name)
-    tree, found = ast.parse(Path(module.__file__).read_text()), {}
-    classes = {node.name: node for node in tree.body if isinstance(node, ast.ClassDef)}
-    for key in (*defined(tree), *getattr(module, "__all__", ())):
-        value = getattr(module, key)
-        found[key] = parameters(value) if inspect.isfunction(value) or key in classes else None
-        for member in defined(classes[key]) if key in classes else ():
-            if hasattr(value, member):
-                inner = getattr(value, member)
-                found[f"{key}.{member}"] = parameters(inner) if inspect.isfunction(inner) else None
-    return found
+def closed_loop(design: plantguard.Design, engine: str, kind: str) -> dict[str, np.ndarray]:
+    """A run on the centre model from rest, in which the promise holds throughout.
+
+    "vetting" has hostile commands, a few lost or past their limits, and the worst disturbances.
+    "holding" loses its commands half way, and has no disturbance.
+    """
+    random, guard, states, inputs = (
+        np.random.default_rng(0),
+        plantguard.Guard(design, engine),
+        design.states,
+        design.inputs,
+    )
+    transition, vertices = design.history.transition(design.model.centre, len(inputs)), design.model.disturbance
+    command = design.resting_input(states.operating)
+    memory, settled = design.history.at_rest(np.zeros(len(states)), inputs.scaled(command)), 2 * max(design.history)
+    rows = []
+    for k in range(settled + SAMPLES[kind]):
+        since = k - settled
+        if since >= 0 and (since % 40 == 0 or since >= 200):
+            command = np.where(random.random(len(inputs)) < 0.5, inputs.lower, inputs.upper)
+        lost = since % 31 in (20, 21) and since > 0 if kind == "vetting" else since >= SAMPLES[kind] // 2
+        sent = command + 3 * inputs.scale if since % 37 == 30 and since > 0 else command
+        x = states.unscaled(memory[: len(states)])
+        row = {"x": x, "command": sent, "sent": not lost, "accepts": guard.accepts(x, sent)}
+        decision = guard.step(x, None if lost else sent)
+        assert decision.level == 0
+        rows.append(row | {"u": decision.u, "reason": decision.reason.name, "ok": guard.health.ok})
+        memory = transition @ np.concatenate([memory, inputs.scaled(decision.u), [1.0]])
+        if kind == "vetting" and since >= 0:
+            memory[: len(states)] += 0.99 * vertices[random.integers(len(vertices))]
+    return {f"{engine} {kind} {key}": np.array([row[key] for row in rows]) for key in rows[0]}
 
 
-def interface() -> dict[str, object]:
-    modules = [*PACKAGES]
-    for package in PACKAGES:
-        walk = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
-        modules += [module.name for module in walk if not module.name.endswith("__main__")]
+def first_alarms(design: plantguard.Design, x: np.ndarray, u: np.ndarray) -> dict[str, np.ndarray]:
+    """Whether a fresh detector alarms at one false measurement, after a few honest ones."""
+    random, honest = np.random.default_rng(0), max(design.history) + 1
+    size = np.abs(design.model.disturbance).max(axis=0) * design.states.scale
+    ends = np.arange(honest, len(x), 6)
+    false = x[ends] + size * random.uniform(-1.5, 1.5, (len(ends), len(size)))
+    alarms = []
+    for end, measurement in zip(ends, false, strict=True):
+        detector = plantguard.Detector(design)
+        for k in range(end - honest, end):
+            assert not detector.check(x[k])
+            detector.expect(x[k], u[k])
+        alarms.append(detector.check(measurement))
+    return {"detector ends": ends, "detector false": false, "detector alarms": np.array(alarms)}
+
+
+def flags() -> dict[str, list[str]]:
     commands = build_parser()._subparsers._group_actions[0].choices
-    flags = {
+    return {
         name: [flag for action in parser._actions for flag in action.option_strings or [action.dest]]
         for name, parser in commands.items()
     }
-    return {"modules": {name: public_names(name) for name in modules}, "commands": flags}
 
 
-def decisions(design: plantguard.Design) -> dict[str, np.ndarray]:
-    """Runs on the centre model, with jumps, alarms, and readings and commands that are missing or wrong."""
-    random, states, inputs = np.random.default_rng(0), design.states, design.inputs
-    guards, detector = {name: plantguard.Guard(design, name) for name in ("osqp", "c")}, plantguard.Detector(design)
-    rows = []
-    for k in range(SAMPLES):
-        if k % 10 == 0:
-            level = 0 if k % 20 else int(random.integers(design.depth + 1))
-            x = point_in_level(design, level, random.normal(size=len(states)), 4.0 if k % 100 == 40 else 0.98)
-        command, luck = random.uniform(inputs.lower, inputs.upper), random.integers(40)
-        command[0] = {0: np.nan, 1: inputs.upper[0] + 0.01 * inputs.scale[0]}.get(luck, command[0])
-        reading, sent, flag = x * np.nan if luck == 2 else x, None if luck == 3 else command, luck == 4
-        row = {"x": reading, "command": command, "sent": sent is not None, "flag": flag}
-        row |= {"alarm": detector.check(reading), "accepts": guards["osqp"].accepts(reading, command)}
-        detector.expect(reading, sent)
-        for name, guard in guards.items():
-            decision = guard.step(reading, sent, flag)
-            row |= {f"{name}_{key}": value for key, value in decision._asdict().items()}
-            row[f"{name}_reason"] = decision.reason.value
-        rows.append(row)
-        x = states.unscaled(design.model.centre @ np.r_[states.scaled(x), inputs.scaled(decision.u), 1.0])
-    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+def json_keys(command: str, design: Path) -> list[str]:
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()) as printed:
+        places = {"example": EXAMPLE, "fixtures": FIXTURES, "design": design, "out": out}
+        main([*(word.format(**places) for word in command.split()), "--json"])
+    return list(json.loads(printed.getvalue()))
 
 
-def main(folder: Path) -> None:
-    four = random_subject(4, 2, 0.97, 3)
-    designs = {
-        "two-states": plantguard.design_plant(EXAMPLE / "plant.toml"),
-        "four-states": plantguard.design_plant(four.table | {"design": {"levels": 4}}, four.logs),
-    }
+def c_program(header: str) -> str:
+    """A program that compiles only while the header's functions, enum values and public fields stand."""
+    header = re.sub(r"/\*.*?\*/", "", header, flags=re.DOTALL)
+    lines = ['#include "pg.h"', ""]
+    for result, name, arguments in re.findall(r"^(\w+) (pg_\w+)\((.*)\);", header, re.MULTILINE):
+        lines.append(f"{result} (*released_{name})({arguments}) = {name};")
+    for members in re.findall(r"enum \{(.*?)\}", header, re.DOTALL):
+        for value, name in enumerate(re.findall(r"\w+", members)):
+            lines.append(f"typedef char released_{name}[{name} == {value} ? 1 : -1];")
+    for name, value in re.findall(r"#define (PG_(?:STATES|INPUTS|NO_LEVEL)) (\S+)", header):
+        lines.append(f"typedef char released_{name}[{name} == {value} ? 1 : -1];")
+    lines += [
+        "pg_guard guard;",
+        "pg_decision decision;",
+        "pg_reason *reason = &decision.reason;",
+        "pg_fault *fault = &guard.health.fault;",
+        "int *whole[] = {&guard.emergency, &guard.health.ok, &guard.health.state, &guard.health.tripped,",
+        "                &decision.emergency, &decision.level};",
+        "double *real_valued[] = {decision.u, &guard.health.excess, &guard.health.ratio}, period = PG_SAMPLE_TIME;",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def record(checkout: Path, folder: Path) -> None:
+    designs = {name: filter_design(name) for name in ("cuts", "unstable")}
+    designs["lagging"] = plantguard.design_plant(plant_file(), [Heater(lag=8, dead=3).log()])
     for name, design in designs.items():
         plantguard.save(design, folder / f"{name}.npz")
-        np.savez_compressed(folder / f"{name}-decisions.npz", **decisions(design))
-    sources = generate(designs["two-states"])
-    for name in "pg_example.c", "pg_selftest.c":
-        (folder / name).write_text(sources[name])
-    lines = (
+    designs["design-v2"] = plantguard.load(FIXTURES / "design-v2.npz")
+    for name, design in designs.items():
+        arrays = {}
+        for engine in "osqp", "c":
+            for kind in SAMPLES:
+                arrays |= closed_loop(design, engine, kind)
+        arrays |= first_alarms(design, arrays["osqp vetting x"], arrays["osqp vetting u"])
+        np.savez_compressed(folder / f"{name}-decisions.npz", **arrays)
+    sources = generate(designs["unstable"])
+    (folder / "pg_example.c").write_text(sources["pg_example.c"])
+    (folder / "pg_interface.c").write_text(c_program(sources["pg.h"]))
+    interface = {
+        "modules": used_names(checkout),
+        "commands": flags(),
+        "json": {command: json_keys(command, folder / "unstable.npz") for command in JSON_COMMANDS},
+        "checksums": {name: checksum(design) for name, design in designs.items()},
+    }
+    parts = (
         f'"{kind}": {{\n' + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items()) + "\n}"
-        for kind, part in interface().items()
+        for kind, part in interface.items()
     )
-    (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
+    (folder / "interface.json").write_text("{" + ",\n".join(parts) + "}\n")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    record(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -1,21 +1,15 @@
-"""What release 0.1 decided and offered, as tools/pin_release.py recorded it from commit ee5214c."""
+"""What release 0.1 decided, as tools/pin_release.py recorded it from commit ee5214c."""
 
-import functools
-import importlib
-import inspect
-import json
 import subprocess
 
 import numpy as np
 import pytest
 
 import plantguard
-from plantguard.cli import build_parser
 from plantguard_runtime.c.codegen import generate
 from support import FIXTURES, need
 
 RELEASE = FIXTURES / "release-0.1"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 
 
 @pytest.fixture(params=["two-states", "four-states"])
@@ -56,21 +50,3 @@ def test_released_c_programs_build_and_pass_on_the_kernel(program, tmp_path):
         (tmp_path / name).write_text(text)
     subprocess.run(["cc", "-std=c99", "-Werror", "-I.", "pg.c", RELEASE / program], cwd=tmp_path, check=True)
     assert subprocess.run(["./a.out"], cwd=tmp_path, capture_output=True, check=False).returncode == 0
-
-
-@pytest.mark.parametrize("path", INTERFACE["modules"])
-def test_each_module_keeps_its_names_and_their_arguments(path):
-    module = importlib.import_module(path)
-    for name, released in INTERFACE["modules"][path].items():
-        value = functools.reduce(getattr, name.split("."), module)
-        if released:
-            signature, names = inspect.signature(value), [word.rstrip("=") for word in released]
-            assert list(signature.parameters)[: len(names)] == names, name
-            signature.bind(**dict.fromkeys(word for word in released if not word.endswith("=")))
-
-
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_each_command_keeps_its_flags(command):
-    parser = build_parser()._subparsers._group_actions[0].choices[command]
-    flags = {flag for action in parser._actions for flag in action.option_strings or [action.dest]}
-    assert flags >= set(INTERFACE["commands"][command])
