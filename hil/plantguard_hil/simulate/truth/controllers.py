@@ -1,0 +1,61 @@
+"""The controllers that plants have today. Each is called as `controller(x, reference, k, applied)`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array
+
+
+class Drive(NamedTuple):
+    """What a controller knows of its inputs."""
+
+    period: float
+    lower: Array
+    upper: Array
+    most_move: Array  # in one sample
+    dwell: Array  # samples
+    start: Array  # the input in force when the controller takes over
+
+
+class PI:
+    """One loop for each input, on the state of the same number. `reset` is the reset time, in seconds.
+
+    The integral is a lag of the input applied (external reset feedback), so it cannot wind up behind a limit or a
+    guard. With `tracking=False` it follows its own limited command, as a PID that knows of no guard does.
+    A new set-point is approached at the pace of the reset time, unless `kick` lets the gain act on it at once.
+    """
+
+    def __init__(
+        self, gain: float | Array, reset: float, drive: Drive, tracking: bool = True, kick: bool = False
+    ) -> None:
+        self._gain, self._rate = gain, min(drive.period / reset, 1.0)
+        self._drive, self._tracking = drive, tracking
+        self._integral = self._last = drive.start
+        self._aim_rate = 1.0 if kick else self._rate
+        self._aim: Array | None = None
+
+    def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array:
+        drive, count = self._drive, len(self._last)
+        last = applied if self._tracking and applied is not None else self._last
+        self._integral = self._integral + self._rate * (last - self._integral)
+        self._aim = reference if self._aim is None else self._aim + self._aim_rate * (reference - self._aim)
+        u = self._integral + self._gain * (self._aim[:count] - x[:count])
+        lower, upper = np.maximum(drive.lower, last - drive.most_move), np.minimum(drive.upper, last + drive.most_move)
+        self._last = np.minimum(np.maximum(u, lower), upper)
+        return self._last
+
+
+class Thermostat:
+    """Switches one relay when the first state is `band / 2` from its set-point, once the dwell has passed."""
+
+    def __init__(self, band: float, drive: Drive, cools: bool = False) -> None:
+        self._half, self._drive, self._sign = band / 2, drive, -1.0 if cools else 1.0
+        self._on, self._switched = bool(drive.start[0] > drive.lower[0]), 0
+
+    def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array:
+        need = self._sign * (reference[0] - x[0])
+        due = need < -self._half if self._on else need > self._half
+        if due and k - self._switched >= self._drive.dwell[0]:
+            self._on, self._switched = not self._on, k
+        return self._drive.upper if self._on else self._drive.lower
