@@ -21,26 +21,27 @@ class Drive(NamedTuple):
 class PI:
     """One loop for each input, on the state of the same number. `reset` is the reset time, in seconds.
 
-    The integral is a lag of the input applied (external reset feedback), so it cannot wind up behind a limit or a
-    guard. With `tracking=False` it follows its own limited command, as a PID that knows of no guard does.
-    A new set-point is approached at the pace of the reset time, unless `kick` lets the gain act on it at once.
+    Each command is the input last applied plus a move (the velocity form), so it cannot wind up behind a limit or a
+    guard. With `tracking=False` it moves from its own last command, as a PID that knows of no guard does.
+    A new set-point acts through the integral alone, unless `kick` lets the gain act on it too.
     """
 
     def __init__(
         self, gain: float | Array, reset: float, drive: Drive, tracking: bool = True, kick: bool = False
     ) -> None:
-        self._gain, self._rate = gain, min(drive.period / reset, 1.0)
-        self._drive, self._tracking = drive, tracking
-        self._integral = self._last = drive.start
-        self._aim_rate = 1.0 if kick else self._rate
-        self._aim: Array | None = None
+        self._gain, self._rate = gain, drive.period / reset
+        self._drive, self._tracking, self._kick = drive, tracking, kick
+        self._last = drive.start
+        self._before: Array | None = None
 
     def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array:
         drive, count = self._drive, len(self._last)
         last = applied if self._tracking and applied is not None else self._last
-        self._integral = self._integral + self._rate * (last - self._integral)
-        self._aim = reference if self._aim is None else self._aim + self._aim_rate * (reference - self._aim)
-        u = self._integral + self._gain * (self._aim[:count] - x[:count])
+        error = reference[:count] - x[:count]
+        proportional = error if self._kick else -x[:count]
+        change = 0.0 if self._before is None else proportional - self._before
+        self._before = proportional
+        u = last + self._gain * (change + self._rate * error)
         lower, upper = np.maximum(drive.lower, last - drive.most_move), np.minimum(drive.upper, last + drive.most_move)
         self._last = np.minimum(np.maximum(u, lower), upper)
         return self._last
