@@ -66,8 +66,12 @@ typedef struct {
 } pg_memory;
 
 typedef struct {
-    double moves[PG_PLAN];
     int count, names[PG_PLAN + PG_INPUTS];
+} pg_binding;
+
+typedef struct {
+    double moves[PG_PLAN];
+    pg_binding binding;
 } pg_plan;
 
 typedef struct {

@@ -12,18 +12,18 @@ from ..core import health, tolerances
 from ..core.design import Array, Channels, Design, Plans
 from ..core.engine import COAST
 from ..core.filter import engine as filtering
-from ..core.filter import holding, planner
+from ..core.filter import holding
 from ..core.filter.holding import Holder, equilibria
 from ..core.park.emergency import whitened_cost
 from ..core.vectors import plausible, readable, rounded_limits
 from ..design_file import checksum
+from .planner_tables import planner_constants
 
 TEMPLATES = Path(__file__).parent
 KERNEL_PARTS = {
     "park": ("common.c", "park.c", "guard.c"),
-    "filter": ("common.c", "active_set.c", "filter.c", "guard.c"),
+    "filter": ("common.c", "active_set.c", "planner.c", "filter.c", "guard.c"),
 }
-_LANES = 24  # rows summed side by side: enough for a compiler to use vectors, and little padding
 
 _Constants = dict[str, float | NDArray[Any]]
 
@@ -120,34 +120,16 @@ def _park(design: Design) -> _Constants:
     }
 
 
-def _in_blocks(values: NDArray[Any], filler: float = 0) -> NDArray[Any]:
-    padding = np.full((-len(values) % _LANES, *values.shape[1:]), filler, values.dtype)
-    return np.concatenate([values, padding]).reshape(-1, _LANES, *values.shape[1:])
-
-
 def _filter(design: Design, plans: Plans) -> _Constants:
     rows, places, n = design.step_rows, equilibria(design, plans), len(design.states)
-    # The last rows are the input cuts, which count as one more limit.
-    limits = np.pad(plans.labels[:, 0], (0, len(design.input_cuts.h)), constant_values=plans.labels[:, 0].max() + 1)
     reach, cuts, past = design.memory_limits.h, slice(2 * n, len(design.limits.h)), n * (design.history.readings - 1)
     older = reach[len(reach) - 2 * past :]
-    return {
-        "LANES": _LANES,
-        "BLOCKS": len(_in_blocks(rows.radii)),
-        "LIMITS": int(limits.max()) + 1,
-        "ENDS": len(places.lower),
+    return planner_constants(rows, places) | {
         "STATE_CUTS": len(design.state_cuts.h),
         "PATIENCE": filtering.samples_before_parking(design),
-        "PLAN_RADIUS": tolerances.PLAN_RADIUS,
         **{name: getattr(filtering, name) for name in ("WILDEST", "FADING", "NEVER")},
-        **{name: getattr(planner, name) for name in ("MOST_ITERATIONS", "AIM", "SOLVED", "NEAR", "ROUNDS")},
         "CHANGED": holding.CHANGED,
         "GIVING": holding.GIVING,
-        "ROW": _in_blocks(rows.rows).swapaxes(1, 2),
-        "RADIUS": _in_blocks(rows.radii, 1).ravel(),
-        "SCALE": _in_blocks(np.divide(1, rows.lengths, out=np.zeros(len(limits)), where=rows.lengths > 0)).ravel(),
-        "LIMIT_OF": _in_blocks(limits.astype(int)).ravel(),
-        "COLOUR": rows.colour,
         "LAW": rows.law,
         "SHIFT": rows.shift,
         "READING_RANGE": np.column_stack(
@@ -156,8 +138,6 @@ def _filter(design: Design, plans: Plans) -> _Constants:
         "STATE_CUT_H": design.limits.H[cuts],
         "STATE_CUT_BOUND": reach[cuts],
         "NEAREST": places.nearest,
-        "END_H": np.vstack([places.normals, -places.normals]),
-        "END_BOUND": np.concatenate([places.upper, -places.lower]),
         "FEED": places.feed,
         "HOME": Holder(design, plans).home,
         "HOLD_GAIN": plans.hold_gain,

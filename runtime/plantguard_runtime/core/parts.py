@@ -58,6 +58,14 @@ class Channels:
         return Polytope(H, scaled.h + H @ self.operating)
 
 
+class Actuator(NamedTuple):
+    """What an input can take, beyond its min and max. In the user's units and seconds."""
+
+    values: tuple[float, ...] = ()  # the only ones, in rising order; empty if it is continuous
+    dwell: float = 0.0  # for which a value must be held
+    slew: float | None = None  # the most that it may move in a second
+
+
 class History(NamedTuple):
     """How many readings and inputs the model uses, the present ones included.
 

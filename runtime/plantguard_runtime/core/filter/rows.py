@@ -30,6 +30,7 @@ class StepRows(NamedTuple):
     colour: Array
     normals: Array  # of each row in d, with unit length, or zero
     lengths: Array  # that the normals had
+    limits: Array  # that each row guards; the rows on the input itself count as one more
 
 
 def step_rows(plans: Plans, model: ModelSet, history: History, inputs: tuple[Array, Array], cuts: Polytope) -> StepRows:
@@ -62,4 +63,5 @@ def step_rows(plans: Plans, model: ModelSet, history: History, inputs: tuple[Arr
         colour=colour,
         normals=normals * (moves / np.maximum(lengths, _NO_EFFECT))[:, None],
         lengths=lengths * moves,
+        limits=np.pad(plans.labels[:, 0], (0, len(cuts.h)), constant_values=plans.labels[:, 0].max() + 1),
     )
