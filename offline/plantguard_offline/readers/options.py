@@ -6,6 +6,7 @@ from dataclasses import dataclass
 Column = str | int  # header text, or a number from 1
 Progress = Callable[[str], None]
 HOLDS = ("none", "inputs", "all")
+INPUT_ROWS = ("same", "after")
 
 
 def silent(_: str) -> None:
@@ -26,3 +27,4 @@ class DataOptions:
     input_tolerance: float = 0.0
     row_interval: float | None = None  # seconds between rows, whatever the log's own clock says
     hold: str | None = None  # one of HOLDS: which channels keep their value until the log gives another
+    input_row: str = "same"  # "after" where the input that follows a reading is logged in the next row

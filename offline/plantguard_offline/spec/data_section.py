@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ..readers.options import HOLDS, DataOptions
+from ..readers.options import HOLDS, INPUT_ROWS, DataOptions
 from ..readers.stamps import SECONDS
 from .toml_reader import Section
 
@@ -11,8 +11,8 @@ NUMERIC_KEYS = ("drop_outliers", "input_tolerance", "row_interval")
 
 def data_options(table: object, where: str) -> DataOptions:
     section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
-    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS), "hold": HOLDS}
-    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable", "hold")
+    choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS), "hold": HOLDS, "input_row": INPUT_ROWS}
+    words = ("encoding", "decimal", "time_format", "time_unit", "sheet", "variable", "hold", "input_row")
     return DataOptions(
         drop_outliers=section.whole("drop_outliers", 0, 10_000, 0),
         input_tolerance=section.number("input_tolerance", 0.0, 0.0, 0.2),

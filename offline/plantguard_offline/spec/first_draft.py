@@ -13,7 +13,7 @@ from plantguard_runtime.files import PathLike
 
 from ..readers.decoding import quoted
 from ..readers.log_files import read_table
-from ..readers.options import Progress, silent
+from ..readers.options import DataOptions, Progress, silent
 from .draft.choices import Channel, Draft, Timing
 from .draft.choices import Choices as Choices
 from .draft.columns import Found, assign_roles, named, shared_columns
@@ -138,7 +138,9 @@ def first_draft(
     for channel in channels:
         lines += _section(channel, choices)
     lines += _design_section(choices, channels)
-    if options := toml_lines({key: value or None for key, value in vars(choices.data).items()}):
+    if options := toml_lines(
+        {key: value for key, value in vars(choices.data).items() if value != getattr(DataOptions, key)}
+    ):
         lines += ["", "[data]", *options]
     text = "\n".join(lines) + "\n"
     notes += _unused_flags(choices, channels)

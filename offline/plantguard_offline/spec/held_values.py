@@ -20,7 +20,7 @@ Mask = NDArray[np.bool_]
 
 class Rows(NamedTuple):
     times: Array | None
-    values: Array  # the states, then the inputs
+    values: Array  # the states, the loads, then the inputs
     lost: Mask  # the empty cells in which a value was lost, and not just left unchanged
     lines: NDArray[np.int64]
 
@@ -69,7 +69,7 @@ def _over_intervals(times: Array, column: Array, grid: Array, reach: float) -> t
     return np.where(empty[first] | (holes[last] > holes[first]), np.nan, mean), moved
 
 
-def at_readings(rows: Rows, states: int, period: float | None, source: str, notes: list[str]) -> Rows:
+def at_readings(rows: Rows, states: int, period: float | None, source: str, notes: list[str], loads: int = 0) -> Rows:
     """One row for each reading of the slowest state, or, if the states are held too, for each `period`."""
     assert rows.times is not None
     times, values = rows.times, rows.values
@@ -88,7 +88,9 @@ def at_readings(rows: Rows, states: int, period: float | None, source: str, note
             raise InputError(f"{source} spans more than {MOST_ROWS:,} periods. Shorten it, or check sample_time.")
         grid, reach = np.arange(times[0], times[-1] + _TOGETHER * period, period), _TOGETHER * period
         x = values[np.searchsorted(times, grid + reach, "right") - 1, :states]
-    means, moves = zip(*(_over_intervals(times, u, grid, reach) for u in values[:, states:].T), strict=True)
+    # A load counts as the guard would see it: by its latest value at the time of the reading.
+    seen = values[np.searchsorted(times, grid + reach, "right") - 1, states : states + loads]
+    means, moves = zip(*(_over_intervals(times, u, grid, reach) for u in values[:, states + loads :].T), strict=True)
     u, moved = np.column_stack(means), np.column_stack(moves).any(axis=1)
     if moved.any():
         rare = moved.mean() <= _RARE
@@ -96,4 +98,4 @@ def at_readings(rows: Rows, states: int, period: float | None, source: str, note
         fate = "Those steps are not used" if rare else "It was averaged there, and the error counts as disturbance"
         notes.append(f"{source}: an input changes between two readings {moved.sum()} times. {fate}.")
     lines = rows.lines[np.minimum(np.searchsorted(times, grid), len(times) - 1)]
-    return Rows(grid - grid[0], np.hstack([x, u]), np.zeros((len(grid), values.shape[1]), bool), lines)
+    return Rows(grid - grid[0], np.hstack([x, seen, u]), np.zeros((len(grid), values.shape[1]), bool), lines)

@@ -6,10 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from plantguard_runtime.core.design import Array, Channels, History, Polytope
+from plantguard_runtime.core.parts import Actuator
 
 from ..readers.options import Column, DataOptions
 
-MOST_STATES, MOST_INPUTS = 12, 4  # they bound the work in one sample
+MOST_STATES, MOST_LOADS, MOST_INPUTS = 12, 4, 4  # they bound the work in one sample
+MOST_SWITCHED, MOST_VALUES = 2, 5  # inputs with `values`, and values of each: a sample may try every combination
+MOST_REGIONS = 16  # each is a design of its own
+MOST_BRIDGED = 10  # readings in a row: a sensor that is silent for longer has failed
+PROTECTED_ENDS = ("both", "min", "max")
 MOST_PARK_STATES = 6  # past this, explicit levels grow too intricate to build
 LONGEST_DELAY = 0.9  # of the period: the loop needs the rest to record the sample and wait for the next
 MOST_LEVELS = 300  # each costs memory and search time in every sample
@@ -31,7 +36,7 @@ class Plant:
     input_cuts: Polytope
     logs: tuple[Path, ...]
     time_column: Column | None
-    columns: tuple[Column, ...]  # the states', then the inputs'
+    columns: tuple[Column, ...]  # the states', the loads', then the inputs'
     data: DataOptions = field(default_factory=DataOptions)
     levels: int | None = None
     model_set: str = "membership"
@@ -50,6 +55,33 @@ class Plant:
     history: History | None = None
     disturbance_faces: Array | None = None  # the normals of the general set's faces
     moving: bool = False  # also use the periods in which an input moved
+    loads: Channels = field(default_factory=lambda: Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0)))
+    regions: int | None = None  # None: chosen from the logs
+    bridge: int = 0
+    # The rest have one entry for each load, state or input. Left out, they are filled with the keys' defaults.
+    load_valid: tuple[tuple[float, float] | None, ...] = ()
+    protect: tuple[str, ...] = ()
+    reserve: tuple[float | None, ...] = ()  # None where it is not stated
+    actuators: tuple[Actuator, ...] = ()
+    state_curves: tuple[Array | None, ...] = ()  # rows of [value, effect]: values rise, and effects rise or fall
+    input_curves: tuple[Array | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name, default, channels in (
+            ("load_valid", None, self.loads),
+            ("protect", "both", self.states),
+            ("reserve", None, self.inputs),
+            ("actuators", Actuator(), self.inputs),
+            ("state_curves", None, self.states),
+            ("input_curves", None, self.inputs),
+        ):
+            if not getattr(self, name):
+                object.__setattr__(self, name, (default,) * len(channels))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of every channel, in the order of `columns`."""
+        return self.states.names + self.loads.names + self.inputs.names
 
     @property
     def park_keys(self) -> list[str]:
@@ -63,6 +95,15 @@ class Plant:
             f"more than {MOST_PARK_STATES} states": len(self.states) > MOST_PARK_STATES,
             "park_after": self.park_after is not None,
             "history": self.history not in (None, History()),
+            "protect": any(end != "both" for end in self.protect),
+            "[[load]]": len(self.loads) > 0,
+            "reserve": any(self.reserve),
+            "values": any(actuator.values for actuator in self.actuators),
+            "dwell": any(actuator.dwell for actuator in self.actuators),
+            "slew": any(actuator.slew for actuator in self.actuators),
+            "curve": any(curve is not None for curve in self.state_curves + self.input_curves),
+            "regions": self.regions not in (None, 1),
+            "bridge": self.bridge > 0,
         }
         return [need for need, asked in needs.items() if asked]
 

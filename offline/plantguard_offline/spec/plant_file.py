@@ -7,36 +7,48 @@ from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.core.design import ON_FAULT, POLICIES, Array, Channels, History
+from plantguard_runtime.core.design import ON_FAULT, POLICIES, History
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MARGIN, MOST_MEMORY
 from plantguard_runtime.files import PathLike
 
 from ..readers.decoding import quoted
 from ..readers.options import Column
+from .channel_keys import (
+    INPUT_KEYS,
+    LOAD_KEYS,
+    STATE_KEYS,
+    actuator_of,
+    channels_of,
+    curve_of,
+    failsafe_of,
+    reserve_of,
+    valid_ranges,
+)
 from .data_section import data_options
 from .general_sets import SET_KEYS, half_spaces, set_faces, set_vertices
-from .plant import LONGEST_DELAY, MOST_INPUTS, MOST_LEVELS, MOST_STATES, Plant
+from .plant import (
+    LONGEST_DELAY,
+    MOST_BRIDGED,
+    MOST_INPUTS,
+    MOST_LEVELS,
+    MOST_LOADS,
+    MOST_REGIONS,
+    MOST_STATES,
+    MOST_SWITCHED,
+    PROTECTED_ENDS,
+    Plant,
+)
 from .toml_reader import Section, read_toml
 
 FORMAT_VERSION = 1
 _TOP = (
-    "format", "name", "sample_time", "logs", "time_column", "state", "input", "design", "data",
+    "format", "name", "sample_time", "logs", "time_column", "state", "load", "input", "design", "data",
     "state_limits", "input_limits", "disturbance", "limits_checked", "input_delay",
 )  # fmt: skip
-_CHANNEL = ("name", "min", "max", "operating", "unit", "column")
 _DESIGN = (
-    "levels",
-    "model_set",
-    "offset",
-    "terminal",
-    "domain",
-    "margin",
-    "on_fault",
-    "policy",
-    "park_after",
-    "history",
-)
-_FARTHEST = 1e7  # ranges from zero; beyond it, a double's rounding nears the runtime's margins
+    "levels", "model_set", "offset", "terminal", "domain", "margin", "on_fault", "policy", "park_after", "history",
+    "regions", "bridge",
+)  # fmt: skip
 
 
 def read_plant(path: PathLike) -> Plant:
@@ -49,24 +61,25 @@ def read_plant(path: PathLike) -> Plant:
 def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = Path()) -> Plant:
     top = Section(table, where, _TOP)
     top.check_version(FORMAT_VERSION)
-    state_sections = top.sections("state", (*_CHANNEL, "disturbance", "sensor_error", "valid"))
-    input_sections = top.sections("input", (*_CHANNEL, "failsafe"))
-    states = _channels(top, state_sections, "state", MOST_STATES)
-    inputs = _channels(top, input_sections, "input", MOST_INPUTS)
-    names = states.names + inputs.names
+    state_sections = top.sections("state", STATE_KEYS)
+    load_sections = top.sections("load", LOAD_KEYS)
+    input_sections = top.sections("input", INPUT_KEYS)
+    states = channels_of(top, state_sections, "state", 1, MOST_STATES)
+    loads = channels_of(top, load_sections, "load", 0, MOST_LOADS)
+    inputs = channels_of(top, input_sections, "input", 1, MOST_INPUTS)
+    names = states.names + loads.names + inputs.names
     for name in names:
         if names.count(name) > 1:
-            raise top.error(f"the name {quoted(name)} is used twice. Give each state and input its own.")
-    channels = state_sections + input_sections
+            raise top.error(f"the name {quoted(name)} is used twice. Give each state, load and input its own.")
+    channels = state_sections + load_sections + input_sections
+    valid = valid_ranges(state_sections, states)
     design = top.section("design", _DESIGN)
     plant = Plant(
         name=top.text("name", "plant"),
         sample_time=top.number("sample_time", least=1e-6, most=1e7),
         states=states,
         inputs=inputs,
-        failsafe=np.array(
-            [s.number("failsafe", s.number("operating"), s.number("min"), s.number("max")) for s in input_sections]
-        ),
+        failsafe=np.array([failsafe_of(section) for section in input_sections]),
         disturbance=np.array([section.number("disturbance", np.nan, least=0) for section in state_sections]),
         disturbance_vertices=set_vertices(top.section("disturbance", SET_KEYS), states.scale),
         sensor_error=np.array([section.number("sensor_error", 0.0, least=0) for section in state_sections]),
@@ -83,50 +96,26 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         terminal=design.array("terminal", None, len(states), most=64) if "terminal" in design else None,
         domain=design.array("domain", None, len(states), most=64) if "domain" in design else None,
         input_delay=top.number("input_delay", least=0) if "input_delay" in top else None,
-        valid=tuple(map(_valid, state_sections)) if any("valid" in section for section in state_sections) else (),
+        valid=valid if any(valid) else (),
         margin=design.number("margin", least=1, most=MOST_MARGIN) if "margin" in design else None,
         on_fault=design.text("on_fault", "report", ON_FAULT),
         policy=design.text("policy", choices=POLICIES) if "policy" in design else None,
         park_after=design.number("park_after", least=0) if "park_after" in design else None,
         history=_history(design, len(states), len(inputs)) if "history" in design else None,
         disturbance_faces=set_faces(top.section("disturbance", SET_KEYS), states.scale),
+        loads=loads,
+        load_valid=valid_ranges(load_sections, loads),
+        protect=tuple(section.text("protect", "both", PROTECTED_ENDS) for section in state_sections),
+        reserve=tuple(map(reserve_of, input_sections)),
+        actuators=tuple(map(actuator_of, input_sections)),
+        state_curves=tuple(map(curve_of, state_sections)),
+        input_curves=tuple(map(curve_of, input_sections)),
+        regions=design.whole("regions", 1, MOST_REGIONS) if "regions" in design else None,
+        bridge=design.whole("bridge", 0, MOST_BRIDGED, 0),
     )
     _check_consistent(plant, top, state_sections)
     _check_policy(plant, design)
     return plant
-
-
-def _channels(top: Section, sections: list[Section], kind: str, most: int) -> Channels:
-    if not 1 <= len(sections) <= most:
-        cure = f"Add a [[{kind}]] section." if not sections else "Split the plant into smaller loops."
-        raise top.error(f"there are {len(sections)} {kind}s, and plantguard handles 1 to {most}. {cure}")
-    for section in sections:
-        lower, upper, operating = (section.number(key) for key in ("min", "max", "operating"))
-        if not section.text("name").strip():
-            raise section.wrong("name", "some text")
-        if not upper - lower > 1e-30:
-            raise section.error(f"min ({lower:g}) must be below max ({upper:g}). Swap or correct them.")
-        if not lower <= operating <= upper:
-            raise section.error(f"operating ({operating:g}) must lie between min ({lower:g}) and max ({upper:g}).")
-        if abs(operating) > _FARTHEST * (upper - lower):
-            raise section.error(
-                "the limits are too close together for their distance from zero. Log the deviation from a fixed value."
-            )
-
-    def numbers(key: str) -> Array:
-        return np.array([section.number(key) for section in sections])
-
-    names, units = (tuple(section.text(key, "").strip() for section in sections) for key in ("name", "unit"))
-    return Channels(names, units, numbers("min"), numbers("max"), numbers("operating"))
-
-
-def _valid(section: Section) -> tuple[float, float] | None:
-    if "valid" not in section:
-        return None
-    low, high = section.array("valid", 2).tolist()
-    if not low < section.number("operating") < high:
-        raise section.wrong("valid", "[low, high], around the operating point")
-    return low, high
 
 
 def _history(design: Section, n: int, m: int) -> History:
@@ -176,6 +165,11 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
             )
         if "disturbance" in section and plant.disturbance_vertices is not None:
             raise section.error("disturbance is also given in [disturbance]. Keep only one of them.")
+    if (switched := sum(bool(actuator.values) for actuator in plant.actuators)) > MOST_SWITCHED:
+        raise top.error(
+            f"{switched} inputs have values, and plantguard handles up to {MOST_SWITCHED} switched inputs. Join stages "
+            "that do the same job into one input with more values, or split the plant into smaller loops."
+        )
     if (plant.input_delay or 0.0) > LONGEST_DELAY * plant.sample_time * (1 + 1e-9):
         raise top.error(
             f"input_delay = {plant.input_delay:g} s is more than {LONGEST_DELAY:.0%} of sample_time, so the guard "

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +35,11 @@ class Log:
     lines: NDArray[np.int64]
     notes: list[str]
     input_delay: float | None = None  # seconds from a reading to its input, as `collect` recorded them
+    loads: Array = field(default_factory=lambda: np.zeros((0, 0)))  # read with the state; no columns if there are none
+
+    def __post_init__(self) -> None:
+        if not self.loads.shape[1]:
+            object.__setattr__(self, "loads", np.zeros((len(self.states), 0)))
 
 
 def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress: Progress = silent) -> list[Log]:
@@ -56,8 +61,8 @@ def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress
 
 
 def _check_units(plant: Plant, tables: list[Table], timed: bool) -> None:
-    names, stated = plant.states.names + plant.inputs.names, plant.states.units + plant.inputs.units
-    for k, (name, unit) in enumerate(zip(names, stated, strict=True)):
+    stated = plant.states.units + plant.loads.units + plant.inputs.units
+    for k, (name, unit) in enumerate(zip(plant.names, stated, strict=True)):
         where = "the plant file"
         for table in tables:
             found = table.unit(k + timed).strip("-")
@@ -71,8 +76,9 @@ def _check_units(plant: Plant, tables: list[Table], timed: bool) -> None:
 
 
 def _channels(plant: Plant, table: Table, timed: bool) -> Rows:
-    """The states and inputs, with every reading that its sensor cannot give taken as lost."""
-    names = [*["time"] * timed, *plant.states.names, *plant.inputs.names]
+    """The states, loads and inputs, with every reading that its sensor cannot give taken as lost."""
+    names = [*["time"] * timed, *plant.names]
+    ranges = (plant.valid or (None,) * len(plant.states)) + plant.load_valid
     values = table.values[:, : len(names)]
     lost = np.zeros(values.shape, bool) if table.lost is None else table.lost[:, : len(names)]
     for k, name in enumerate(names):
@@ -84,7 +90,7 @@ def _channels(plant: Plant, table: Table, timed: bool) -> Rows:
             raise InputError(
                 f"{table.source}: the column for {quoted(name)} holds no numbers. Correct the log, or `column`."
             )
-        valid = plant.valid[k - timed] if 0 <= k - timed < len(plant.valid) else None
+        valid = ranges[k - timed] if 0 <= k - timed < len(ranges) else None
         if valid and (outside := (values[:, k] < valid[0]) | (values[:, k] > valid[1])).any():
             where = f"outside valid = [{valid[0]:g}, {valid[1]:g}]"
             first = f"first line {table.lines[outside][0]} ({values[outside, k][0]:g})"
@@ -136,7 +142,7 @@ def _on_clock(plant: Plant, table: Table, rows: Rows, clock: Clock | None) -> Ro
 
 def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
     """Hold what is logged only when it changes, and bring the channels to common times."""
-    n, names = len(plant.states), plant.states.names + plant.inputs.names
+    n, names = len(plant.states), plant.names
     hold = plant.data.hold if table.input_delay is None else "none"  # `collect` leaves a cell empty only if it is lost
     used, holds = np.asarray(np.isfinite(rows.values).any(axis=1)), False
     for k in range(0 if hold == "all" else n, len(names)):
@@ -149,7 +155,9 @@ def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
     timed = rows.at(np.isfinite(rows.times))
     if timed.times is None or (np.diff(timed.times) < 0).any() or not np.isfinite(timed.values).any(axis=0).all():
         return rows
-    return at_readings(timed, n, plant.sample_time if hold == "all" else None, table.source, table.notes)
+    return at_readings(
+        timed, n, plant.sample_time if hold == "all" else None, table.source, table.notes, len(plant.loads)
+    )
 
 
 def _log(plant: Plant, table: Table, timed: bool) -> Log:
@@ -165,7 +173,7 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             rows = rows._replace(times=agreed_times(clock, times, plant.sample_time, table.source, notes))
         elif abs((interval := mean_interval(times)) / plant.sample_time - 1) > 0.01:
             notes.append(f"{table.source}: by {clock.label}, rows are {interval:.4g} s apart.")
-    empty, n = np.isnan(rows.values), len(plant.states)
+    empty, n, read = np.isnan(rows.values), len(plant.states), len(plant.states) + len(plant.loads)
     if len(holes := np.flatnonzero(empty.any(axis=1) & ~empty.all(axis=1))):
         notes.append(
             f"{table.source}: {len(holes)} rows have empty cells, first line {rows.lines[holes[0]]}. "
@@ -173,4 +181,7 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             + ' If an input is logged only when it changes, set hold = "inputs" under [data].'
             * bool(table.input_delay is None and empty[:, n:].mean(axis=0).max() > 0.3)
         )
-    return Log(table.source, rows.times, rows.values[:, :n], rows.values[:, n:], rows.lines, notes, table.input_delay)
+    states, loads, inputs = np.split(rows.values, [n, read], axis=1)
+    if plant.data.input_row == "after" and table.input_delay is None:  # `collect` always writes the same row
+        inputs = np.vstack([inputs[1:], np.full_like(inputs[:1], np.nan)])
+    return Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)
