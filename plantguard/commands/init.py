@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,12 +16,21 @@ if TYPE_CHECKING:
 
 
 def _limits(text: str) -> tuple[str, tuple[float, float]]:
+    """An end that is left out is infinite."""
     name, _, values = text.rpartition("=")
-    lower, _, upper = values.partition(":")
+    lower, colon, upper = values.partition(":")
     number = between(-1e30, 1e30)
-    if not name or not upper or not number(lower) < number(upper):
+    ends = number(lower) if lower else -math.inf, number(upper) if upper else math.inf
+    if not (name and colon and (lower or upper) and ends[0] < ends[1]):
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=MIN:MAX, with MIN below MAX")
-    return name, (number(lower), number(upper))
+    return name, ends
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, ends = _limits(text)
+    if not all(map(math.isfinite, ends)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=MIN:MAX, with both ends")
+    return name, ends
 
 
 def _setting(text: str) -> tuple[str, float]:
@@ -32,7 +42,13 @@ def _setting(text: str) -> tuple[str, float]:
 
 def register(commands: Commands) -> None:
     parser = command(commands, init)
-    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="CSV, TSV, spaced text, xlsx, MAT or npz")
+    parser.add_argument(
+        "logs",
+        nargs="+",
+        type=Path,
+        metavar="LOG",
+        help="CSV, TSV, spaced text, xlsx, MAT, npz, a recording, or a folder of them",
+    )
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("plant.toml"), metavar="FILE", help="default: plant.toml"
     )
@@ -41,6 +57,13 @@ def register(commands: Commands) -> None:
         parser.add_argument(
             f"--{kind}", nargs="+", default=[], metavar="NAME", help=f"the columns that are {kind} (default: a guess)"
         )
+    parser.add_argument(
+        "--loads",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="measured things that nobody commands, such as the weather",
+    )
     parser.add_argument(
         "--sample-time",
         type=between(1e-6, 1e7),
@@ -59,7 +82,14 @@ def register(commands: Commands) -> None:
         metavar="SECONDS",
         help="from a reading to its input (default: as the logs record it, else what run takes)",
     )
-    parser.add_argument("--limits", nargs="+", type=_limits, default=[], metavar="NAME=MIN:MAX", help="safety limits")
+    parser.add_argument(
+        "--limits",
+        nargs="+",
+        type=_limits,
+        default=[],
+        metavar="NAME=MIN:MAX",
+        help="safety limits; for a state with one, NAME=:MAX or NAME=MIN:",
+    )
     parser.add_argument(
         "--operating",
         nargs="+",
@@ -77,7 +107,12 @@ def register(commands: Commands) -> None:
         help="inputs for when nothing can be trusted; a fault then latches them",
     )
     parser.add_argument(
-        "--valid", nargs="+", type=_limits, default=[], metavar="NAME=MIN:MAX", help="what each sensor can truly read"
+        "--on-fault",
+        choices=("report", "failsafe"),
+        help="when the plant contradicts the design (default: failsafe if --failsafe is given)",
+    )
+    parser.add_argument(
+        "--valid", nargs="+", type=_range, default=[], metavar="NAME=MIN:MAX", help="what each sensor can truly read"
     )
     parser.add_argument(
         "--data",
@@ -88,14 +123,24 @@ def register(commands: Commands) -> None:
     )
 
 
+def _number(text: str) -> object:
+    """Text that is no number stays text, for the section's own check to name."""
+    with contextlib.suppress(ValueError):
+        return int(text) if text.isdecimal() else float(text)
+    return text
+
+
 def _data_table(options: list[str]) -> dict[str, object]:
     from plantguard_offline.spec.data_section import NUMERIC_KEYS
 
     found: dict[str, object] = {}
     for key, _, text in (option.partition("=") for option in options):
-        found[key] = text
-        with contextlib.suppress(ValueError):
-            found[key] = (int(text) if text.isdecimal() else float(text)) if key in NUMERIC_KEYS else text
+        if key == "words":
+            found[key] = {
+                word: _number(number) for word, _, number in (pair.partition(":") for pair in text.split(","))
+            }
+        else:
+            found[key] = _number(text) if key in NUMERIC_KEYS else text
     return found
 
 
@@ -125,6 +170,11 @@ def _reading(draft: "Draft") -> list[str]:
         *([] if draft.input_delay is None else [f"Input delay: {draft.input_delay:g} s."]),
         table([["  column", "role", "unit", "", "lowest", "highest"], *rows], text_columns=4),
         *(f"Left out: {name}, because {why}." for name, why in draft.left_out.items()),
+        *(
+            f"{'Proposed' if one.likely else 'Left as a comment'} for {name}: {one.key} = {one.value}, {one.why}."
+            for name, shown in draft.proposed.items()
+            for one in shown
+        ),
         *(f"Note: {note}" for note in draft.notes),
     ]
 
@@ -132,7 +182,7 @@ def _reading(draft: "Draft") -> list[str]:
 def _advice(draft: "Draft", checked: bool) -> list[str]:
     lines = []
     if any(channel.guess for channel in draft.channels):
-        lines.append("If a role is wrong, run this again with --force, --states and --inputs.")
+        lines.append("If a role is wrong, run this again with --force, --states, --loads and --inputs.")
     if draft.timing.sample_time is None:
         lines.append("There is no design until you give the period: set sample_time in it, or add --sample-time.")
     if not checked:
@@ -158,6 +208,8 @@ def init(arguments: argparse.Namespace) -> int:
         time_column=arguments.time_column,
         input_delay=arguments.input_delay,
         valid=dict(arguments.valid),
+        loads=arguments.loads,
+        on_fault=arguments.on_fault,
     )
     try:
         draft = first_draft(arguments.logs, arguments.output, choices, arguments.progress)
@@ -185,8 +237,13 @@ def init(arguments: argparse.Namespace) -> int:
                 for c in draft.channels
                 if c.role == role
             ]
-            for role in ("state", "input")
+            for role in ("state", "load", "input")
         },
+        "proposed": [
+            {"input": name, "key": one.key, "value": one.value, "written": one.likely, "why": one.why}
+            for name, shown in draft.proposed.items()
+            for one in shown
+        ],
         "left_out": draft.left_out,
         "rows": draft.rows,
         "notes": draft.notes,

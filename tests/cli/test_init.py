@@ -167,6 +167,12 @@ AS_SAVED = {
     **dict.fromkeys(["msecs.csv", "time-suffix.csv"], (0.5, "temp", "heater")),
     **dict.fromkeys(["total-row.csv", "nan-columns.csv", "on-off.csv"], (1, "temp", "heater")),
     **dict.fromkeys(["no-time.csv", "name-value.txt"], (None, "temp", "heater")),
+    **dict.fromkeys(["labview-ms.lvm", "labview-scalars.lvm", "labview-stamped-segments.lvm"], (0.5, "temp", "heater")),
+    **dict.fromkeys(["per-tag", "mixed-prefixes.csv"], (5, "temp", "heater")),
+    "dash-unit.csv": (1, "temp", "heater"),
+    "climate-words.csv": (60, "current_temperature", "hvac_action"),
+    "stats-lines.txt": (5, "heater_bed.temp extruder.temp", "heater_bed.pwm extruder.pwm"),
+    "wrapped-header.csv": (60, "Level", "Pump"),
     "epoch-ms.csv": (0.1, "temp", "heater"),
     "ide-stamp.txt": (1, "column1", "column2"),
     "two-clocks.csv": (60, "temp", "heater"),
@@ -223,3 +229,79 @@ def test_a_log_of_changes_alone_gets_its_period_from_the_user(init, tmp_path):
     init(content, "--sample-time", 2, "--data", "hold=all")
     (read,) = read_logs(read_plant(tmp_path / "plant.toml"))
     assert read.states[:5, 0].tolist() == [ROWS[k][1] for k in (0, 1, 2, 2, 2)]
+
+
+def test_init_reads_a_wide_log_whole_or_states_the_limit(init):
+    def wide(count):
+        return log("t," + "".join(f"c{i}," for i in range(count)) + "temp,heater", "{k}," + "7," * count + "{x},{u}")
+
+    assert roles(init(wide(400))) == [["temp"], ["heater"]]
+    assert "at most 2,000 columns" in init(wide(2000))
+
+
+@pytest.mark.parametrize(("limits", "protect", "end"), [("temp=:75", "max", 75), ("temp=20:", "min", 20)])
+def test_one_limit_protects_one_end(init, tmp_path, limits, protect, end):
+    assert init(log(), "--limits", limits, "heater=0:100")["limits_checked"]
+    plant = read_plant(tmp_path / "plant.toml")
+    (lower,), (upper,) = plant.states.lower, plant.states.upper
+    assert (plant.protect, plant.bridge, {"min": lower, "max": upper}[protect]) == ((protect,), 1, end)
+    assert lower < 31.01 < 48.96 < upper
+    assert "needs both ends for the input" in init(log(), "--limits", "heater=:100")
+
+
+@pytest.mark.parametrize(("name", "flags"), [("outside", []), ("wind", ["--loads", "wind"])])
+def test_a_load_gets_a_range_a_little_past_the_logs(init, tmp_path, name, flags):
+    content = log(f"t,temp,{name},heater", "{k},{x},{wave},{u}")
+    assert init(content, *flags, "--limits", "temp=0:60", "heater=0:100")["limits_checked"]
+    loads = read_plant(tmp_path / "plant.toml").loads
+    assert (loads.names, loads.lower[0], loads.upper[0]) == ((name,), 0.14, 19.89)
+
+
+def driven(inputs):
+    return "t,temp,heater\n" + "".join(f"{10 * k},{ROWS[k % 24][1]},{u}\n" for k, u in enumerate(inputs))
+
+
+RAMPS = np.cumsum([5, 5, 5, 1.1, 0.3, -5, -5, -5, -0.4] * 4).round(1)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "flags", "actuator", "comment"),
+    [
+        (np.repeat([0, 1] * 4, [1, 3, 5, 9, 4, 3, 7, 1]), [], ((0, 1), 30, None), "# reserve"),
+        (np.repeat([0, 1] * 4, np.arange(20, 28)), [], ((0, 1), 0, None), "# dwell = 210"),
+        (np.repeat([0, 50, 100] * 4, 12), ["--limits", "heater=0:100"], ((0, 50, 100), 120, None), "# reserve"),
+        (np.repeat([0, 70] * 6, 3), ["--limits", "heater=0:100"], ((), 0, None), "# values = [0.0, 70.0]"),
+        (np.repeat([0, 50, 0], 9), [], ((), 0, None), "# values = [0.0, 50.0]"),
+        (RAMPS, [], ((), 0, 0.5), "# reserve"),
+        (np.sqrt(np.arange(1, 40)).round(3), [], ((), 0, None), "# slew = 0.0414"),
+    ],
+    ids=["relay", "long cycles", "stages", "experiment", "step test", "slow valve", "smooth"],
+)
+def test_init_writes_what_the_log_shows_of_an_actuator(init, tmp_path, inputs, flags, actuator, comment):
+    init(driven(inputs), *flags)
+    assert read_plant(tmp_path / "plant.toml").actuators == (actuator,)
+    assert comment in (tmp_path / "plant.toml").read_text()
+
+
+def test_init_offers_the_key_for_words_and_writes_it(init, tmp_path):
+    content = driven(["low", "mid", "top"] * 8)
+    assert "--data words=low:N,mid:N,top:N" in init(content)
+    init(content, "--data", "words=low:0,mid:1.5,top:3")
+    assert read_logs(read_plant(tmp_path / "plant.toml"))[0].inputs[:3, 0].tolist() == [0, 1.5, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "channels"),
+    [
+        ("oven", "air heat"),
+        ("exchanger", "outlet feed steam"),
+        ("house", "room outside boiler"),
+        ("cone", "level valve"),
+        ("acid", "pH base"),
+        ("one-set-point", "temp heater"),
+    ],
+)
+def test_init_finds_the_roles_in_a_routine_log(init, tmp_path, name, channels):
+    init(shared("everyday", name, "log.csv"))
+    plant = read_plant(tmp_path / "plant.toml")
+    assert (plant.names, len(plant.states), len(plant.inputs)) == (tuple(channels.split()), 1, 1)

@@ -10,7 +10,7 @@ _MISSING = frozenset((
 ))  # fmt: skip
 _ON_OFF = (
     "true/false on/off yes/no open/closed opened/close high/low running/stopped run/stop active/inactive "
-    "enabled/disabled wahr/falsch ein/aus vrai/faux verdadero/falso vero/falso"
+    "enabled/disabled wahr/falsch ein/aus vrai/faux verdadero/falso vero/falso heating/idle"
 )
 SWITCHES = {word: value for pair in _ON_OFF.split() for word, value in zip(pair.split("/"), (1.0, 0.0), strict=True)}
 _WITH_UNIT = re.compile(
@@ -19,8 +19,9 @@ _WITH_UNIT = re.compile(
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 and 1,234: a fraction, or a thousand
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d*))?")
+DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2015\u2212\u2500\u30fc\ufe58\ufe63\uff0d"
 _SPELLINGS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
+    dict.fromkeys(DASHES, "-") | {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": None}
 )
 _SPELLINGS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _LONGEST = 400  # characters: any double fits, written out in full

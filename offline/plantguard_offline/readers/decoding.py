@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from plantguard_runtime.errors import InputError
 
+LONGEST_LINE = 100_000  # characters: room for 2,000 columns. A longer line is not split.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -9,7 +9,7 @@ from plantguard_runtime.errors import InputError
 
 from .cells import is_missing, is_number
 from .decoding import quoted
-from .headers import matches, names_time, same_unit, split_unit
+from .headers import matches, names_time, plain_unit, same_unit, split_unit
 from .options import Column
 from .sheets import Row, is_data, is_value
 from .stamps import SECONDS, is_stamp, unit_named
@@ -62,10 +62,10 @@ def _is_damaged_sample(row: Row) -> bool:
 def _with_units(names: list[str], row: Row, where: str) -> list[str]:
     joined = []
     for label, cell in zip(names, itertools.chain(row, itertools.repeat("")), strict=False):
-        unit, own = cell.strip("()[] "), split_unit(label)[1]
+        unit, own = plain_unit(cell.strip("()[] ")), split_unit(label)[1]
         if own and not is_missing(unit) and not same_unit(unit_named(own) or own, unit_named(unit) or unit):
             raise InputError(f"{where}: the unit {quoted(unit)} stands under {quoted(label)}. Keep the true one.")
-        joined.append(f"{label} ({unit})" if unit.strip("-") and not own else label)
+        joined.append(f"{split_unit(label)[0]} ({unit})" if unit and not own else label)
     return joined
 
 
@@ -77,7 +77,7 @@ def _rewrapped(rows: list[Row], width: int) -> list[str] | None:
             names = [name.strip() for name in re.findall(pattern, text) if name.strip()]
             # A title can have as many words as there are columns, but it has no clock and no units.
             fits = len(names) == width and not any(map(is_value, names))
-            if fits and (names_time(names[0]) or any(split_unit(name)[1] for name in names)):
+            if fits and (names_time(names[0]) or any(split_unit(name)[0] != name for name in names)):
                 return names
     return None
 

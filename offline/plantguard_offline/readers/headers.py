@@ -1,11 +1,13 @@
 """Find a column by its header text or its number."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
 
 from plantguard_runtime.errors import InputError
 
+from .cells import DASHES
 from .decoding import quoted
 from .options import Column
 
@@ -22,13 +24,44 @@ _COUNTER = re.compile(
 )
 _PERIOD = re.compile(r"t_?s|dt|delta_?t|t_?samp(le)?|sampl(e|ing)[_ ]?(time|period|interval)", re.IGNORECASE)
 _UNIT = re.compile(r"(.{1,200}?)\s?(?:[(\[{](.{0,40})[)\]}]|\s/\s?(\S{1,20}))")
+_PREFIXES = {
+    "": 1.0,
+    "u": 1e-6,
+    "\xb5": 1e-6,
+    "\u03bc": 1e-6,
+    "m": 1e-3,
+    "h": 1e2,
+    "k": 1e3,
+    "K": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+}
+# Lengths are left out, since a bare "m" may be minutes, or a prefix with no unit after it.
+_PREFIXED = re.compile(rf"([{''.join(_PREFIXES)}]?)((?:Wh?|VA?|A|var|Pa|bar|g|[lL]|Hz|Nm?|J|\u03a9|\u2126)(?:/\w+)?)")
+_REMEMBERED = 1 << 15  # labels: `matches` goes over a whole header for each of its names
 
 
+class MissingColumnError(InputError):
+    """A log has no column of that name. Another file may."""
+
+
+def plain_unit(unit: str) -> str:
+    """A dash of any kind means no unit."""
+    return unit.strip() if unit.strip(DASHES + " ") else ""
+
+
+def prefix_ratio(unit: str, other: str) -> float | None:
+    """How many of `other` make one `unit`, if they differ at most by a prefix, as kW and W do."""
+    one, two = _PREFIXED.fullmatch(unit), _PREFIXED.fullmatch(other)
+    return _PREFIXES[one[1]] / _PREFIXES[two[1]] if one and two and one[2] == two[2] else None
+
+
+@functools.lru_cache(_REMEMBERED)
 def split_unit(label: str) -> tuple[str, str]:
     """`Level (cm)` is the name `Level` and the unit `cm`."""
     label = " ".join(label.translate(_WIDE_BRACKETS).split()).strip("\"'")
     match = _UNIT.fullmatch(label)
-    return (match[1].strip(), (match[2] or match[3] or "").strip()) if match else (label, "")
+    return (match[1].strip(), plain_unit(match[2] or match[3] or "")) if match else (label, "")
 
 
 def names_time(label: str) -> bool:
@@ -43,22 +76,19 @@ def names_period(label: str) -> bool:
     return bool(_PERIOD.fullmatch(split_unit(label)[0]))
 
 
+@functools.lru_cache(_REMEMBERED)
 def _folded(label: str) -> str:
     return re.sub(r"[\s_\-\u200b\"']+", "", unicodedata.normalize("NFKC", label)).casefold()
 
 
 def matches(header: Sequence[str], name: str) -> list[int]:
     """The columns that match best: exactly, then without the unit, then ignoring case and spacing."""
-    bare = [split_unit(label)[0] for label in header]
-    folded = _folded(name)
-    for found in (
-        [i for i, label in enumerate(header) if label.strip() == name.strip()],
-        [i for i, label in enumerate(bare) if label == name.strip()],
-        [i for i, label in enumerate(header) if folded in (_folded(label), _folded(bare[i]))],
-    ):
-        if found:
-            return found
-    return []
+    name, folded = name.strip(), _folded(name)
+    return (
+        [i for i, label in enumerate(header) if label.strip() == name]
+        or [i for i, label in enumerate(header) if split_unit(label)[0] == name]
+        or [i for i, label in enumerate(header) if folded in (_folded(label), _folded(split_unit(label)[0]))]
+    )
 
 
 def locate(header: Sequence[str] | None, width: int, column: Column, source: str) -> int:
@@ -67,7 +97,7 @@ def locate(header: Sequence[str] | None, width: int, column: Column, source: str
             raise InputError(f"{source} has {width} columns, so there is no column {column}. Correct `column`.")
         return column - 1
     if header is None:
-        raise InputError(
+        raise MissingColumnError(
             f"{source} has no header row, so {quoted(column)} cannot be found among its {width} columns. Add a header, "
             "or give each state and input a number (column = 2), and time_column too."
         )
@@ -80,7 +110,7 @@ def locate(header: Sequence[str] | None, width: int, column: Column, source: str
     if not found:
         listing = ", ".join(map(quoted, header[:30]))
         hint = "" if (column + listing).isascii() else " If letters look wrong, set encoding under [data]."
-        raise InputError(
+        raise MissingColumnError(
             f"{source} has no column {quoted(column)}. It has {listing}. Set `column` to one of them.{hint}"
         )
     return found[0]

@@ -24,12 +24,14 @@ from .mat_files import OBJECTS_CURE, mat_contents
 from .options import Column, DataOptions, Progress, silent
 from .shapes.frames import frame_columns, frame_sheet, is_frame
 from .shapes.tags import Series, find_layout, merged, read_tagged
+from .shapes.words import with_words_as_numbers
 from .sheets import HEAD, Sheet, text_sheet, workbook_sheet
 from .tables import Table, read_sheet
 
 SIZE_LIMIT = 500 * MEGABYTE  # the text is held in memory, at several times its size
 _LARGE = 2 * MEGABYTE  # a workbook of this size takes about a second to open
 _UNREAD = (b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1", b"TDSm", b"SQLite format")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".dat", ".lvm", ".jsonl", ".gz", ".xlsx", ".mat")
 
 
 class Frame(Protocol):
@@ -40,6 +42,17 @@ class Frame(Protocol):
 
 
 LogSource = PathLike | Mapping[str, Any] | NDArray[Any] | Frame
+
+
+def files_in(log: LogSource) -> list[LogSource]:
+    """A folder stands for the logs in it."""
+    if not isinstance(log, str | os.PathLike) or not os.path.isdir(log):
+        return [log]
+    paths = sorted(path for path in Path(log).iterdir() if path.suffix.lower() in _SUFFIXES and path.is_file())
+    paths = [path for path in paths if not path.name.startswith((".", "~$"))]
+    if not paths:
+        raise InputError(f"{log} is a folder with no log in it. Name the files, or end them in {', '.join(_SUFFIXES)}.")
+    return [*paths]
 
 
 def _unpacked(raw: bytes, source: str) -> bytes:
@@ -56,6 +69,8 @@ def _unpacked(raw: bytes, source: str) -> bytes:
 def _read_cells(
     sheet: Sheet, source: str, columns: Sequence[Column] | None, options: DataOptions, progress: Progress, clocks: bool
 ) -> Table:
+    if options.words:
+        sheet = with_words_as_numbers(sheet, options.words)
     head = list(itertools.islice(sheet.rows, HEAD))
     sheet = sheet._replace(rows=itertools.chain(head, sheet.rows))
     if layout := find_layout([row for _, row in head], sheet.sample, columns):

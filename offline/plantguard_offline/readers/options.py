@@ -1,6 +1,6 @@
 """What a user may say about how to read a log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 Column = str | int  # header text, or a number from 1
@@ -28,3 +28,4 @@ class DataOptions:
     row_interval: float | None = None  # seconds between rows, whatever the log's own clock says
     hold: str | None = None  # one of HOLDS: which channels keep their value until the log gives another
     input_row: str = "same"  # "after" where the input that follows a reading is logged in the next row
+    words: Mapping[str, float] | None = None  # the number for which each word in a cell stands

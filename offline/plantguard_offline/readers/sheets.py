@@ -9,17 +9,17 @@ from typing import NamedTuple, TypeVar
 from plantguard_runtime.errors import InputError
 
 from .cells import is_missing, is_number, is_switch, split_suffix
-from .decoding import decode, quoted
+from .decoding import LONGEST_LINE, decode, quoted
 from .isolated.workbooks import Page, read_pages
 from .options import DataOptions
 from .shapes.labview import labview_lines
 from .shapes.pairs import pair_lines
+from .shapes.reports import report_lines
 from .stamps import is_stamp
 
 MOST_ROWS = 5_000_000  # about 2 GB of memory by the time they are steps
 HEAD = 400  # the header must be among this many rows
 _SAMPLE = 400  # rows that decide the delimiter and the decimal mark
-_LONGEST_LINE = 100_000  # characters: a longer line is noise, and is not split
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # What serial monitors put before each line: "10:00:00.000 -> ", "10:00:00.000 > " or "[2024-03-01 10:00:00.000] ".
 _MONITOR_TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d{1,9})?"
@@ -63,7 +63,7 @@ def spread(rows: Sequence[Item]) -> Sequence[Item]:
 
 def _splitter(delimiter: str) -> Callable[[str], Row]:
     def split(line: str) -> Row:
-        if len(line) > _LONGEST_LINE:
+        if len(line) > LONGEST_LINE:
             return [line[:100]]
         if delimiter == " ":
             return (
@@ -87,13 +87,38 @@ def _fitness(rows: list[Row]) -> float:
     return total
 
 
+def _closing_line(lines: list[str], text: str, after: int) -> int | None:
+    """The line that ends a quoted cell which `text` leaves open, if one of the next few does."""
+    if not (text.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', text[-500:])):
+        return None
+    end = next((j for j in range(after + 1, min(after + 5, len(lines))) if '"' in lines[j]), None)
+    return end if end is not None and re.match(r'(?:[^"]|"")*"([,;\t]|$)', lines[end][:500]) else None
+
+
 def _join_quoted(lines: list[str]) -> None:
-    """Rejoin a quoted cell that holds a line break, leaving empty lines so that the numbering holds."""
+    """Rejoin quoted cells that hold line breaks, leaving empty lines so that the numbering holds."""
     for i, line in enumerate(lines):
-        if line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line[-500:]):
-            end = next((j for j in range(i + 1, min(i + 5, len(lines))) if '"' in lines[j]), None)
-            if end is not None and re.match(r'(?:[^"]|"")*"([,;\t]|$)', lines[end][:500]) and lines[end].count('"') % 2:
-                lines[i : end + 1] = [" ".join(lines[i : end + 1])] + [""] * (end - i)
+        if '"' not in line:
+            continue
+        text, last = line, i
+        while len(text) < LONGEST_LINE and (end := _closing_line(lines, text, last)) is not None:
+            text, last = " ".join([text, *lines[last + 1 : end + 1]]), end
+        if last > i and not text.count('"') % 2:
+            lines[i : last + 1] = [text] + [""] * (last - i)
+
+
+def _long_lines(lines: list[str], source: str) -> list[str]:
+    """A note if a few lines are too long to be split, and an error if most are."""
+    if max(map(len, lines)) <= LONGEST_LINE:
+        return []
+    long = [number for number, line in enumerate(lines, 1) if len(line) > LONGEST_LINE]
+    cause = (
+        f"{source}, line {long[0]}: it has {len(lines[long[0] - 1]):,} characters, and plantguard reads lines of up "
+        f"to {LONGEST_LINE:,}."
+    )
+    if 2 * len(long) >= sum(map(bool, lines)):
+        raise InputError(f"{cause} Write each sample on a line of its own, or export fewer columns.")
+    return [f"{cause} Longer ones are skipped."]
 
 
 def _take_stamps(lines: list[str]) -> list[str]:
@@ -116,19 +141,21 @@ def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
         raise InputError(f"{source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
     content, guessed = decode(raw, source, options.encoding)
     lines = (_COLOUR.sub("", content) if "\x1b" in content else content).split("\n")
+    notes = _long_lines(lines, source)
     if labview := labview_lines(lines, source):
         sheet = _sheet(labview.lines, _splitter("\t"))
-        return sheet._replace(guessed=guessed, mark=labview.mark, period=labview.period)
+        return sheet._replace(guessed=guessed, mark=labview.mark, period=labview.period, notes=notes + labview.notes)
     stamps = _take_stamps(lines)
+    lines = report_lines(lines, spread(lines)) or lines
     if pairs := pair_lines(lines, spread(lines), source):
         sheet = _sheet(pairs.lines, _splitter("\t"))
         rows = zip(pairs.numbers, (row for _, row in sheet.rows), strict=True)
-        return sheet._replace(rows=rows, guessed=guessed, stamps=stamps, notes=pairs.notes)
+        return sheet._replace(rows=rows, guessed=guessed, stamps=stamps, notes=notes + pairs.notes)
     if '"' in content:
         _join_quoted(lines)
     picked = spread(lines)[:: 3 if len(lines) > _SAMPLE / 3 else 1]
     split = max(map(_splitter, _DELIMITERS), key=lambda split: round(_fitness([split(line) for line in picked]), 6))
-    return _sheet(lines, split)._replace(spaced=split("a b") == ["a", "b"], guessed=guessed, stamps=stamps)
+    return _sheet(lines, split)._replace(spaced=split("a b") == ["a", "b"], guessed=guessed, stamps=stamps, notes=notes)
 
 
 def _cells(line: str) -> Row:

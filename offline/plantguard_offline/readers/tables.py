@@ -77,7 +77,7 @@ class _Reader:
         self._notes += _two_kinds(sheet.sample, source)
         self._check_widths(usual, head[start - 1][0], columns)
         self._widest = self._width if self.header is None else len(self.header)
-        self.chosen = choose(self.header, self._widest, columns, source)
+        self.chosen = choose(self.header, self._widest, columns, source, sheet.length)
         data = [row for row in data if not _sums_up(row[0])] or data
         if clocks:
             stamped = [i for i, cell in enumerate(data[len(data) // 2][: self._widest]) if is_stamp(cell)]
@@ -123,7 +123,7 @@ class _Reader:
                 raise InputError(
                     f"{self._source}: the cells under {quoted(label)} are in {quoted(kind.unit)}. Correct one."
                 )
-            self.header[i] = label if stated else f"{label} ({kind.unit})"
+            self.header[i] = label if stated else f"{split_unit(label)[0]} ({kind.unit})"
         return kind
 
     def _is_text(self, first: str) -> bool:
@@ -248,7 +248,10 @@ class _Reader:
         if self._damage:
             line, what = min(self._damage)
             if self._strict and len(self._damage) > _FORGIVEN * rows:
-                raise InputError(f"{source}, line {line}: {what}. Correct the cell, or leave it empty.")
+                raise InputError(
+                    f"{source}, line {line}: {what}. Correct the cell, or leave it empty. If a word stands for a "
+                    "number, give it under [data], as in words = { low = 1, high = 2 }."
+                )
             notes.append(f"{source}: {len(self._damage)} damaged cells count as empty. Line {line}: {what}.")
         if self._skipped:
             line, text = min(self._skipped)
@@ -280,6 +283,7 @@ class _Reader:
             period=self._sheet.period or self._period,
             arrivals=parse_stamps(monitor, lines.tolist(), self._source, None) if monitor else None,
             unsure=[k for k in stamped if not self._kinds[k].time_format and all(map(is_bare_pair, self._picked[k]))],
+            suffixed=[k for k, kind in enumerate(self._kinds) if kind.unit],
             unread={k: kind.unread for k, kind in enumerate(self._kinds) if kind.unread},
             lost=np.isnan(values) & spoilt[:, None] if spoilt.any() else None,
         )

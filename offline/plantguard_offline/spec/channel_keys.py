@@ -5,6 +5,7 @@ import numpy as np
 from plantguard_runtime.core.design import Array, Channels
 from plantguard_runtime.core.parts import Actuator
 
+from ..readers.headers import plain_unit
 from .plant import MOST_VALUES
 from .toml_reader import Section
 
@@ -42,7 +43,8 @@ def channels_of(top: Section, sections: list[Section], kind: str, least: int, mo
         cure = f"Add a [[{kind}]] section." if not sections else "Split the plant into smaller loops."
         raise top.error(f"there are {len(sections)} {kind}s, and plantguard handles {least} to {most}. {cure}")
     lower, upper, operating = np.array([_span(section, kind) for section in sections]).reshape(-1, 3).T.copy()
-    names, units = (tuple(section.text(key, "").strip() for section in sections) for key in ("name", "unit"))
+    names = tuple(section.text("name").strip() for section in sections)
+    units = tuple(plain_unit(section.text("unit", "")) for section in sections)
     return Channels(names, units, lower, upper, operating)
 
 

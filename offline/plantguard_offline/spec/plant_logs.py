@@ -13,10 +13,12 @@ from plantguard_runtime.errors import InputError
 from ..readers.chosen_columns import Table
 from ..readers.clocks import Clock, clock_at, find_clocks, steady_interval
 from ..readers.decoding import quoted
-from ..readers.headers import names_time, same_unit
-from ..readers.log_files import LogSource, table_of
+from ..readers.headers import MissingColumnError, matches, names_time, prefix_ratio, same_unit
+from ..readers.log_files import LogSource, files_in, read_table, table_of
 from ..readers.options import Progress, silent
 from ..readers.shapes.frames import is_frame
+from ..readers.shapes.joined import joined, signals_of
+from ..readers.shapes.repeated_hour import drop_repeated_hour
 from .held_values import Rows, at_readings, held, logged_on_change
 from .log_timing import agreed_times, evenly, mean_interval, overruled, runs_backwards, stated_interval
 from .plant import Plant
@@ -51,22 +53,54 @@ def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress
         raise InputError(
             'There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.'
         )
+    tables = _tables(plant, [file for source in sources for file in files_in(source)], progress)
+    _check_units(plant, tables)
+    return [_log(plant, table, timed) for table, timed in tables]
+
+
+def log_from(plant: Plant, whole: Table) -> Log:
+    """From a table that holds all of a log's columns."""
     timed = plant.time_column is not None
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
-    tables = [
-        table_of(log, f"array {i + 1}", columns, plant.data, progress, not timed) for i, log in enumerate(sources)
-    ]
-    _check_units(plant, tables, timed)
-    return [_log(plant, table, timed) for table in tables]
+    return _log(plant, whole.narrowed(columns, clocks=not timed), timed)
 
 
-def _check_units(plant: Plant, tables: list[Table], timed: bool) -> None:
+def _tables(plant: Plant, sources: list[LogSource], progress: Progress) -> list[tuple[Table, bool]]:
+    """Each with whether its first column is the clock. Files that lack a column are joined into one table."""
+    timed = plant.time_column is not None
+    columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
+    tables, partial, errors = [], [], []
+    for i, log in enumerate(sources):
+        try:
+            tables.append((table_of(log, f"array {i + 1}", columns, plant.data, progress, not timed), timed))
+        except MissingColumnError as error:
+            if not isinstance(log, str | os.PathLike):
+                raise
+            partial.append(log)
+            errors.append(error)
+    if not partial:
+        return tables
+    if len(partial) == 1 or not all(isinstance(column, str) for column in plant.columns):
+        raise errors[0]
+    whole = [read_table(log, None, plant.data, progress) for log in partial]
+    signals = [list(signals_of(table, plant.data, plant.time_column)) for table in whole]
+    held_by = np.array([[bool(matches(labels, str(column))) for column in plant.columns] for labels in signals])
+    if (held_by == held_by[0]).all() or held_by.all(axis=1).any():  # no file has what another lacks
+        raise errors[0]
+    needed = [table for table, has in zip(whole, held_by, strict=True) if has.any()]
+    return [*tables, (joined(needed, plant.columns, plant.data, plant.time_column), True)]
+
+
+def _check_units(plant: Plant, tables: list[tuple[Table, bool]]) -> None:
+    """A tool that writes the unit in each cell picks the prefix by itself, so that one is converted."""
     stated = plant.states.units + plant.loads.units + plant.inputs.units
     for k, (name, unit) in enumerate(zip(plant.names, stated, strict=True)):
         where = "the plant file"
-        for table in tables:
-            found = table.unit(k + timed).strip("-")
-            if found and unit and not same_unit(found, unit):
+        for table, timed in tables:
+            found = table.unit(k + timed)
+            if k + timed in table.suffixed and (ratio := prefix_ratio(found, unit)):
+                table.values[:, k + timed] *= ratio
+            elif found and unit and not same_unit(found, unit):
                 raise InputError(
                     f"{table.source} gives {quoted(name)} in {quoted(found)}, but {where} in {quoted(unit)}. "
                     "Convert one of them, or spell the unit the same way in both."
@@ -161,8 +195,9 @@ def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
 
 
 def _log(plant: Plant, table: Table, timed: bool) -> Log:
-    rows, notes = _channels(plant, table, timed), table.notes
     clock = clock_at(table, 0, plant.data) if timed else _own_clock(plant, table)
+    drop_repeated_hour(table, clock)
+    rows, notes = _channels(plant, table, timed), table.notes
     stated = stated_interval(table, plant.data)
     rows = _filled_in(plant, table, _on_clock(plant, table, rows, clock))
     if rows.times is not None and not stated:

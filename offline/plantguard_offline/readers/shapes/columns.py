@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..cells import SWITCHES, is_missing, is_number, is_switch, parse_number, split_suffix, tidy
-from ..headers import names_time, split_unit
+from ..headers import names_time, prefix_ratio, split_unit
 from ..stamps import HOURS_FIRST, MINUTES_FIRST, fits_format, is_stamp
 
 _PAIRS = {"mm:ss": MINUTES_FIRST, "m:s": MINUTES_FIRST, "min:sec": MINUTES_FIRST, "min:s": MINUTES_FIRST}
 _PAIRS |= {"hh:mm": HOURS_FIRST, "h:mm": HOURS_FIRST, "h:min": HOURS_FIRST}
+_FEW_WORDS = 5  # as many as a switched input has values
 
 Convert = Callable[[str], float]
 
@@ -82,6 +83,14 @@ def _are_stamps(cells: list[str], clock: bool, time_format: str | None) -> bool:
     return fits_format(cells, time_format)
 
 
+def _words_cure(cells: list[str]) -> str:
+    """For a column that takes a few words in turn, as a switched input may."""
+    words = sorted({tidy(cell).lower() for cell in cells})
+    if not 2 <= len(words) <= _FEW_WORDS or not all(map(str.isalpha, words)):
+        return ""
+    return f". To use it, give each word a number: --data words={','.join(f'{word[:20]}:N' for word in words)}"
+
+
 def column_kind(
     cells: list[str], label: str, mark: str | None, time_format: str | None, *, first: bool, needed: bool
 ) -> Kind:
@@ -96,13 +105,18 @@ def column_kind(
     units = Counter(unit for _, unit in map(split_suffix, cells) if unit)
     if 2 * units.total() > len(cells):
         unit = units.most_common(1)[0][0]
+        if prefix_ratio(unit, split_unit(label)[1]):
+            unit = split_unit(label)[1]
 
         def without_unit(cell: str) -> float:
+            number, own = split_suffix(cell)
+            if ratio := prefix_ratio(own, unit):
+                return parse_number(number, mark) * ratio
             return parse_number(tidy(cell).removesuffix(unit), mark)
 
         return Kind(without_unit, without_unit, unit)
     if not needed and 2 * len(numbers) < len(cells):
-        return Kind.unreadable("it holds text")
+        return Kind.unreadable("it holds text" + _words_cure(cells))
 
     def careful(cell: str) -> float:
         return parse_number(cell, mark)

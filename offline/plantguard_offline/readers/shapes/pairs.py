@@ -10,20 +10,19 @@ from typing import NamedTuple
 from plantguard_runtime.errors import InputError
 
 from ..cells import is_missing, is_switch
-from ..decoding import quoted
+from ..chosen_columns import MOST_CELLS
+from ..decoding import LONGEST_LINE, quoted
 from ..isolated.workbook_cells import cell_text
 
 _STAMP = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.,]\d{1,9})?(?:Z|[+-]\d\d:?\d\d)?"
-_NAME = r"[^\W\d][\w.]{0,40}(?: \w[\w.]{0,20}){0,3}(?: ?[(\[][^)\]\t]{0,20}[)\]])?"
+_NAME = r"[^\W\d][\w.]{0,80}(?: \w[\w.]{0,20}){0,3}(?: ?[(\[][^)\]\t]{0,20}[)\]])?"
 _NUMBER = r"[+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _UNIT = r"(?: ?(?:[%\xb0]|[^\W\d_])[^\s\d,;|:=\"}]{0,9}(?=[\s,;|\"}]|$)(?!\s*[:=(\[]| \d+\s*[:=]))?"
 _PAIR = re.compile(
     rf'(?<![\w.])({_NAME})"?[ \t]*[:=][ \t]*"?({_STAMP}|{_NUMBER}{_UNIT}|[^\W\d][\w/]{{0,20}}\b(?!\s*[:=]))'
 )
 _LEAD = re.compile(rf"\s*({_STAMP}|{_NUMBER})[\s,;|]+(?=[^\W\d])")  # a clock with no name, before the pairs
-_LONGEST = 4000  # characters: room for 200 pairs
-_MOST_NAMES = 200  # as many columns as a table gives
-_MOST_CELLS = 100_000_000  # each is at least a character of the rewritten text
+_MOST_NAMES = 200  # each line is rewritten with a cell for every name
 
 
 class Pairs(NamedTuple):
@@ -45,7 +44,7 @@ def _fields(record: dict[str, object], prefix: str = "") -> dict[str, str]:
 
 def _pairs(line: str) -> dict[str, str]:
     """Empty unless the line is made of pairs and little else."""
-    if len(line) > _LONGEST or line.startswith("#"):
+    if len(line) > LONGEST_LINE or line.startswith("#"):
         return {}
     if line.startswith("{"):
         with contextlib.suppress(ValueError, RecursionError):
@@ -71,8 +70,10 @@ def pair_lines(lines: list[str], sample: Sequence[str], source: str) -> Pairs | 
     names = [name for name, count in counts.items() if count > 1]  # boot text names a thing once
     if not any(names):
         return None
-    if len(names) > _MOST_NAMES or len(names) * len(lines) > _MOST_CELLS:
-        raise InputError(f"{source} names {len(names):,} different values, which is too many. Log only the plant's.")
+    if len(names) > _MOST_NAMES or len(names) * len(lines) > MOST_CELLS:
+        raise InputError(
+            f"{source} names {len(names):,} different values, which is too many. Log only the plant's, and at most {_MOST_NAMES}."
+        )
     if "" in names and all(len(pairs) == 2 for pairs in named):
         return Pairs(["time\ttag\tvalue", *map(_tagged, lines)], range(len(lines) + 1), [])
     rows, notes = _rows(lines, names), []

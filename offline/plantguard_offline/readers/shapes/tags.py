@@ -15,14 +15,16 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
 from ..cells import AmbiguousNumberError, decimal_mark, is_missing, is_number, is_switch, split_suffix
+from ..chosen_columns import MOST_CELLS
 from ..decoding import quoted
 from ..header_rows import filled, labels
-from ..headers import matches, names_time, split_unit
+from ..headers import matches, names_time, plain_unit, prefix_ratio, split_unit
 from ..options import Column, DataOptions, Progress
 from ..sheets import HEAD, Row, Sheet, is_value
 from ..stamps import is_stamp
 from ..tables import Table, choose, read_sheet
 from .columns import switch_or_number
+from .repeated_hour import in_repeated_hour, repeated_hour_note
 
 _TAG = re.compile(
     r"_?(entity|tag|var(iable)?|sensor|channel|topic|field|signal|param(eter)?|point|key|metric|item|series|measurement"
@@ -35,7 +37,6 @@ _QUALITY = re.compile(r"quality|status|validity", re.IGNORECASE)
 _BAD = re.compile(r"\s*(bad|uncertain|invalid|error|fail)", re.IGNORECASE)
 _UNTAGGED = "reading"  # the name for lines that have none, among lines that do
 _MOST_TAGS = 10_000  # a whole home or a plant's area; more are free text
-_MOST_CELLS = 60_000_000  # of the table, once each tag is a column: about half a gigabyte
 
 
 class Entry(NamedTuple):
@@ -55,6 +56,10 @@ class Series(NamedTuple):
     times: Array
     values: Array  # NaN where the source says that it had none
     lines: NDArray[np.int64]
+
+
+def names_value(label: str) -> bool:
+    return bool(_VALUE.fullmatch(split_unit(label)[0]))
 
 
 def _words(cells: Sequence[str]) -> set[str]:
@@ -130,6 +135,17 @@ def find_layout(head: list[Row], sample: list[Row], columns: Sequence[Column] | 
     return None
 
 
+def _drop_repeated_hour(series: dict[int, Series], source: str) -> list[str]:
+    """An hour that one series shows to be mixed is lost in all of them."""
+    for one in series.values():
+        if (mixed := in_repeated_hour(one.times)).any():
+            hours = np.unique(one.times[mixed] // 3600)
+            for k, (times, values, lines) in series.items():
+                series[k] = Series(times, np.where(np.isin(times // 3600, hours), np.nan, values), lines)
+            return [repeated_hour_note(source, one.lines[mixed])]
+    return []
+
+
 def merged(
     series: dict[str, Series], time_label: str, stamped: bool, source: str, columns: Sequence[Column] | None
 ) -> Table:
@@ -138,8 +154,9 @@ def merged(
     chosen = choose(header, len(header), columns, source)
     chosen += [] if 0 in chosen else [0]
     used = {k: series[header[i]] for k, i in enumerate(chosen) if i}
+    notes = _drop_repeated_hour(used, source) if stamped else []
     times = np.unique(np.concatenate([np.empty(0), *(one.times for one in used.values())]))
-    if len(times) * len(chosen) > _MOST_CELLS:
+    if len(times) * len(chosen) > MOST_CELLS:
         raise InputError(f"{source} has {len(used)} tags at {len(times):,} times, which is too many. Export fewer.")
     values, lines = np.full((len(times), len(chosen)), np.nan), np.zeros(len(times), np.int64)
     lost = np.zeros(values.shape, bool)
@@ -154,7 +171,7 @@ def merged(
         at = np.searchsorted(times, one.times)
         values[at, k], lost[at, k], lines[at] = one.values, np.isnan(one.values), one.lines
     values[:, chosen.index(0)] = times
-    return Table(source, header, chosen, values, lines, [chosen.index(0)] * stamped, lost=lost, tagged=True)
+    return Table(source, header, chosen, values, lines, [chosen.index(0)] * stamped, notes, lost=lost, tagged=True)
 
 
 def read_tagged(
@@ -188,7 +205,7 @@ def read_tagged(
             ) from None
         except ValueError:
             values.append(math.nan)  # such as "I/O Timeout"
-        tags.append(numbers.setdefault((entry.tag, unit or entry.unit.strip()), len(numbers)))
+        tags.append(numbers.setdefault((entry.tag, unit or plain_unit(entry.unit)), len(numbers)))
         if len(numbers) > _MOST_TAGS:
             raise InputError(f"{source} has more than {_MOST_TAGS:,} tags. Export only those of the plant.")
         return line, [entry.time, "0"]
@@ -203,6 +220,7 @@ def read_tagged(
     clock = read_sheet(clock_sheet, source, [layout.time_label], options, progress)
     series = _series(numbers, np.array(tags), Series(clock.values[:, 0], np.array(values), clock.lines), source)
     table = merged(series, clock.label(0), bool(clock.stamped), source, columns)
+    table.suffixed = list(range(len(table.chosen)))
     table.unsure = table.stamped if clock.unsure else []
     table.notes += [*sheet.notes, f"{source} has one row for each tag and time. Each tag was read as a column."]
     if skipped:
@@ -225,10 +243,12 @@ def _series(
     series = {}
     for tag, by_unit in parts.items():
         units = [unit for unit, group in by_unit.items() if unit and np.isfinite(rows.values[group]).any()]
-        if len(units) > 1:
-            raise InputError(
-                f"{source} gives {quoted(tag)} in {quoted(units[0])} and in {quoted(units[1])}. Convert one."
-            )
+        for unit in units[1:]:
+            if not (ratio := prefix_ratio(unit, units[0])):
+                raise InputError(
+                    f"{source} gives {quoted(tag)} in {quoted(units[0])} and in {quoted(unit)}. Convert one."
+                )
+            rows.values[by_unit[unit]] *= ratio
         at = np.sort(np.concatenate(list(by_unit.values())))
         values = np.where(np.isfinite(rows.values[at]), rows.values[at], np.nan)
         series[f"{tag} ({units[0]})" if units else tag] = Series(rows.times[at], values, rows.lines[at])

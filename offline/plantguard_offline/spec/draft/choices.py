@@ -1,10 +1,12 @@
 """What a user tells `init`, and what `init` tells the user."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ...readers.options import Column, DataOptions
+from .actuators import Shown
 
 
 @dataclass(frozen=True)
@@ -14,13 +16,21 @@ class Choices:
     states: Sequence[str] = ()
     inputs: Sequence[str] = ()
     sample_time: float | None = None
-    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)  # a state may have one end infinite
     operating: dict[str, float] = field(default_factory=dict)
     failsafe: dict[str, float] = field(default_factory=dict)
     data: DataOptions = field(default_factory=DataOptions)
     time_column: Column | None = None
     input_delay: float | None = None
     valid: dict[str, tuple[float, float]] = field(default_factory=dict)
+    loads: Sequence[str] = ()
+    on_fault: str | None = None  # by default, "failsafe" if a failsafe is given
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """Of the columns that the user named."""
+        named = {"state": self.states, "load": self.loads, "input": self.inputs}
+        return {name: role for role, names in named.items() for name in names}
 
 
 class Channel(NamedTuple):
@@ -29,7 +39,7 @@ class Channel(NamedTuple):
     name: str
     unit: str
     column: Column
-    role: str  # "state" or "input"
+    role: str  # "state", "load" or "input"
     guess: str  # what speaks for the role; empty if the user gave it
     lowest: float
     highest: float
@@ -50,3 +60,4 @@ class Draft(NamedTuple):
     left_out: dict[str, str]  # why, by the column's name
     rows: dict[str, int]  # by the log's name
     notes: list[str]
+    proposed: Mapping[str, Sequence[Shown]] = MappingProxyType({})  # by the input's name

@@ -14,22 +14,24 @@ from ...readers.decoding import quoted
 from ...readers.headers import matches, split_unit
 from ...readers.options import Column
 from ..held_values import logged_on_change
-from ..plant import MOST_INPUTS, MOST_STATES
+from ..plant import MOST_INPUTS, MOST_LOADS, MOST_STATES
 from ..plant_logs import LARGEST
 from .choices import Channel, Choices
 
 _INPUT = re.compile(
     r"(u|q|mv|op|co|cv)[_ ]?\d*|u(est|val)|.*[._ ](op|mv|co|cv)|(switch|number|input_number)\..*"
     r"|.*(pump|valve|ventil|heat(er|ing)|heizung|cooler|input|pwm|duty|command|cmd|drive|throttle|relay|actuat).*"
-    r"|.*(?<![a-z])fan(?![a-z]).*",
+    r"|.*(?<![a-z])(fan|heat|steam|boiler|burner|compressor|damper|dos(e|ing)|hvac_action)(?![a-z]).*",
     re.IGNORECASE,
 )
 _STATE = re.compile(
-    r"(x|y|pv)[_ ]?\d*|.*[._ ]pv|.*(temp|level|pressure|speed|rpm|angle|position|height|humidity).*", re.IGNORECASE
+    r"(x|y|pv|ph)[_ ]?\d*|.*[._ ]pv|.*(temp|level|pressure|speed|rpm|angle|position|height|humidity).*", re.IGNORECASE
 )
+_LOAD = re.compile(r".*(?<![a-z])(outside|outdoors?|ambient|weather|feed|demand|disturbance)(?![a-z]).*", re.I)
 _REFERENCE = re.compile(r"(sp|sv|r|ref)[_ ]?\d*|.*[._ ]sp|.*(set.?point|set.?temp|reference|target|sollwert).*", re.I)
 _PID_TERM = re.compile(r"(pid[_ ]?)?(k?[pid]|[pid][_ ]?term|err(or)?|integral|derivative)", re.IGNORECASE)
 _PID_INPUT, _PID_OUTPUT = (re.compile(rf"(pid[_ ]?)?{word}[_ ]?\d*", re.IGNORECASE) for word in ("input", "output"))
+_GRADUAL = "it moves gradually"
 _FAULT_CODES = (-127, -999, -9999, -32768, 32767, 65535)  # what probes and loggers write for no reading
 _QUIET = 0.005  # of its size: a column that moves less, and at random, is a supply or a reference voltage
 
@@ -102,10 +104,10 @@ def _is_noise(values: Array) -> bool:
     return bool(np.ptp(values) < _QUIET * abs(values.mean()) and swing[1:] @ swing[:-1] < 0.3 * swing @ swing)
 
 
-def _not_a_channel(found: Found, in_loop: bool) -> str:
+def _not_a_channel(found: Found, in_loop: bool, names: set[str]) -> str:
     if len(np.unique(found.values)) < 2:
         return "it never changes"
-    if _REFERENCE.fullmatch(found.name):
+    if _REFERENCE.fullmatch(found.name) or f"current_{found.name}" in names:  # as Home Assistant names the two
         return "it looks like a set point"
     if in_loop and _PID_TERM.fullmatch(found.name) and found.name not in ("I", "P", "p", "i"):
         return "it looks like a controller's own term"
@@ -135,9 +137,25 @@ def _pid_roles(columns: list[Found], in_loop: bool) -> dict[str, tuple[str, str]
 
 def _guess(found: Found) -> tuple[str, str]:
     state, actuator = bool(_STATE.fullmatch(found.name)), bool(_INPUT.fullmatch(found.name))
+    if _LOAD.fullmatch(found.name) and not actuator:
+        return "load", "by its name"
+    if state and actuator and "." in found.name:  # heater_bed.temp is a temperature
+        return _guess(found._replace(name=found.name.rpartition(".")[2]))
     if state != actuator and not (state and _steps(found) and len(np.unique(found.values)) > 2 and not found.on_change):
         return "state" if state else "input", "by its name"
-    return ("input", "it moves in steps") if _steps(found) else ("state", "it moves gradually")
+    return ("input", "it moves in steps") if _steps(found) else ("state", _GRADUAL)
+
+
+def _completed(roles: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+    """A plant needs a state and an input. Where one is missing, a lone column with a weak guess takes that role."""
+    for needed in "state", "input":
+        taken = [role for role, _ in roles.values()]
+        gradual = [name for name, (_, why) in roles.items() if why == _GRADUAL and not _STATE.fullmatch(name)]
+        loads = [name for name, (role, why) in roles.items() if role == "load" and why]
+        weak = gradual if gradual and taken.count("state") > 1 else loads
+        if needed not in taken and len(weak) == 1:
+            roles = roles | {weak[0]: (needed, f"no other column could be the {needed}")}
+    return roles
 
 
 def _readings(found: Found, choices: Choices, notes: list[str]) -> Found:
@@ -174,8 +192,8 @@ def _apart(table: Table, clock: Clock | None, found: Found) -> bool:
 def assign_roles(
     table: Table, columns: list[Found], clocks: list[Clock], choices: Choices, notes: list[str]
 ) -> tuple[list[Channel], dict[str, str]]:
-    """The states and then the inputs, and why each other column is left out. The first clock is the one in use."""
-    given = dict.fromkeys(choices.states, "state") | dict.fromkeys(choices.inputs, "input")
+    """The states, loads and inputs, and why each other column is left out. The first clock is the one in use."""
+    given, names = choices.roles, {found.name for found in columns}
     in_loop = any(_REFERENCE.fullmatch(found.name) for found in columns)
     clock, left_out, usable = next(iter(clocks), None), {}, []
     for found in columns:
@@ -191,30 +209,32 @@ def assign_roles(
             else "it counts the rows, or time in no known unit"
         )
         why = why or found.unusable or "it is not in the matrix that holds the clock" * _apart(table, clock, found)
-        if found.name not in given and (why := why or _not_a_channel(found, in_loop)):
+        if found.name not in given and (why := why or _not_a_channel(found, in_loop, names)):
             left_out[found.name] = why
         else:
             usable.append(found)
     pid = _pid_roles([found for found in usable if found.name not in given], in_loop)
+    roles = {found.name: pid.get(found.name) or _guess(found) for found in usable}
+    roles = _completed(roles | {name: (role, "") for name, role in given.items()})
     channels = []
     for found in usable:
-        role, guess = (given[found.name], "") if found.name in given else pid.get(found.name) or _guess(found)
-        if guess and (choices.inputs if role == "input" else choices.states):
+        role, guess = roles[found.name]
+        if guess and (role in given.values() or (role == "load" and choices.states)):
             left_out[found.name] = f"it was not named in --{role}s"
             continue
-        notes += _fault_codes(found) if role == "state" else []
+        notes += _fault_codes(found) if role != "input" else []
         lowest, highest, mean = (float(measure(found.values)) for measure in (np.min, np.max, np.mean))
         channels.append(Channel(found.name, found.unit, found.column, role, guess, lowest, highest, mean))
     _check_counts(channels, left_out)
-    return sorted(channels, key=lambda channel: channel.role == "input"), left_out
+    return sorted(channels, key=lambda channel: ("state", "load", "input").index(channel.role)), left_out
 
 
 def _check_counts(channels: list[Channel], left_out: dict[str, str]) -> None:
-    for role, most in ("state", MOST_STATES), ("input", MOST_INPUTS):
-        if not 1 <= (count := sum(channel.role == role for channel in channels)) <= most:
+    for role, least, most in ("state", 1, MOST_STATES), ("load", 0, MOST_LOADS), ("input", 1, MOST_INPUTS):
+        if not least <= (count := sum(channel.role == role for channel in channels)) <= most:
             listing = ", ".join(map(quoted, [*(channel.name for channel in channels), *left_out][:40]))
             reasons = "".join(f"\n{quoted(name)} is left out: {why}." for name, why in list(left_out.items())[:20])
             raise InputError(
-                f"{count} columns look like {role}s, and there must be 1 to {most}. Name them with --{role}s, "
+                f"{count} columns look like {role}s, and there must be {least} to {most}. Name them with --{role}s, "
                 f"from {listing}.{reasons}"
             )

@@ -20,7 +20,7 @@ _SUSPECT = 50  # whole "seconds" between rows: so many, unless they are whole mi
 
 def clocks_of(table: Table, choices: Choices) -> list[Clock]:
     """The one to use comes first."""
-    taken = {position_of(table, name) for name in (*choices.states, *choices.inputs)}
+    taken = {position_of(table, name) for name in choices.roles}
     clocks = find_clocks(table, [k for k in range(len(table.chosen)) if k not in taken], choices.data)
     if choices.time_column is None:
         return clocks
