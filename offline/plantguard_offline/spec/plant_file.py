@@ -170,6 +170,9 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
             f"{switched} inputs have values, and plantguard handles up to {MOST_SWITCHED} switched inputs. Join stages "
             "that do the same job into one input with more values, or split the plant into smaller loops."
         )
+    for name, actuator, column in zip(plant.inputs.names, plant.actuators, plant.input_cuts.H.T, strict=True):
+        if actuator.values and column.any():
+            raise top.error(f"[input_limits] cannot involve {quoted(name)}, which has values. Remove one of the two.")
     if (plant.input_delay or 0.0) > LONGEST_DELAY * plant.sample_time * (1 + 1e-9):
         raise top.error(
             f"input_delay = {plant.input_delay:g} s is more than {LONGEST_DELAY:.0%} of sample_time, so the guard "

@@ -108,8 +108,9 @@ def test_a_timed_signal_is_not_held_past_the_end_of_its_file(tmp_path):
         ("time,pump\n" + lines("{iso},{u}"), "Füll ends before pump begins"),
         ("pump,speed\n" + lines("{u},{u}"), "pump.csv has no clock"),
         ("t,Füll\n" + lines("{t},{x}"), 'Füll.csv has no column "pump"'),
+        ("t,pump\n" + 2 * lines("{t},{u}"), "line 14: the clock goes back"),
     ],
-    ids=["apart", "no clock", "in neither"],
+    ids=["apart", "no clock", "in neither", "restart"],
 )
 def test_files_that_cannot_be_joined_are_named(tmp_path, pump, message):
     with pytest.raises(PlantguardError, match=message):

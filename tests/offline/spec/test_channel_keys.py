@@ -48,6 +48,7 @@ def test_each_key_reaches_the_plant():
         ({"heat": {"values": [0, 0.2], "failsafe": 0}}, "between the values"),
         ({"heat": {"values": [0, 0.2, 0.4, 0.6, 0.8, 1]}}, "6 values, and plantguard handles 2 to 5"),
         ({"heat": {"values": [0, 1], "failsafe": 0, "slew": 1}}, "slew is for a continuous input"),
+        ({"heat": {"values": [0, 1], "failsafe": 0}, "input_limits": {"H": [[1]], "h": [0.9]}}, "cannot involve"),
         ({"heat": {"dwell": 5}}, "Give its values"),
         ({"heat": {"slew": 0}}, "above 0"),
         ({"heat": {"reserve": 0.5}}, "less than 0.5"),

@@ -9,7 +9,7 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
 from ..chosen_columns import Table
-from ..clocks import Clock, clock_at, find_clocks, steady_interval
+from ..clocks import Clock, clock_at, falling_share, find_clocks, steady_interval
 from ..headers import matches, split_unit
 from ..options import Column, DataOptions
 from ..stamps import SECONDS
@@ -46,6 +46,18 @@ def _since_2000(table: Table, clock: Clock) -> Array:
     if clock.position in table.stamped or middle < _FROM_1970:
         return seconds
     return np.round(seconds - (_FROM_1899 if clock.scale == SECONDS["d"] else _FROM_1970), 4)
+
+
+def _check_order(table: Table, times: Array) -> None:
+    """Rows may run either way, and a local clock may repeat an hour. After any other restart, times are ambiguous."""
+    known = np.flatnonzero(np.isfinite(times))
+    steps = np.diff(times[known]) * (-1 if falling_share(times) > 0.5 else 1)
+    restarts = (steps < 0) & ~((-SECONDS["h"] <= steps) & (steps < -SECONDS["h"] / 2) & bool(table.stamped))
+    if restarts.any():
+        raise InputError(
+            f"{table.source}, line {table.lines[known[restarts.argmax() + 1]]}: the clock goes back, so the file cannot "
+            "be joined to the others. Sort it by time, or keep one run."
+        )
 
 
 def _with_outages(series: Series) -> Series:
@@ -86,6 +98,7 @@ def joined(
         if not clocks or (clocks[0].position is None and table.arrivals is None):
             raise InputError(f"{table.source} has no clock, so it cannot be joined to the other files. Add one.")
         times = _since_2000(table, clocks[0])
+        _check_order(table, times)
         notes += [clocks[0].remark] if clocks[0].remark else []
         for label, k in signals_of(table, options, time_column).items():
             rows = np.isfinite(table.values[:, k]) | (False if table.lost is None else table.lost[:, k])

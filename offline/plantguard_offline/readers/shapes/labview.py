@@ -48,10 +48,10 @@ def _step(settings: Settings) -> float:
 
 
 def _header(names: list[str], settings: Settings) -> list[str]:
-    names = [name for name in names if name.strip()]
+    names = [name.strip() for name in names if name.strip()]
     names = names[:-1] if names[-1] == "Comment" else names
     # With a clock for each channel, the settings leave an empty cell under each further clock.
-    units = itertools.chain([_x_unit(settings)], settings.get("Y_Unit_Label", []), itertools.repeat(""))
+    units = itertools.chain([_x_unit(settings)], map(str.strip, settings.get("Y_Unit_Label", [])), itertools.repeat(""))
     return [
         f"{name}{i + 1} ({_x_unit(settings)})" if i and name == _NAMES else f"{name} ({unit})" if unit else name
         for i, (name, unit) in enumerate(zip(names, units, strict=False))

@@ -138,7 +138,8 @@ def find_layout(head: list[Row], sample: list[Row], columns: Sequence[Column] | 
 def _drop_repeated_hour(series: dict[int, Series], source: str) -> list[str]:
     """An hour that one series shows to be mixed is lost in all of them."""
     for one in series.values():
-        if (mixed := in_repeated_hour(one.times)).any():
+        order = np.argsort(one.times)
+        if len(mixed := order[in_repeated_hour(one.times[order])]):
             hours = np.unique(one.times[mixed] // 3600)
             for k, (times, values, lines) in series.items():
                 series[k] = Series(times, np.where(np.isin(times // 3600, hours), np.nan, values), lines)
