@@ -1,6 +1,7 @@
 """The real loop against the emulator, with its status page open: jitter, the time to start, and memory.
 
-Options after the script's name go to `plantguard run`; `--priority N` is given to the empty loop as well.
+`--fast` gives only the 1 kHz loop with the C engine: its two ratios, as the median of five runs, in about three minutes.
+Other options go to `plantguard run`; `--priority N` is given to the empty loop as well.
 """
 
 import contextlib
@@ -25,7 +26,8 @@ DESIGN = Path(__file__).parents[1] / "generated" / "two-tank.npz"
 SECONDS, ROUNDS, STEPS, STARTS = 6, 3, 120_000, 5
 SETTLING = 2  # seconds of each round in which processes are still starting; neither loop's jitter counts them
 REFRESH = 0.5  # seconds, as in the page
-OPTIONS = sys.argv[1:]
+FAST, FAST_RUNS = "--fast" in sys.argv, 5
+OPTIONS = [word for word in sys.argv[1:] if word != "--fast"] + (["--engine", "c"] if FAST else [])
 PRIORITY = int(OPTIONS[OPTIONS.index("--priority") + 1]) if "--priority" in OPTIONS else None
 # Its period is a little longer, so that it meets every phase of the guard's cycle.
 EMPTY = """
@@ -90,9 +92,34 @@ def guarding(command: list[object], *options: object) -> Iterator[Child]:
                 closed.set()
 
 
-def jitter(rate: int) -> None:
-    """The two loops run at once, so each has the same rig, controller, recorder and page beside it, and the other."""
-    empty, records, tallies = [], [], []
+def family(pid: int) -> list[int]:
+    """The guard, and then its helper processes."""
+    helpers = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children"))
+    return [pid, *map(int, helpers.split())]
+
+
+def effort(pids: list[int]) -> np.ndarray:
+    """For each process so far: microseconds of CPU time, and how often it was given a CPU."""
+    totals = [sum(np.loadtxt(path) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) for pid in pids]
+    return np.array(totals)[:, [0, 2]] / [1000, 1]
+
+
+def effort_of_a_sample(guard: Child, rate: int) -> np.ndarray:
+    """Of the loop, and of its helpers together, once they have started."""
+    time.sleep(SETTLING)
+    pids, seconds = family(guard.process.pid), SECONDS - SETTLING - 1
+    before = effort(pids)
+    time.sleep(seconds)
+    spent = (effort(pids) - before) / (seconds * rate)
+    return np.array([spent[0], spent[1:].sum(axis=0)])
+
+
+def jitter(rate: int) -> tuple[float, float]:
+    """The guard's overruns and its p99 jitter, each as a multiple of the empty loop's.
+
+    The two loops run at once, so each has the same rig, controller, recorder and page beside it, and the other.
+    """
+    empty, records, tallies, efforts = [], [], [], []
     code = EMPTY.format(priority=PRIORITY, period=1 / rate, seconds=SECONDS)
     for _ in range(ROUNDS):
         with (
@@ -100,8 +127,12 @@ def jitter(rate: int) -> None:
             surroundings(["--speed", rate]) as command,
         ):
             with guarding(command, "--samples", SECONDS * rate, "--window", 0.7 / rate) as guard:
-                empty.append(np.loadtxt(bare.communicate(b"\n")[0].splitlines()))
+                bare.stdin.write(b"\n")
+                bare.stdin.flush()
+                efforts.append(effort_of_a_sample(guard, rate))
+                printed = bare.communicate()[0]
                 tallies.append(guard.read(600))
+            empty.append(np.loadtxt(printed.splitlines()))
             records += [record for segment in read_segments(command[-1]) for record in segment.records()]
     times, bare, missed = np.vstack(empty).T
     bare = bare[times > SETTLING]
@@ -115,8 +146,15 @@ def jitter(rate: int) -> None:
     print(f"{rate} Hz, {len(records)} samples; microseconds as median / p99 / max")
     print(f"  empty loop: jitter {spread(bare)}, {missed.sum():.0f} overruns")
     print(f"  guard:      jitter {spread(late)}, step {spread(step)}, {total}")
-    ratio = np.percentile(late, 99) / np.percentile(bare, 99)
-    print(f"  p99 jitter is {ratio:.2f} times the empty loop's (target: 1.5, with no missing reading)", flush=True)
+    for name, (cpu, turns) in zip(("loop", "helpers"), np.mean(efforts, axis=0), strict=True):
+        print(f"  {name}: {cpu:.0f} microseconds of CPU time and {turns:.2f} turns on a CPU for each sample")
+    ratios = total["overruns"] / max(missed.sum(), 1), np.percentile(late, 99) / np.percentile(bare, 99)
+    print(f"  {told(*ratios)}", flush=True)
+    return ratios
+
+
+def told(overruns: float, jitter: float) -> str:
+    return f"overruns are {overruns:.2f} times the empty loop's, and p99 jitter {jitter:.2f} times (targets: 1.5)"
 
 
 def start() -> None:
@@ -141,8 +179,7 @@ def resident(status: str) -> float:
 
 def family_sizes(pid: int) -> list[float]:
     """Of the guard, and of its two helper processes together."""
-    helpers = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
-    own, recorder, page = (resident(Path(f"/proc/{each}/status").read_text()) for each in [pid, *helpers])
+    own, recorder, page = (resident(Path(f"/proc/{each}/status").read_text()) for each in family(pid))
     return [own, recorder + page]
 
 
@@ -172,8 +209,11 @@ def memory() -> None:
 
 if __name__ == "__main__":
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    for hertz in 100, 1000:
-        jitter(hertz)
+    if FAST:
+        print(f"Median of {FAST_RUNS} runs: {told(*np.median([jitter(1000) for _ in range(FAST_RUNS)], axis=0))}")
+    else:
+        jitter(100)
+        jitter(1000)
     if not OPTIONS:
         start()
         memory()

@@ -26,6 +26,7 @@ from plantguard_runtime.links.datagrams import (
     under_other_key,
     unpack,
 )
+from plantguard_runtime.live.system import wake_promptly
 
 from .simulate.simulation import Remote
 from .simulate.tracker import Controller, wants_applied
@@ -148,6 +149,7 @@ def reference_warnings(design: Design, references: Iterable[Array]) -> list[str]
 def serve(endpoint: socket.socket, responder: Responder, report: Callable[[str], None]) -> None:
     """Until a signal ends it."""
     next_reminder = 0.0
+    wake_promptly()
     while True:
         select.select([endpoint], [], [])
         before = responder.alarm

@@ -1,4 +1,4 @@
-"""The network's datagrams, and who may listen where. docs/protocols.md specifies them."""
+"""The network's datagrams, and who may listen where. docs/formats.md specifies them."""
 
 import hmac
 import ipaddress

@@ -1,4 +1,4 @@
-"""A trip, kept in a file so that it outlives the guard. docs/operating.md gives the format."""
+"""A trip, kept in a file so that it outlives the guard. docs/formats.md gives the format."""
 
 import contextlib
 import hashlib

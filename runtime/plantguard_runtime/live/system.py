@@ -4,14 +4,21 @@ import contextlib
 import ctypes
 import gc
 import os
+import platform
 import signal
 import socket
+import struct
+import sys
 from collections.abc import Iterator
 
 _HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none, and `init` imports this module
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *filter(None, [_HANG_UP]))
 _MCL_CURRENT_AND_FUTURE = 3
 _PR_SET_TIMERSLACK = 29
+# The number of the system call, by machine and bytes in a pointer. The C library has no function for it.
+_SCHED_SETATTR = {("x86_64", 8): 314, ("aarch64", 8): 274, ("aarch64", 4): 380, ("armv7l", 4): 380, ("armv6l", 4): 380}
+_SCHED_ATTR = struct.Struct("IIQiIQQQ")  # size, policy, flags, niceness, priority, runtime, deadline, period
+_SHORTEST_TURN = 100_000  # nanoseconds: the least that Linux grants
 
 
 class _Stop(BaseException):
@@ -56,11 +63,23 @@ def frozen_garbage() -> Iterator[None]:
         gc.unfreeze()
 
 
+def wake_promptly() -> None:
+    """What any process may ask of Linux, so that it runs as soon as it is due. A refusal changes nothing."""
+    if sys.platform != "linux":
+        return
+    libc = ctypes.CDLL(None)
+    libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # or each sleep may run 50 microseconds over
+    # From Linux 6.12, a process that asks for short turns does not wait for the end of another's longer one.
+    call = _SCHED_SETATTR.get((platform.machine(), struct.calcsize("P")))
+    if call is not None and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        wish = _SCHED_ATTR.pack(_SCHED_ATTR.size, os.SCHED_OTHER, 0, os.nice(0), 0, _SHORTEST_TURN, 0, 0)
+        libc.syscall(ctypes.c_long(call), 0, wish, 0)
+
+
 def tune(cpu: int | None, priority: int | None, lock_memory: bool) -> list[str]:
     """Ask for each setting. Returns a warning for each that was refused."""
     warnings = []
-    with contextlib.suppress(AttributeError, TypeError):  # Linux otherwise lets each sleep run 50 microseconds over
-        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))
+    wake_promptly()
     if cpu is not None:
         try:
             os.sched_setaffinity(0, {cpu})

@@ -1,4 +1,4 @@
-"""What is known of a run, in bounded memory. docs/operating.md lists the keys of its JSON."""
+"""What is known of a run, in bounded memory. docs/formats.md lists the keys of its JSON."""
 
 import dataclasses
 import math
