@@ -104,7 +104,7 @@ def _join_quoted(lines: list[str]) -> None:
         while len(text) < LONGEST_LINE and (end := _closing_line(lines, text, last)) is not None:
             text, last = " ".join([text, *lines[last + 1 : end + 1]]), end
         if last > i and not text.count('"') % 2:
-            lines[i : last + 1] = [text] + [""] * (last - i)
+            lines[i : last + 1] = [""] * (last - i) + [text]
 
 
 def _long_lines(lines: list[str], source: str) -> list[str]:

@@ -159,9 +159,9 @@ def test_no_step_comes_from_an_hour_that_was_logged_twice_and_sorted(tmp_path, f
 
 
 def test_header_cells_may_hold_line_breaks(tmp_path):
-    assert steps(tmp_path, text('"t\n(s)","Füll\r\n(cm)","pump\n\n(%)"')) == pytest.approx(STEPS)
+    assert steps(tmp_path, text('"t\n(s)","Füll\r\n(cm)","pump\n\n(%)"\ns,cm,%')) == pytest.approx(STEPS)
 
 
 def test_a_very_long_line_is_named(tmp_path):
-    with pytest.raises(PlantguardError, match="line 1: it has 120,000 characters, and .* up to 100,000"):
+    with pytest.raises(PlantguardError, match=r"line 1: it has 120,000 characters, and .* up to 100,000"):
         read(tmp_path, "1,2,3," * 20_000)

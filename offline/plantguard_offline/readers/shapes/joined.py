@@ -55,8 +55,8 @@ def _check_order(table: Table, times: Array) -> None:
     restarts = (steps < 0) & ~((-SECONDS["h"] <= steps) & (steps < -SECONDS["h"] / 2) & bool(table.stamped))
     if restarts.any():
         raise InputError(
-            f"{table.source}, line {table.lines[known[restarts.argmax() + 1]]}: the clock goes back, so the file cannot "
-            "be joined to the others. Sort it by time, or keep one run."
+            f"{table.source}, line {table.lines[known[restarts.argmax() + 1]]}: the clock goes back, so the file "
+            "cannot be joined to the others. Sort it by time, or keep one run."
         )
 
 

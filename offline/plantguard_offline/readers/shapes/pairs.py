@@ -72,7 +72,7 @@ def pair_lines(lines: list[str], sample: Sequence[str], source: str) -> Pairs | 
         return None
     if len(names) > _MOST_NAMES or len(names) * len(lines) > MOST_CELLS:
         raise InputError(
-            f"{source} names {len(names):,} different values, which is too many. Log only the plant's, and at most {_MOST_NAMES}."
+            f"{source} names {len(names):,} different values. Log only the plant's, and at most {_MOST_NAMES}."
         )
     if "" in names and all(len(pairs) == 2 for pairs in named):
         return Pairs(["time\ttag\tvalue", *map(_tagged, lines)], range(len(lines) + 1), [])
