@@ -1,6 +1,6 @@
 """The real loop against the emulator, with its status page open: jitter, the time to start, and memory.
 
-`--fast` gives only the 1 kHz loop with the C engine: its two ratios, as the median of five runs, in about three minutes.
+`--fast` gives only the two ratios of the 1 kHz loop on the C engine, as the median of five runs, in three minutes.
 Other options go to `plantguard run`; `--priority N` is given to the empty loop as well.
 """
 
