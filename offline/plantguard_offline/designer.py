@@ -22,8 +22,9 @@ from .models.validation.prediction import free_run
 from .proof.verify import verify
 from .readers.decoding import quoted
 from .readers.log_files import LogSource
-from .search.attempts import Attempt, Search
-from .search.candidate import Candidate
+from .search.attempts import search, surveys_of
+from .search.candidate import Candidate, Effort
+from .search.ranking import Attempt
 from .sets.growth import Progress
 from .sets.problem import emergency_cost
 from .sets.problem_setup import scaled_cuts
@@ -54,14 +55,13 @@ def design_plant(
     read = read_logs(plant, logs, progress)
     check_every_channel_moves(plant, read)
     plant = _with_logged_delay(plant, read)
-    search = Search(plant, read, progress)
-    best = search.run()
-    if best is None and accept_unvalidated:
-        search = Search(plant, read, progress, validate=False)
-        best = search.run()
-    if best is None:
-        raise refusal(plant, read, search, progress)
-    design = _assemble(plant, best, read)
+    surveys = surveys_of(plant, read)
+    outcome = search(surveys, progress)
+    if outcome.best is None and accept_unvalidated:
+        outcome = search(surveys, progress, Effort(validate=False))
+    if outcome.best is None:
+        raise refusal(plant, read, outcome, progress)
+    design = _assemble(plant, outcome.best, read)
     progress("Verifying")
     # What is verified is what a file would hold, so nothing can differ once it is saved.
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
@@ -87,6 +87,7 @@ def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:
 
 def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
     moved, found, family = best.candidate.plant, best.candidate.found, best.family
+    assert family is not None
     (n, width), m = found.model.centre.shape, len(plant.inputs)
     parks = family.plans is None
     hessian, gradient = emergency_cost(found.model) if parks else (np.eye(m), np.zeros((m, n + 1)))
@@ -120,7 +121,7 @@ def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
 
 def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
     plant, found, verdict = candidate.plant, candidate.found, candidate.verdict
-    charged = {cause: (charge * plant.states.scale).tolist() for cause, charge in found.allowances.items()}
+    allowances = {cause: (size * plant.states.scale).tolist() for cause, size in found.allowances.items()}
     remembers = found.history != History()
     return {
         "model_set": "fit" if remembers else plant.model_set,
@@ -132,8 +133,8 @@ def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
         "validation": verdict.record() | {"warnings": [*candidate.survey.warnings, *_curve_warning(candidate)]},
         "prediction": free_run(plant, found),
         "summed_errors": found.span,
-        "allowances": charged,
-        "rounding_charged": "rounding" in charged,
+        "allowances": allowances,
+        "rounding_charged": "rounding" in allowances,
         "modelled_delay": found.modelled_delay * plant.sample_time,
         "caveats": [f"MODEL NOT VALIDATED: {failure}" for failure in verdict.failures.values()],
         "notes": _notes(candidate, logs),
@@ -157,19 +158,19 @@ def _curve_warning(candidate: Candidate) -> list[str]:
 def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:
     plant, found = candidate.plant, candidate.found
     notes = [*plant.notes, *(note for log in logs for note in log.notes)]
-    if not plant.widen:
+    if found.lone_fit:
         notes.append(
             "These logs allow a useful design only if the best fit is taken as the plant, with its likely error "
             "inside the bound. Longer logs would confirm it."
         )
-    if plant.moving:
+    if found.steps.averaged:
         notes.append("The inputs moved inside the period, so each step was corrected to the mean input of its period.")
     if any(found.estimated) and len(wild := wild_steps(found.steps)):
         notes.append(
             f"A few steps drive the bound: {wild_places(found.steps, wild)}. If they are faults that cannot recur, "
             "set drop_outliers under [data]."
         )
-    return notes + [UNCHECKED_LIMITS] * (not plant.limits_checked)
+    return notes if plant.limits_checked else [*notes, UNCHECKED_LIMITS]
 
 
 def _describe(log: Log) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from plantguard_runtime.core.design import Array, Channels, History
 from ..spec.plant import Plant
 from .delay import late_part
 from .disturbance import widened
-from .history.regressors import input_columns, rehearsal
+from .history.regressors import hostile_points, input_columns
 from .identify import Identified
 
-# Of the bound. Less is left uncharged, as `run` has always allowed, since nobody knows a bound that closely.
+# Of the bound. Less is left out, as `run` has always allowed, since nobody knows a bound that closely.
 _NEGLIGIBLE_ROUNDING, _GROSS_ROUNDING = 0.05, 0.15
 _SHARES = np.linspace(0.25, 1, 4)  # of the delay: a shorter window must be covered too
 
@@ -33,8 +33,8 @@ def _delay(plant: Plant, found: Identified) -> Array:
     if found.history != History():
         taps = np.pad(model.centre[:, input_columns(found.history, n, m)], ((0, 0), (1, 1), (0, 0)))
         steepest = 2 * (np.abs(taps[:, 1:]) + np.abs(taps[:, :-1])).max(axis=1)
-        charge: Array = share * np.maximum(steepest, np.abs(np.diff(taps, axis=1)).sum(axis=1)).sum(axis=1)
-        return charge
+        allowance: Array = share * np.maximum(steepest, np.abs(np.diff(taps, axis=1)).sum(axis=1)).sum(axis=1)
+        return allowance
     late = np.max([np.abs(late_part(model.A, model.B, share * part)) for part in _SHARES], axis=0)
     # The late part of another model differs by about its share of their difference in B, and in A B.
     unsure = np.abs(model.generators).sum(axis=1)
@@ -44,13 +44,15 @@ def _delay(plant: Plant, found: Identified) -> Array:
 
 
 def _clock(plant: Plant, found: Identified) -> Array:
-    """A model with a history cannot be moved to another period, so the difference is charged on its fastest steps."""
+    """A model with a history cannot be moved to another period, so its fastest steps bound the difference."""
     n, stretch = len(plant.states), np.abs(found.steps.stretch).max()
     if found.history == History() or not stretch:
         return np.zeros(n)
-    z = rehearsal(plant, found.model.centre, found.history)
-    charge: Array = (found.span + 1) * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
-    return charge
+    z = hostile_points(plant, found.model.centre, found.history)
+    allowance: Array = (
+        (found.span + 1) * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
+    )
+    return allowance
 
 
 def _wire(plant: Plant, found: Identified) -> Array:
@@ -69,8 +71,8 @@ def _wire(plant: Plant, found: Identified) -> Array:
         matters = by_inputs > _GROSS_ROUNDING * found.own_bound
     else:
         matters = by_inputs + by_readings > _NEGLIGIBLE_ROUNDING * found.own_bound
-    charge: Array = (by_inputs + by_readings) * bool(matters.any())
-    return charge
+    allowance: Array = (by_inputs + by_readings) * bool(matters.any())
+    return allowance
 
 
 def with_allowances(plant: Plant, found: Identified) -> Identified:
@@ -79,12 +81,12 @@ def with_allowances(plant: Plant, found: Identified) -> Identified:
         "clock": _clock(plant, found),
         "rounding": _wire(plant, found),
     }
-    return charged(dataclasses.replace(found, allowances={}), causes)
+    return with_wider_bound(dataclasses.replace(found, allowances={}), causes)
 
 
-def charged(found: Identified, causes: dict[str, Array]) -> Identified:
+def with_wider_bound(found: Identified, causes: dict[str, Array]) -> Identified:
     """With W wider by each of these half-widths."""
-    causes = {cause: charge for cause, charge in causes.items() if charge.any()}
+    causes = {cause: size for cause, size in causes.items() if size.any()}
     if not causes:
         return found
     points = found.model.disturbance

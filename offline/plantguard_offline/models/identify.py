@@ -39,6 +39,7 @@ class Identified:
     allowances: dict[str, Array] = field(default_factory=dict)  # what each cause added to the half-widths of W
     modelled_delay: float = 0.0  # in periods: the delay from reading to input that the model's rows contain
     undelayed: "Identified | None" = None  # the fit to `steps`, if a delay was then added to the model
+    lone_fit: bool = False  # the model set was shrunk to the best fit
     span: int = 1  # how many of the fit's errors are summed in the model's own
     fitter: Callable[[Array, Array, float, bool], Fit] = Fit  # fits the same form of model to other steps
 
@@ -70,7 +71,9 @@ def _lone_fit_bound(plant: Plant, steps: Steps, fitted: Array) -> Array:
     return bound
 
 
-def identify(plant: Plant, steps: Steps) -> Identified:
+def identify(plant: Plant, steps: Steps, lone_fit: bool = False) -> Identified:
+    """With `lone_fit`, an estimated model set shrinks to the best fit, and the bound holds that fit's likely error."""
+    lone_fit = lone_fit or not plant.widen
     steps, dropped = without_outliers(plant, steps)
     n, z = len(plant.states), _regressors(plant, steps)
     regression = Regression(z)
@@ -86,11 +89,11 @@ def identify(plant: Plant, steps: Steps) -> Identified:
         residuals = targets[:, i] - z @ regression.least_squares(targets[:, i])
         raise contradiction(plant, steps, int(i), given[i], worst[i], residuals)
     check_general_set(plant, steps, z, fitted, sensed)
-    widening = min(1 + _SHORTFALLS * (z.shape[1] + 1) / len(z), ESTIMATE_MARGIN) if plant.widen else 1.0001
+    widening = 1.0001 if lone_fit else min(1 + _SHORTFALLS * (z.shape[1] + 1) / len(z), ESTIMATE_MARGIN)
     # A log that touches the stated bound exactly leaves a set too thin for an LP, hence the last factor.
     bound = np.maximum(np.where(estimated, widening * worst, np.maximum(given, worst * (1 + 1e-5))), SMALLEST_BOUND)
     estimate = np.maximum(ESTIMATE_MARGIN * worst, SMALLEST_BOUND)
-    if not plant.widen:
+    if lone_fit:
         estimate = np.maximum(estimate, _lone_fit_bound(plant, steps, fitted))
     # The logs need not show the sensor at its worst, so its share comes on top of an estimate too.
     half = np.where(estimated, estimate + sensed, np.maximum(given, worst))
@@ -107,9 +110,8 @@ def identify(plant: Plant, steps: Steps) -> Identified:
         centre, fitted = (np.pad(part, ((0, 0), (0, 1))) for part in (centre, fitted))
         generators = np.pad(generators, ((0, 0), (0, 0), (0, 1)))
     model = ModelSet(centre, generators, *disturbance_set(plant, half, sensed))
-    return Identified(
-        model, Evidence(steps.z[support], targets[support], bound, fitted), steps, estimated.tolist(), dropped
-    )
+    evidence = Evidence(steps.z[support], targets[support], bound, fitted)
+    return Identified(model, evidence, steps, estimated.tolist(), dropped, lone_fit=lone_fit)
 
 
 def fit_report(plant: Plant, found: Identified, trials: list[Trial] | None = None) -> list[dict[str, Any]]:

@@ -36,6 +36,7 @@ class Steps:
     stretch: Array = field(default_factory=lambda: np.zeros(0))  # by which its log's steps outlast the period
     late: Array = field(default_factory=lambda: np.zeros(0))  # its log's delay from reading to input, in periods
     swings: Array | None = None  # (steps, periods on, n): what holding its input still would add to later readings
+    averaged: bool = False  # each step has the mean input of its period
     slack: Array | float = 0.0  # how wrong the corrections made to `successors` may be
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Try models and policies until one is supported by the logs and leaves room. Start at `attempts`.
+"""Propose models, rank them by one figure, and record why each of the others was rejected. Start at `attempts`.
 
 It may import `sets`, `models` and what they may.
 """

@@ -12,7 +12,6 @@ from ..geometry import facets
 from ..models.allowances import with_allowances
 from ..models.delay import retimed
 from ..models.excitation import check_rank
-from ..models.history.moving_inputs import moving_steps
 from ..models.identify import Identified, identify
 from ..models.operating_point import recentred
 from ..models.steps import Steps, steps_from
@@ -49,15 +48,15 @@ def _region(plant: Plant, key: str, points: Array | None) -> Polytope | None:
     return hull
 
 
-def usable_steps(plant: Plant, logs: list[Log]) -> Steps:
-    return moving_steps(plant, logs) if plant.moving else steps_from(plant, logs, plant.sample_time)
-
-
 def pose(plant: Plant, logs: list[Log]) -> tuple[Plant, Identified, Problem]:
     """With no history. The plant comes back with its operating point moved to an equilibrium."""
-    steps = retimed(plant, usable_steps(plant, logs))
+    return pose_steps(plant, steps_from(plant, logs, plant.sample_time))
+
+
+def pose_steps(plant: Plant, steps: Steps, lone_fit: bool = False) -> tuple[Plant, Identified, Problem]:
+    steps = retimed(plant, steps)
     check_rank(plant, steps)
-    return pose_model(*recentred(plant, identify(plant, steps)))
+    return pose_model(*recentred(plant, identify(plant, steps, lone_fit)))
 
 
 def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Problem]:

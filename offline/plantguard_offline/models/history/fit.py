@@ -19,7 +19,7 @@ from ..operating_point import recentred
 from ..outliers import check_enough_are_left
 from ..steps import Steps
 from .lengths import STEPS_PER_PARAMETER
-from .regressors import ancestors, columns, input_columns, padded, rehearsal, with_history
+from .regressors import ancestors, columns, hostile_points, input_columns, padded, with_history
 from .smoothing import Form, SummedFit
 
 _MOST_STEPS = 200_000  # times 53 regressors is what a small machine can factor
@@ -81,7 +81,7 @@ def identify_with_history(plant: Plant, steps: Steps, form: Form, dropped: list[
     )
     moved, found = recentred(plant, found)
 
-    hostile = rehearsal(moved, found.model.centre, history, fit.residuals)
+    hostile = hostile_points(moved, found.model.centre, history, fit.residuals)
     doubt = np.quantile(fit.doubt(hostile + steps.z[0] - found.steps.z[0]), _TYPICAL, axis=0)
     half = np.where(estimated, np.hypot(ESTIMATE_MARGIN * fit.worst, doubt), stated + doubt) + sensed
     half = np.maximum(half, fit.worst * (1 + 1e-6))

@@ -73,5 +73,7 @@ def moving_steps(plant: Plant, logs: list[Log]) -> Steps:
         steps = steps_of(plant, logs, number, period, (first[known], last[known]), mean)
         effects = responses[rows].reshape(MOST_LAGS, rows, len(plant.states), -1)[:, ::-1]
         swings = np.einsum("smr,prnm->spn", mean[:, :, None] - inside, effects, optimize=True)
-        parts.append(dataclasses.replace(steps, successors=steps.successors + swings[:, 0], swings=swings))
+        parts.append(
+            dataclasses.replace(steps, successors=steps.successors + swings[:, 0], swings=swings, averaged=True)
+        )
     return joined(parts)

@@ -59,7 +59,7 @@ def padded(rows: Array, part: History, whole: History, m: int) -> Array:
     return wide
 
 
-def rehearsal(plant: Plant, rows: Array, history: History, noise: Array | None = None) -> Array:
+def hostile_points(plant: Plant, rows: Array, history: History, noise: Array | None = None) -> Array:
     """The values of z that hostile commands lead to within the limits, if the operating point is at rest.
 
     The inputs switch between their limits at many paces. `noise` holds residuals to draw from.

@@ -8,7 +8,7 @@ from plantguard_runtime.core.design import Array, History
 
 from ...spec.plant import Plant
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..history.regressors import input_columns, rehearsal, with_history
+from ..history.regressors import hostile_points, input_columns, with_history
 from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
 
@@ -51,7 +51,7 @@ def growth_beyond_logs(plant: Plant, steps: Steps, history: History) -> float:
     curved = periods * (total / left - 1) > terms.shape[1] + _SIGNIFICANT * np.sqrt(2 * terms.shape[1])
     if not curved.any():
         return 1.0
-    hostile = rehearsal(plant, line.rows, history)[:, :n]
+    hostile = hostile_points(plant, line.rows, history)[:, :n]
     low, high = np.quantile(z[:, :n], (_RARE, 1 - _RARE), axis=0)
     further = np.clip((np.abs(2 * hostile - low - high) / (high - low + SMALLEST_BOUND)).max(), 1, _FURTHEST)
     return float(1 + min(_HIDDEN * np.sqrt((1 - left / total)[curved].max()), 1.0) * (further**2 - 1))

@@ -12,7 +12,7 @@ from plantguard_runtime.design_file import MOST_LAGS
 from ...spec.plant import Plant
 from ..behaviour import lateness
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..history.regressors import columns, padded, rehearsal, with_history
+from ..history.regressors import columns, hostile_points, padded, with_history
 from ..identify import Identified
 from ..least_squares import Fit
 from ..steps import Steps
@@ -46,7 +46,7 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
     kept, theirs = (columns(history, whole, n, m) for history in (own, longer))
     short, better = (Fit(long.z[:, part], long.successors, steps.overlap, plant.offset) for part in (kept, theirs))
     rows = padded(better.rows, longer, whole, m)
-    z = rehearsal(plant, rows, whole)
+    z = hostile_points(plant, rows, whole)
     # Only what the inputs cause counts. A disturbance that drifts is also explained by its past, but cannot be steered.
     missed = np.abs(z[:, :-1] @ (rows - padded(found.model.centre, own, whole, m))[:, :-1].T)
     missed -= found.model.spread(z[:, kept])

@@ -12,6 +12,7 @@ from plantguard_runtime.design_file import MOST_LAGS
 from ...readers.decoding import quoted
 from ...spec.plant import Plant
 from ..behaviour import lateness
+from ..history.fit import without_faults
 from ..history.lengths import candidates
 from ..identify import Identified, Trial, held_out
 from ..steps import Steps
@@ -36,6 +37,15 @@ class Survey:
 
     plant: Plant
     steps: Steps  # with no history
+    dropped: tuple[str, ...] = ()  # the places of the steps that were left out as faults
+
+    @cached_property
+    def without_faults(self) -> "Survey":
+        """Less the faulty readings that the plant file asks to drop, as a model with a memory finds them."""
+        if not self.plant.data.drop_outliers:
+            return self
+        steps, dropped = without_faults(self.plant, self.steps, self.plant.history or [*self.histories, History()][0])
+        return Survey(self.plant, steps, tuple(dropped))
 
     @cached_property
     def histories(self) -> list[History]:
@@ -48,9 +58,7 @@ class Survey:
     @cached_property
     def beyond_reach(self) -> str | None:
         late = " and ".join(very_late(self.plant, self.steps, [*self.histories, History()][0]))
-        return (
-            f"A history reaches back {MOST_LAGS} samples at most, and {late}. Lengthen sample_time." if late else None
-        )
+        return f"A history reaches back {MOST_LAGS} samples at most, and {late}." if late else None
 
     @cached_property
     def moves(self) -> list[int]:
@@ -65,7 +73,7 @@ class Survey:
             "plant, and make an unstable plant look stable. Check the model against what you know, or log again with "
             "a random signal added to the controller's output."
         )
-        return [closed] * bool(pairs)
+        return [closed] if pairs else []
 
     @cached_property
     def out_of_order(self) -> bool:
@@ -80,6 +88,11 @@ class Verdict:
     trials: list[Trial]
     past: Past | None  # the longer history that explains most
     survey: Survey
+
+    @property
+    def is_about_the_logs(self) -> bool:
+        """Whether it failed on what the logs hold, which no change of the period can mend."""
+        return "order" in self.failures or "moves" in self.failures
 
     def record(self) -> dict[str, Any]:
         """For the design's `origin`."""
@@ -101,8 +114,7 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
     telling = [past for past in pasts if EXPLAINED * past.ratio.min() <= pasts[0].ratio.min()]
     failures = {
         "order": _order(survey),
-        "past": survey.beyond_reach
-        or next(filter(None, (_past(plant, found, past, survey) for past in telling)), None),
+        "past": survey.beyond_reach or _any_past(plant, found, telling, survey),
         "moves": _moves(plant, fitted, survey.moves),
         "held_out": _held_out(plant, trials, survey.steps.overlap),
     }
@@ -122,7 +134,7 @@ def _order(survey: Survey) -> str | None:
 
 def _moves(plant: Plant, found: Identified, moves: list[int]) -> str | None:
     """A stated bound needs no count: the model set is as wide as the logs leave it."""
-    needed = _FEWEST_MOVES * (found.history != History() or any(found.estimated))
+    needed = _FEWEST_MOVES if found.history != History() or any(found.estimated) else 0
     if min(moves) >= needed:
         return None
     return (
@@ -141,6 +153,13 @@ def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
                 f"({trial['worst_step']}). The plant changed during the logs, or is not linear over their range. Log a "
                 "longer run that visits the whole range several times, or state a `disturbance` that covers the change."
             )
+    return None
+
+
+def _any_past(plant: Plant, found: Identified, pasts: list[Past], survey: Survey) -> str | None:
+    for past in pasts:
+        if failure := _past(plant, found, past, survey):
+            return failure
     return None
 
 

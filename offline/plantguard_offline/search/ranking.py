@@ -1,0 +1,47 @@
+"""The one figure by which candidates are ranked: their merit."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..sets.family import build_sets, room, share
+from ..sets.growth import Family, Progress
+from ..sets.problem import Problem
+from .candidate import Candidate
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A candidate under one policy."""
+
+    candidate: Candidate
+    policy: str
+    quick: bool
+    progress: Progress
+
+    @cached_property
+    def problem(self) -> Problem:
+        return dataclasses.replace(self.candidate.problem, policy=self.policy, quick=self.quick)
+
+    @cached_property
+    def family(self) -> Family | None:
+        """Its sets, if it has any."""
+        return build_sets(self.problem, self.progress)
+
+    @cached_property
+    def merit(self) -> float:
+        """The share of the limits that a controller can use, times the candidate's weight."""
+        return self.candidate.weight * self._usable_share()
+
+    def _usable_share(self) -> float:
+        problem = self.problem
+        if self.policy == "filter":
+            estimate = room(problem)
+            # A model set that is too wide for the limits may still serve a part of them.
+            if estimate > 0 or not problem.model.generators.any():
+                return estimate
+        if self.family is None:
+            return 0.0
+        if problem.domain is not None or problem.levels is not None:
+            return 1.0  # it has all that the plant file asks for
+        return share(problem, self.family)
