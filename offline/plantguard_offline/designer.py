@@ -51,6 +51,7 @@ def design_plant(
     """
     if not isinstance(plant, Plant):
         plant = parse_plant(plant) if isinstance(plant, Mapping) else read_plant(plant)
+    _check_keys_are_served(plant)
     progress("Reading the logs")
     read = read_logs(plant, logs, progress)
     check_every_channel_moves(plant, read)
@@ -67,6 +68,13 @@ def design_plant(
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
     verify(design)
     return design
+
+
+def _check_keys_are_served(plant: Plant) -> None:
+    if any(curve is not None for curve in (*plant.state_curves, *plant.input_curves)):
+        raise InputError("`curve` is not served yet. Remove it, and narrow the limits to where the plant is linear.")
+    if (plant.regions or 1) > 1:
+        raise InputError("`regions` above 1 is not served yet. Remove it, or narrow the limits.")
 
 
 def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:
