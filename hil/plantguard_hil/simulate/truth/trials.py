@@ -170,11 +170,15 @@ def routine_log(plant: TruePlant, rows: int = 6000, seed: int = 0) -> dict[str, 
     return play(plant, None, rows, seed, controller=controller).log
 
 
-def write_plant(plant: TruePlant, folder: Path, log: dict[str, Array]) -> Path:
-    """Write log.csv and plant.toml, and return the path of the second."""
+def write_log(path: Path, log: dict[str, Array]) -> None:
     text = io.StringIO()
     np.savetxt(text, np.column_stack(list(log.values())), "%.8g", ",", header=",".join(log), comments="")
-    write_atomically(folder / "log.csv", text.getvalue())
+    write_atomically(path, text.getvalue())
+
+
+def write_plant(plant: TruePlant, folder: Path, log: dict[str, Array]) -> Path:
+    """Write log.csv and plant.toml, and return the path of the second."""
+    write_log(folder / "log.csv", log)
     top = {key: value for key, value in plant.table.items() if not isinstance(value, list | dict)}
     lines = toml_lines(top | {"logs": ["log.csv"]})
     for kind in "state", "load", "input":
