@@ -39,6 +39,7 @@ _SPAN = re.compile(rf"(?:(?i:t#)|P(?=\d+D|T))?(-?)T?((?:{_SPAN_PART.pattern})+)"
 _LONGEST = 60  # characters: a day's and a month's name, nanoseconds and a zone
 _MOST_DATES = 40_000  # a century of days; past that the cells are noise, and dateutil would take minutes over it
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+EPOCH_SINCE_1970 = _EPOCH.timestamp()  # stamps with a date are counted from 2000
 
 
 class AmbiguousDateError(InputError):

@@ -18,6 +18,11 @@ def _words(section: Section) -> dict[str, float]:
     return {word: words.number(word) for word in table}
 
 
+def stated_options(options: DataOptions) -> dict[str, object]:
+    """The section that gives these options."""
+    return {key: value for key, value in vars(options).items() if value != getattr(DataOptions, key)}
+
+
 def data_options(table: object, where: str) -> DataOptions:
     section = Section(table, where, [field.name for field in dataclasses.fields(DataOptions)])
     choices = {"decimal": (".", ","), "time_unit": tuple(SECONDS), "hold": HOLDS, "input_row": INPUT_ROWS}

@@ -76,7 +76,7 @@ def _tables(logs: Sequence[PathLike], choices: Choices, progress: Progress) -> l
     wanted = list(choices.roles)
     names = wanted + [split_unit(label)[0] for labels in signals for label in labels]
     held_by = np.array([[bool(matches(labels, name)) for name in names] for labels in signals])
-    shared = {name for name, everywhere in zip(names, held_by.all(axis=0), strict=True) if everywhere}
+    shared = {name for name, everywhere in zip(names, np.ravel(held_by.all(axis=0)), strict=True) if everywhere}
     complete = len(shared) > 1 and held_by[:, : len(wanted)].all(axis=1).any()
     if complete or held_by.all(axis=1).any():
         return tables

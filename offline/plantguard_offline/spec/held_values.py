@@ -98,4 +98,4 @@ def at_readings(rows: Rows, states: int, period: float | None, source: str, note
         fate = "Those steps are not used" if rare else "It was averaged there, and the error counts as disturbance"
         notes.append(f"{source}: an input changes between two readings {moved.sum()} times. {fate}.")
     lines = rows.lines[np.minimum(np.searchsorted(times, grid), len(times) - 1)]
-    return Rows(grid - grid[0], np.hstack([x, seen, u]), np.zeros((len(grid), values.shape[1]), bool), lines)
+    return Rows(grid, np.hstack([x, seen, u]), np.zeros((len(grid), values.shape[1]), bool), lines)

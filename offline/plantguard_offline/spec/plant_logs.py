@@ -19,11 +19,14 @@ from ..readers.options import Progress, silent
 from ..readers.shapes.frames import is_frame
 from ..readers.shapes.joined import joined, signals_of
 from ..readers.shapes.repeated_hour import drop_repeated_hour
+from ..readers.stamps import EPOCH_SINCE_1970
+from .data_section import stated_options
 from .held_values import Rows, at_readings, held, logged_on_change
 from .log_timing import agreed_times, evenly, mean_interval, overruled, runs_backwards, stated_interval
 from .plant import Plant
 
 LARGEST = 1e30  # loggers write values such as 9.9e37 for an overload
+_YEAR = 3.2e7  # seconds: a stamp this far from its origin has a date, and is no time of day or stopwatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Log:
     notes: list[str]
     input_delay: float | None = None  # seconds from a reading to its input, as `collect` recorded them
     loads: Array = field(default_factory=lambda: np.zeros((0, 0)))  # read with the state; no columns if there are none
+    start: float = 0.0  # what the log's own clock showed at `times` = 0, in seconds; 0 if it shows dates
+    date: float | None = None  # seconds since 1970 at `times` = 0, if it shows dates. With no zone they count as UTC.
 
     def __post_init__(self) -> None:
         if not self.loads.shape[1]:
@@ -56,6 +61,11 @@ def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress
     tables = _tables(plant, [file for source in sources for file in files_in(source)], progress)
     _check_units(plant, tables)
     return [_log(plant, table, timed) for table, timed in tables]
+
+
+def how_read(plant: Plant) -> dict[str, object]:
+    """What a design keeps, so that later logs of the same kind can be read with no plant file."""
+    return {"time_column": plant.time_column, "columns": list(plant.columns), "data": stated_options(plant.data)}
 
 
 def log_from(plant: Plant, whole: Table) -> Log:
@@ -194,6 +204,15 @@ def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
     )
 
 
+def _zero(table: Table, clock: Clock | None, first: float) -> tuple[float, float | None]:
+    """`Log.start` and `Log.date`, for a first sample that many seconds after the first row."""
+    if clock is None or clock.scale is None:
+        return first, None
+    shown = float(np.nanmin(clock.ticks)) * clock.scale + first
+    is_stamp = clock.position in table.stamped or (clock.position is None and table.arrivals is not None)
+    return (0.0, shown + EPOCH_SINCE_1970) if is_stamp and abs(shown) > _YEAR else (shown, None)
+
+
 def _log(plant: Plant, table: Table, timed: bool) -> Log:
     clock = clock_at(table, 0, plant.data) if timed else _own_clock(plant, table)
     drop_repeated_hour(table, clock)
@@ -219,4 +238,10 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
     states, loads, inputs = np.split(rows.values, [n, read], axis=1)
     if plant.data.input_row == "after" and table.input_delay is None:  # `collect` always writes the same row
         inputs = np.vstack([inputs[1:], np.full_like(inputs[:1], np.nan)])
-    return Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)
+    if rows.times is None or not np.isfinite(rows.times).any():
+        return Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)
+    first = float(np.nanmin(rows.times))
+    start, date = _zero(table, clock, first)
+    return Log(
+        table.source, rows.times - first, states, inputs, rows.lines, notes, table.input_delay, loads, start, date
+    )

@@ -12,10 +12,10 @@ from ..chosen_columns import Table
 from ..clocks import Clock, clock_at, falling_share, find_clocks, steady_interval
 from ..headers import matches, split_unit
 from ..options import Column, DataOptions
-from ..stamps import SECONDS
+from ..stamps import EPOCH_SINCE_1970, SECONDS
 from .tags import Series, merged, names_value
 
-_FROM_1970, _FROM_1899 = 946_684_800, 36_526 * SECONDS["d"]  # seconds to 2000, from which stamps are counted
+_FROM_1899 = 36_526 * SECONDS["d"]  # from a spreadsheet's day zero to 2000
 _EVEN, _FEWEST = 0.9, 10  # a signal with this share of equal intervals, in this many rows, is logged by a timer
 _OUTAGE = 3  # intervals: a timer's signal that is silent for longer was lost, and did not just stay the same
 
@@ -43,9 +43,9 @@ def _since_2000(table: Table, clock: Clock) -> Array:
         raise InputError(clock.remark or f"{table.source} has no clock, so it cannot be joined to the other files.")
     seconds = clock.ticks * clock.scale
     middle = np.nanmedian(seconds)
-    if clock.position in table.stamped or middle < _FROM_1970:
+    if clock.position in table.stamped or middle < EPOCH_SINCE_1970:
         return seconds
-    return np.round(seconds - (_FROM_1899 if clock.scale == SECONDS["d"] else _FROM_1970), 4)
+    return np.round(seconds - (_FROM_1899 if clock.scale == SECONDS["d"] else EPOCH_SINCE_1970), 4)
 
 
 def _check_order(table: Table, times: Array) -> None:

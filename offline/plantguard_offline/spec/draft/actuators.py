@@ -33,7 +33,7 @@ def _moves(logs: list[Log], k: int, interval: float) -> Array:
         moves = np.diff(log.inputs[:, k])
         if log.times is not None:
             moves[~(np.abs(np.diff(log.times) / interval - 1) < 0.5)] = np.nan
-        parts += [moves, [np.nan]]
+        parts += [moves, np.full(1, np.nan)]
     return np.concatenate(parts)
 
 

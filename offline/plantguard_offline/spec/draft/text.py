@@ -12,7 +12,7 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import PathLike
 
 from ...readers.decoding import quoted
-from ...readers.options import DataOptions
+from ..data_section import stated_options
 from ..plant_file import FORMAT_VERSION
 from ..toml_writer import toml_lines, toml_value
 from .actuators import Shown
@@ -178,7 +178,6 @@ class DraftText:
                 "on_fault", "failsafe", self.latches, "if the plant contradicts the design: failsafe until reset"
             ),
         ]
-        data = {key: value for key, value in vars(self.choices.data).items() if value != getattr(DataOptions, key)}
-        if data:
+        if data := stated_options(self.choices.data):
             lines += ["", "[data]", *toml_lines(data)]
         return "\n".join(lines) + "\n"
