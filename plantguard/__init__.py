@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from plantguard_runtime.errors import PlantguardError as PlantguardError
     from plantguard_runtime.guard import Guard as Guard
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Decision": "plantguard_runtime.core.decision",

@@ -51,7 +51,7 @@ def test_the_stored_sample_of_format_1_opens_whole():
         (b"", "damaged or is not a plantguard design"),
         (SMALL[:-200], "damaged or is not"),
         (repacked(lambda a: a.update(level_h=a["level_h"] * 1.01), seal=False), "checksum does not match"),
-        (repacked(lambda a: a.update(format_version=np.array(3)), seal=False), "version 3, newer.*Upgrade"),
+        (repacked(lambda a: a.update(format_version=np.array(9)), seal=False), "version 9, newer.*Upgrade"),
         (repacked(lambda a: a.pop("level_gains")), "level_gains.* is missing"),
         (repacked(lambda a: a.update(failsafe=a["failsafe"] + 9)), "failsafe breaks a limit"),
         (repacked(lambda a: a.update(domain_h=a["domain_h"] * np.nan)), "domain_h is not finite"),

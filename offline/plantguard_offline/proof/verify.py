@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Array, Design, Level
+from plantguard_runtime.core.design import Array, Design, Level, Park, Plans
 from plantguard_runtime.core.tolerances import MARGIN, ROUNDING, SLACK
 from plantguard_runtime.errors import DesignFileError
 from plantguard_runtime.files import PathLike
@@ -16,6 +16,7 @@ from plantguard_runtime.files import PathLike
 from .certify import Prover, facet_ends, outline, parts_above
 from .claims import RefutedError as _RefutedError
 from .claims import corners, model_error, require, state_limits, worst_push
+from .observer import prove_start
 from .plans import prove_plans
 
 # The limits lie within 2 of the operating point. A convex set around that point whose part within
@@ -29,13 +30,11 @@ def verify(design: Design | PathLike) -> list[str]:
     if not isinstance(design, Design):
         design = design_file.load(design)
     try:
-        few = len(design.states) + len(design.inputs) <= _MOST_CHANNELS
-        require(few or design.plans is not None, "it has too many channels to be verified")
         with np.errstate(all="ignore"):  # an overflow fails the comparison that it feeds
-            model = _model_set(design)
-            sets = _park(design) if design.plans is None else prove_plans(design, design.plans)
-            margin = [f"all of this holds for {design.margin:g} times the disturbance bound"] * (design.margin != 1)
-            return [model, *sets, *margin, _failsafe(design)]
+            claims = _park(design) if isinstance(design.rules, Park) else _filter(design, design.rules.plans)
+            if design.margin != 1:
+                claims.append(f"all of this holds for {design.margin:g} times the disturbance bound")
+            return [*claims, _failsafe(design)]
     except (_RefutedError, np.linalg.LinAlgError) as refuted:
         raise DesignFileError(
             f"The design fails verification: {refuted}. Do not run it. Make it again with plantguard design."
@@ -43,10 +42,31 @@ def verify(design: Design | PathLike) -> list[str]:
 
 
 def _park(design: Design) -> list[str]:
-    return [_vertex_matrices(design), *_levels(design), _domain(design)]
+    require(len(design.states) + len(design.inputs) <= _MOST_CHANNELS, "it has too many channels to be verified")
+    require(design.model_kind != "fit", "park needs a model set, and not one fit")
+    return [_model(design), _vertex_matrices(design), *_levels(design), _domain(design)]
+
+
+def _filter(design: Design, plans: Plans) -> list[str]:
+    return [_model(design), *prove_plans(design, plans), *prove_start(design)]
+
+
+def _model(design: Design) -> str:
+    require(
+        np.ptp(design.model.disturbance, axis=0) / 2 >= design.evidence.bound / (1 + 1e-4) - 10 * ROUNDING,
+        "the disturbance set is smaller than the bound used for the fit",
+    )
+    if design.model_kind == "zonotope":
+        return "Lemma 1 model set: taken as stored, since proving it again needs the whole logs"
+    return _one_fit(design) if design.model_kind == "fit" else _model_set(design)
+
+
+def _require_steps(design: Design) -> None:
+    require(len(design.evidence.z) and (design.evidence.bound > 0).all(), "the steps behind the model set are missing")
 
 
 def _one_fit(design: Design) -> str:
+    _require_steps(design)
     evidence = design.evidence
     errors = np.abs(evidence.successors - evidence.z @ design.model.centre.T)
     require(errors <= evidence.bound * (1 + 1e-6), "the model does not explain the steps kept from the logs")
@@ -58,15 +78,7 @@ def _one_fit(design: Design) -> str:
 
 def _model_set(design: Design) -> str:
     model, evidence = design.model, design.evidence
-    require(
-        np.ptp(model.disturbance, axis=0) / 2 >= evidence.bound / (1 + 1e-4) - 10 * ROUNDING,
-        "the disturbance set is smaller than the bound used for the fit",
-    )
-    if design.origin.get("model_set") == "zonotope":
-        return "Lemma 1 model set: taken as stored, since proving it again needs the whole logs"
-    require(len(evidence.z) and (evidence.bound > 0).all(), "the steps behind the model set are missing")
-    if design.origin.get("model_set") == "fit" and design.plans is not None:
-        return _one_fit(design)
+    _require_steps(design)
     for i, name in enumerate(design.states.names):
         claim = f'the model set of "{name}" leaves out a model that explains the logs'
         generators, bound = model.generators[i], evidence.bound[i]
@@ -192,4 +204,6 @@ def _failsafe(design: Design) -> str:
         within and (H @ inputs.scaled(design.failsafe) <= h + ROUNDING).all(),
         "the fail-safe input breaks the input limits",
     )
+    for value, actuator in zip(design.failsafe, design.actuators, strict=False):
+        require(not actuator.values or value in actuator.values, "the fail-safe input is not one of the values")
     return "the fail-safe input lies within the input limits"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design, History, ModelSet, Polytope
-from plantguard_runtime.core.filter.planner import Planner
+from plantguard_runtime.core.design import Array, Design, ModelSet, Polytope
+from plantguard_runtime.core.filter.planner import Found, Planner
 from plantguard_runtime.core.filter.rows import StepRows
 
 _POINTS = 1000  # gives a share to about a percent
@@ -17,15 +17,14 @@ def sample_states(lower: Array, upper: Array, cuts: Polytope, count: int) -> Arr
     return inside if len(inside) else np.zeros((1, len(lower)))
 
 
-def share_with_a_plan(rows: StepRows, model: ModelSet, history: History, states: Array) -> float:
-    """Of scaled states, each taken to be at rest."""
-    planner, ones, found = Planner(rows), np.ones((len(states), 1)), 0
-    inputs = np.clip(
-        np.hstack([states, ones]) @ history.balance(model.centre, len(rows.law)).T, rows.input_lower, rows.input_upper
-    )
-    for z in np.hstack([history.at_rest(states, inputs), inputs, ones]):
+def share_with_a_plan(rows: StepRows, model: ModelSet, states: Array) -> float:
+    """Of scaled states, each taken to be at rest, with each load in the middle of its range."""
+    planner, layout, found = Planner(rows), rows.layout, 0
+    balance = layout.balance(model.centre)
+    inputs = np.clip(states @ balance[:, layout.reading].T + balance[:, -1], rows.input_lower, rows.input_upper)
+    for z in layout.point(layout.at_rest(states, inputs), inputs):
         planner.reset()
-        found += planner.find(z) is not None
+        found += planner.search(z) is not Found.NOTHING
     return found / len(states)
 
 
@@ -36,4 +35,4 @@ def covered_share(design: Design, count: int = _POINTS) -> float:
     inside = (points @ design.region.H.T <= design.region.h).all(axis=1)
     if not inside.any():
         return 0.0
-    return float(inside.mean()) * share_with_a_plan(design.step_rows, design.model, design.history, points[inside])
+    return float(inside.mean()) * share_with_a_plan(design.step_rows, design.model, points[inside])

@@ -2,6 +2,10 @@
 
 import dataclasses
 
+import numpy as np
+
+from plantguard_runtime.core.design import Polytope, box, intersect
+
 from .growth import Family, Progress, find_terminal, grow
 from .plan_search import build_plans, share_of
 from .plan_search import room as room
@@ -30,7 +34,7 @@ def _filter_family(problem: Problem, progress: Progress) -> Family | None:
                 if size == 1
                 else f"the model is too uncertain beyond {size:.0%} of the way to the limits"
             )
-            family = Family((), smaller.limits, ended, plans)
+            family = Family((), intersect(box(*smaller.reach), smaller.state_cuts), ended, plans)
             if (covered := share(problem, family)) > most:
                 best, most = family, covered
     return best
@@ -56,8 +60,9 @@ def exists(problem: Problem) -> bool:
 
 def share(problem: Problem, family: Family) -> float:
     """Of the limits, that the controller may use."""
-    domain = problem.gauge.share(family.domain, problem.limits)
     if family.plans is None:
-        return domain
-    upper, lower = family.domain.h[: 2 * len(problem.state_lower)].reshape(2, -1)
-    return domain * share_of(dataclasses.replace(problem, state_lower=-lower, state_upper=upper), family.plans)
+        return problem.gauge.share(family.domain, problem.limits)
+    within = Polytope(problem.limits.H, np.minimum(problem.limits.h, family.domain.h))
+    upper, lower = within.h[: 2 * len(problem.state_lower)].reshape(2, -1)
+    drawn_in = dataclasses.replace(problem, state_lower=-lower, state_upper=upper)
+    return problem.gauge.share(within, problem.limits) * share_of(drawn_in, family.plans)

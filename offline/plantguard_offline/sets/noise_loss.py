@@ -16,7 +16,7 @@ def noise_loss(problem: Problem) -> float:
     Q = np.diag(np.pad(np.ones(n), (0, size - n), constant_values=1e-9))
     for weight in _INPUT_WEIGHTS:
         if law := regulator(setting.A, setting.B, Q, weight * np.eye(setting.m)):
-            effects, step = np.eye(size, n) * setting.noise, setting.A + setting.B @ law[0]
+            effects, step = setting.entry * setting.noise, setting.A + setting.B @ law[0]
             for _ in range(_DOUBLINGS):
                 effects, step = np.hstack([effects, step @ effects]), step @ step
             losses.append(float(np.abs(np.vstack([effects[:n], law[0] @ effects])).sum(axis=1).max()))

@@ -3,6 +3,9 @@
 A plan is `[c; theta]`. Theta picks an equilibrium, and c is a correction that dies away:
 
     u = u_rest(theta) + K (memory - memory_rest(theta)) + C c        c+ = S c        theta+ = theta
+
+A switched input applies `u + debt - next debt`. Its debt then counts as one more entry of the memory, and the next
+debt as one more disturbance.
 """
 
 from functools import cached_property
@@ -12,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from plantguard_runtime.core.design import Array, Plans
-from plantguard_runtime.core.tolerances import PAST, PLAN_RADIUS, SLACK
+from plantguard_runtime.core.tolerances import PAST, PAST_ERRORS, PLAN_RADIUS, SLACK
 from plantguard_runtime.design_file import MOST_PLAN_ROWS
 
 from ..geometry import corners
@@ -29,35 +32,48 @@ _STRIDE = 1.15  # a chain is tried for its end at lengths this far apart, since 
 
 
 class Setting:
-    """What every choice of gain shares."""
+    """What every choice of gain shares.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, history = problem, problem.history
-        self.n, self.m = n, m = len(problem.state_lower), len(problem.input_lower)
-        transition = history.transition(problem.model.centre, m)
-        self.A, self.B, self.c = transition[:, : len(transition)], transition[:, -1 - m : -1], transition[:, -1]
+    `haste` is how fast the law may move an input that has a dwell: it is the share by which that enlarges the debt.
+    """
+
+    def __init__(self, problem: Problem, haste: float = 0.2) -> None:
+        self.problem, self.layout = problem, problem.shape
+        layout, model, (state_lower, state_upper) = self.layout, problem.model, problem.reach
+        self.n, self.m = n, m = layout.states, layout.inputs
+        self.debts, self.moves = _debts_and_moves(problem, haste)
+        switched, self.paced = np.flatnonzero(self.debts), np.flatnonzero(self.moves)
+        step, count = layout.transition(model.centre), len(switched)
+        owed = step[:, layout.input][:, switched]
+        self.A = np.pad(np.hstack([step[:, layout.memory], owed]), ((0, count), (0, 0)))
+        self.B, self.c = np.pad(step[:, layout.input], ((0, count), (0, 0))), np.pad(step[:, -1], (0, count))
+        self.entry = np.hstack([np.pad(layout.entry, ((0, count), (0, 0))), np.vstack([-owed, np.eye(count)])])
+
         # A box around every memory that the filter acts on. Past readings may stray beyond their limits.
-        self.lower = history.at_rest(problem.state_lower, problem.input_lower) - SLACK
-        self.upper = history.at_rest(problem.state_upper, problem.input_upper) + SLACK
-        older = slice(n, n * history.readings)
-        self.lower[older] -= PAST
-        self.upper[older] += PAST
-        on_states, on_inputs = problem.state_cuts, problem.input_cuts
-        self.outputs = np.vstack([np.eye(n + m), block_diag(on_states.H, on_inputs.H)])  # the limits, on [x; u]
+        loads, errors = np.ones(layout.loads), PAST_ERRORS * model.bound
+        lower = layout.at_rest(state_lower, problem.input_lower, -loads, -errors)
+        upper = layout.at_rest(state_upper, problem.input_upper, loads, errors)
+        lower[layout.older_readings] -= PAST
+        upper[layout.older_readings] += PAST
+        self.lower = np.append(lower, -self.debts[switched]) - SLACK
+        self.upper = np.append(upper, self.debts[switched]) + SLACK
+
+        # The limits, on [x; u]. Those on the law's moves come last, and are zero at rest.
+        on_states, on_inputs, moves = problem.state_cuts, problem.input_cuts, self.moves[self.paced]
+        self.outputs = np.vstack([np.eye(n + m), block_diag(on_states.H, on_inputs.H), np.zeros((len(moves), n + m))])
         cuts = np.concatenate([on_states.h, on_inputs.h])
-        self.least = np.concatenate([problem.state_lower, problem.input_lower, cuts - _BELOW]) + SLACK
-        self.most = np.concatenate([problem.state_upper, problem.input_upper, cuts]) - SLACK
-        points = problem.model.disturbance
-        self.middle, self.noise = (
-            (points.max(axis=0) + points.min(axis=0)) / 2,
-            np.ptp(points, axis=0) / 2 + self.charge,
-        )
+        self.least = np.concatenate([state_lower, problem.input_lower, cuts - _BELOW, -moves]) + SLACK
+        self.most = np.concatenate([state_upper, problem.input_upper, cuts, moves]) - SLACK
+        points = model.disturbance
+        self.noise = np.concatenate([np.ptp(points, axis=0) / 2 + self.charge, loads, self.debts[switched]])
+        self.middle = np.pad((points.max(axis=0) + points.min(axis=0)) / 2, (0, len(self.noise) - n))
 
     @cached_property
     def charge(self) -> Array:
         """The model set's worst error over the limits. Being convex, it peaks at a corner."""
-        generators = self.problem.model.generators
-        lower, upper = np.append(self.lower, self.problem.input_lower), np.append(self.upper, self.problem.input_upper)
+        generators, memory = self.problem.model.generators, self.layout.memory
+        lower = np.append(self.lower[memory], self.problem.input_lower)
+        upper = np.append(self.upper[memory], self.problem.input_upper)
         if len(lower) > _MOST_CORNERS or not generators.any():
             middle, radii = np.append((lower + upper) / 2, 1.0), np.append((upper - lower) / 2, 0.0)
             return np.asarray((np.abs(generators @ middle) + np.abs(generators) @ radii).sum(axis=1))
@@ -66,16 +82,37 @@ class Setting:
 
     @cached_property
     def rest(self) -> Array:
-        """The equilibria: `[x; u] = rest @ [theta; 1]`."""
-        n, m = self.n, self.m
-        lift = self.problem.history.at_rest(np.eye(n + m, n), np.eye(n + m)[:, n:]).T
-        balance = self.A[:n] @ lift + np.hstack([-np.eye(n), self.B[:n]])
-        return np.column_stack([np.linalg.svd(balance)[2][n:].T, -np.linalg.pinv(balance, 1e-12) @ self.c[:n]])
+        """The equilibria, with each load in the middle of its range: `[x; u] = rest @ [theta; 1]`."""
+        steady = self.layout.steady(self.problem.model.centre)
+        balance = steady[:, : self.n + self.m]
+        return np.column_stack([np.linalg.svd(balance)[2][self.n :].T, -np.linalg.pinv(balance, 1e-12) @ steady[:, -1]])
 
-    def feed(self, K: Array) -> Array:
+    def offset(self, K: Array) -> Array:
         """The part of the law that comes from `[theta; 1]`."""
         x, u = self.rest[: self.n], self.rest[self.n :]
-        return np.asarray(u - K @ self.problem.history.at_rest(x.T, u.T).T)
+        return np.asarray(u - K[:, self.layout.memory] @ self.layout.at_rest(x.T, u.T).T)
+
+    def limit_rows(self, law: Array, step: Array) -> tuple[Array, Array]:
+        """The limits as rows on the state of `step`, and what the next disturbance adds to each at once."""
+        rows = self.outputs @ np.vstack([np.eye(self.n, len(step)), law])
+        at_once = np.zeros((len(rows), len(self.noise)))
+        if len(self.paced):
+            rows[-len(self.paced) :] = (law @ step - law)[self.paced]
+            at_once[-len(self.paced) :] = law[self.paced, : len(self.entry)] @ self.entry
+        return rows, at_once
+
+
+def _debts_and_moves(problem: Problem, haste: float) -> tuple[Array, Array]:
+    """See `Plans`. A value held for a dwell is up to half a gap from the law, which meanwhile moves."""
+    debts, moves = np.zeros((2, len(problem.actuators)))
+    for i, (values, dwell, slew) in enumerate(problem.actuators):
+        if values:
+            least = dwell * np.diff(values).max() / 2
+            moves[i] = haste * least / (dwell * (dwell - 1) / 2) if dwell > 1 else 0.0
+            debts[i] = least + moves[i] * dwell * (dwell - 1) / 2 + SLACK
+        elif slew < problem.input_upper[i] - problem.input_lower[i]:
+            moves[i] = slew - SLACK
+    return debts, moves
 
 
 def _powers(rows: Array, step: Array, count: int) -> Array:
@@ -96,13 +133,15 @@ class Gain(NamedTuple):
 
 def assess(setting: Setting, K: Array) -> Gain | None:
     """None if the gain settles too slowly, or leaves no equilibrium that is safe."""
-    n, m, loop = setting.n, setting.m, setting.A + setting.B @ K
+    m, loop = setting.m, setting.A + setting.B @ K
     radius = np.abs(np.linalg.eigvals(loop)).max()
     if not radius**LONGEST < _SETTLED:
         return None
     count = min(int(3 * np.log(_SETTLED) / np.log(max(radius, 0.5))) + 2 * len(loop), 2 * LONGEST)
-    effects = _powers(setting.outputs @ np.vstack([np.eye(n, len(loop)), K]), loop, count)
-    loss, bias = np.abs(effects[..., :n]).sum(axis=0) @ setting.noise, effects[..., :n].sum(axis=0) @ setting.middle
+    first, at_once = setting.limit_rows(K, loop)
+    effects = _powers(first, loop, count)
+    felt = np.concatenate([at_once[None], effects @ setting.entry])
+    loss, bias = np.abs(felt).sum(axis=0) @ setting.noise, felt.sum(axis=0) @ setting.middle
     settles = 1 + int(np.flatnonzero(np.abs(effects).sum(axis=2).max(axis=1) > 10 * _SETTLED)[-1])
     offsets = setting.outputs @ setting.rest[:, -1] + bias
     lower, upper = setting.least + loss + _END_MARGIN - offsets, setting.most - loss - _END_MARGIN - offsets
@@ -124,21 +163,21 @@ class Chains:
     """For each limit, its row at each sample ahead. Indexed by sample, then by limit."""
 
     def __init__(self, setting: Setting, gain: Gain, functions: int, pole: float, hold_gain: Array) -> None:
-        self._setting, self._gain, self._hold_gain, n, m = setting, gain, hold_gain, setting.n, setting.m
+        self._setting, self._gain, self._hold_gain, m = setting, gain, hold_gain, setting.m
         S, C = _laguerre(functions, pole)
         self._shift = block_diag(np.kron(np.eye(m), S), np.eye(m))
-        self._law = np.hstack([gain.K, np.kron(np.eye(m), C), setting.feed(gain.K)])
+        self._law = np.hstack([gain.K, np.kron(np.eye(m), C), setting.offset(gain.K)])
         self._step = block_diag(setting.A, self._shift, 1.0)
         self._step[: len(setting.A)] += setting.B @ self._law
         self._step[: len(setting.A), -1] += setting.c
-        self._first = setting.outputs @ np.vstack([np.eye(n, len(self._step)), self._law])
+        self._first, self._at_once = setting.limit_rows(self._law, self._step)
         self.settles = min(max(gain.settles, int(1.5 * functions * (1 + pole) / (1 - pole))), LONGEST)
 
     def _rows(self, count: int) -> tuple[Array, Array, Array]:
         setting, rows = self._setting, _powers(self._first, self._step, count)
-        felt = rows[..., : setting.n]
-        loss, bias = np.abs(felt) @ setting.noise + SLACK, felt @ setting.middle
-        loss, offsets = np.cumsum(loss, axis=0) - loss, np.cumsum(bias, axis=0) - bias + rows[..., -1]
+        felt = np.concatenate([self._at_once[None], rows[:-1, :, : len(setting.entry)] @ setting.entry])
+        loss = np.cumsum(np.abs(felt) @ setting.noise + SLACK, axis=0) - SLACK
+        offsets = np.cumsum(felt @ setting.middle, axis=0) + rows[..., -1]
         return rows[..., :-1], setting.least + loss - offsets, setting.most - loss - offsets
 
     def _plans(self, kept: list[Array], H: Array, lower: Array, upper: Array) -> Plans:
@@ -154,10 +193,12 @@ class Chains:
                 float
             ),
             law=self._law,
-            shift=self._shift,
+            shift=np.pad(self._shift, (len(setting.A) - setting.layout.size, 0)),
             charge=setting.charge,
             rest=setting.rest,
-            hold_gain=self._hold_gain,
+            hold_gain=self._hold_gain[:, setting.layout.memory],
+            debts=setting.debts,
+            moves=setting.moves,
         )
 
     def sketch(self) -> Plans:

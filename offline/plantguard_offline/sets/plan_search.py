@@ -66,12 +66,13 @@ def _hold_gain(setting: Setting, gains: list[Gain]) -> Array:
 def share_of(problem: Problem, plans: Plans, count: int = _POINTS) -> float:
     """The share of the limits that has a plan, or 0 if the operating point has none."""
     inputs = problem.input_lower, problem.input_upper
-    rows = step_rows(plans, problem.model, problem.history, inputs, problem.input_cuts)
-    if not share_with_a_plan(rows, problem.model, problem.history, np.zeros((1, len(problem.state_lower)))):
+    rows = step_rows(plans, problem.model, problem.shape, inputs, problem.input_cuts)
+    if not share_with_a_plan(rows, problem.model, np.zeros((1, len(problem.state_lower)))):
         return 0.0
     states = sample_states(problem.state_lower, problem.state_upper, problem.state_cuts, count)
+    states[::3] = sample_states(*problem.reach, problem.state_cuts, count)[: len(states)][::3]  # past unprotected ends
     # The operating point counts too, so that a tiny set is not taken for none.
-    return (count * share_with_a_plan(rows, problem.model, problem.history, states) + 1) / (count + 1)
+    return (count * share_with_a_plan(rows, problem.model, states) + 1) / (count + 1)
 
 
 def ranked_choices(problem: Problem) -> list[_Choice]:

@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
 
-from plantguard_runtime.core.design import Array, History, Level, ModelSet, Polytope, box, intersect
+from plantguard_runtime.core.design import Array, History, Layout, Level, ModelSet, Polytope, box, intersect
+from plantguard_runtime.core.parts import Motion
 from plantguard_runtime.core.tolerances import MARGIN, SLACK
 
 from ..geometry import Gauge, corners
+
+# Half-ranges from the operating point. An integrator reaches anywhere, so a design must end somewhere.
+_FURTHEST, _FURTHEST_UNSTABLE = 20.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,23 @@ class Problem:
     quick: bool = False  # try only some of the candidates, as a diagnosis must many times over
     policy: str = "park"
     history: History = History()  # noqa: RUF009
+    layout: Layout | None = None  # replaces `history`, for a model that also remembers errors or loads
+    protect: tuple[str, ...] = ()  # as in a design
+    actuators: tuple[Motion, ...] = ()  # empty, or one for each input: see `parts.motions`
+
+    @cached_property
+    def shape(self) -> Layout:
+        return self.layout or Layout(len(self.state_lower), len(self.input_lower), self.history)
+
+    @cached_property
+    def reach(self) -> tuple[Array, Array]:
+        """The state limits, with each end that is not protected moved past anything that the plant can reach."""
+        if set(self.protect) <= {"both"}:
+            return self.state_lower, self.state_upper
+        least, most = _extremes(self)
+        protect = np.array(self.protect)
+        lower = np.where(protect == "max", np.minimum(self.state_lower, least), self.state_lower)
+        return lower, np.where(protect == "min", np.maximum(self.state_upper, most), self.state_upper)
 
     @cached_property
     def limits(self) -> Polytope:
@@ -69,6 +90,22 @@ class Problem:
         F = target.H @ self.model.centre[:, :-1]
         # A tenth of the slack is kept back for the verifier, which bounds the charge in its own way.
         return Level(*states, F, self.aim(target, charge).h + 0.9 * SLACK, *inputs, gains, offset)
+
+
+def _extremes(problem: Problem) -> tuple[Array, Array]:
+    """The least and the most that any inputs, loads and disturbances can make of each state, with a tenth to spare."""
+    layout, model = problem.shape, problem.model
+    step = layout.transition(model.centre)
+    A, B, far = step[:, layout.memory], step[:, layout.input], np.ones(layout.states)
+    if np.abs(np.linalg.eigvals(A)).max() > 0.9995:
+        return -_FURTHEST_UNSTABLE * far, _FURTHEST_UNSTABLE * far
+    middle, radii = (problem.input_upper + problem.input_lower) / 2, (problem.input_upper - problem.input_lower) / 2
+    rest = np.linalg.solve(np.eye(layout.size) - A, B @ middle + step[:, -1])[layout.reading]
+    effects = np.hstack([B * radii, layout.entry * np.append(model.bound, np.ones(layout.loads))])
+    for _ in range(13):  # 8,192 samples
+        effects, A = np.hstack([effects, A @ effects]), A @ A
+    swing = 1.1 * np.abs(effects[layout.reading]).sum(axis=1)
+    return np.maximum(rest - swing, -_FURTHEST), np.minimum(rest + swing, _FURTHEST)
 
 
 def regulator(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:

@@ -20,12 +20,15 @@ def _failed_held_out(origin: dict[str, Any]) -> list[str]:
     ]
 
 
-def caveats_of(origin: dict[str, Any]) -> list[str]:
+def caveats_of(origin: dict[str, Any], model_kind: str = "membership") -> list[str]:
     try:
         found = [*origin.get("caveats", [])]
-        found += [UNCHECKED_LIMITS] * any(note.startswith("LIMITS NOT CHECKED") for note in origin.get("notes", []))
-        found += [UNPROVED_MODEL] * (origin.get("model_set") == "zonotope")
-        found += [] if "validation" in origin else _failed_held_out(origin)
+        if any(note.startswith("LIMITS NOT CHECKED") for note in origin.get("notes", [])):
+            found.append(UNCHECKED_LIMITS)
+        if "zonotope" in (model_kind, origin.get("model_set")):
+            found.append(UNPROVED_MODEL)
+        if "validation" not in origin:
+            found += _failed_held_out(origin)
         return list(dict.fromkeys("".join(filter(str.isprintable, caveat)) for caveat in found))
     except (AttributeError, KeyError, TypeError):
         return ["RECORD MALFORMED: the design does not say what was checked. Design it again."]

@@ -1,11 +1,10 @@
 """A safety design in memory.
 
-`Design.sets`, `domain`, `lifted_sets` and `Channels` are in the user's units. Everything else is
-*scaled*: measured from the operating point, in halves of each channel's range, with `z = [x; u; 1]`.
-In a design with a history, the x in z is the *memory*: see `History`.
+`Design.sets`, `domain`, `lifted_sets` and `Channels` are in the user's units. Everything else is *scaled*: measured
+from the operating point, in halves of each channel's range. `Layout` says what z holds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,27 +13,40 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .caveats import caveats_of
-from .filter.planner import Planner
+from .filter.planner import Found, Planner
 from .filter.rows import StepRows, step_rows
+from .parts import NO_CHANNELS as NO_CHANNELS
+from .parts import Actuator as Actuator
 from .parts import Array as Array
 from .parts import Channels as Channels
+from .parts import ErrorSums as ErrorSums
 from .parts import Evidence as Evidence
 from .parts import History as History
 from .parts import Level as Level
 from .parts import ModelSet as ModelSet
+from .parts import Motion, motions
 from .parts import Plans as Plans
 from .parts import Polytope as Polytope
 from .parts import box as box
 from .parts import intersect as intersect
-from .tolerances import PAST, ROUNDING
+from .shape.layout import Layout as Layout
+from .shape.observer import settling_time
+from .shape.released import ReleasedFields, taking_released_fields
+from .shape.rules import Filter as Filter
+from .shape.rules import Park as Park
+from .tolerances import ABSURD, PAST, PAST_ERRORS, ROUNDING
 
 POLICIES = ("park", "filter")
 ON_FAULT = ("report", "failsafe")
+PROTECT = ("both", "min", "max")
+MODEL_KINDS = ("membership", "zonotope", "fit")
+
+Ranges = tuple[tuple[float, float] | None, ...]  # empty, or an entry for each channel
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Everything that the detector and the guard need. `plantguard.load` reads one."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design(ReleasedFields):
+    """Everything that the detector and the guard need: shared facts, and one policy's `rules`."""
 
     name: str
     sample_time: float
@@ -44,52 +56,84 @@ class Design:
     sensor_error: Array  # user's units
     state_cuts: Polytope  # limits beyond min and max; often no rows
     input_cuts: Polytope
+    layout: Layout
     model: ModelSet
-    vertex_rows: Array  # (n, vertices, n + m + 1): any choice of one per row is a vertex matrix
+    model_kind: str  # one of MODEL_KINDS: what the verifier proves of the model
     evidence: Evidence
-    levels: tuple[Level, ...]
     scaled_domain: Polytope
-    hessian: Array  # the emergency cost is u @ hessian @ u / 2 + u @ gradient @ [x; 1]
-    gradient: Array
-    origin: dict[str, Any]  # where the data came from and how they fitted; no decision depends on it
+    rules: Park | Filter
+    origin: dict[str, Any]  # where the data came from and how they fitted; no decision or proof depends on it
     input_delay: float | None = None  # seconds from a reading to its input that W or the model covers, if stated
-    valid: tuple[tuple[float, float] | None, ...] = ()  # what each sensor can truly read, in the user's units
+    valid: Ranges = ()  # what each sensor can truly read, in the user's units
     margin: float = 1.0  # the sets are built for this many times W
     on_fault: str = "report"
-    park_after: float | None = None  # seconds
-    history: History = History()  # noqa: RUF009
-    plans: Plans | None = None  # only with the filter, which has no levels
     own_disturbance: Array | None = None  # the vertices of W before it was widened for delay, clocks and rounding
+    # Only the filter serves the rest.
+    loads: Channels = NO_CHANNELS  # `operating` is the middle of each range
+    load_valid: Ranges = ()
+    protect: tuple[str, ...] = ()  # empty, or one of PROTECT for each state
+    bridge: int = 0
+    reserve: Array = field(default_factory=lambda: np.zeros(0))  # empty, or for each input in its unit; W holds it
+    actuators: tuple[Actuator, ...] = ()  # empty, or one for each input
+    calm: bool = False  # whether a changed command is also smoothed
+    sums: ErrorSums | None = None
 
     @property
     def policy(self) -> str:
-        return "park" if self.plans is None else "filter"
+        return self.rules.policy
+
+    @property
+    def history(self) -> History:
+        return self.layout.history
 
     @property
     def depth(self) -> int:
         """N: the number of levels outside the terminal set, and the longest recovery in samples. 0 with the filter."""
         return max(len(self.levels) - 1, 0)
 
-    @property
-    def memory_size(self) -> int:
-        return self.history.size(len(self.states), len(self.inputs))
+    @cached_property
+    def readings(self) -> Channels:
+        """What is measured in each sample: the states, and then the loads."""
+        states, loads = self.states, self.loads
+        ends = (np.append(getattr(states, end), getattr(loads, end)) for end in ("lower", "upper", "operating"))
+        return Channels(states.names + loads.names, states.units + loads.units, *ends)
+
+    @cached_property
+    def motions(self) -> tuple[Motion, ...]:
+        return motions(self.actuators, self.inputs, self.sample_time)
 
     @cached_property
     def guarded_model(self) -> ModelSet:
         """What the limits hold for. The detector and the health check use `model`."""
         return self.model.with_margin(self.margin)
 
+    @cached_property
+    def settling(self) -> int:
+        """The samples that the observer needs, once the history is true, before the promise starts."""
+        return settling_time(self.model, self.layout, self.margin)
+
     @property
     def caveats(self) -> list[str]:
         """What was not checked, or failed its check. Every command that uses the design repeats them."""
-        return caveats_of(self.origin)
+        return caveats_of(self.origin, self.model_kind)
+
+    @cached_property
+    def protected(self) -> Array:
+        """For each row of `limits`, 1 if the guard keeps it and 0 if not."""
+        protect = self.protect or ("both",) * len(self.states)
+        ends = [word != other for other in ("min", "max") for word in protect]
+        return np.append(ends, np.ones(len(self.state_cuts.h)))
 
     @cached_property
     def limits(self) -> Polytope:
-        """The scaled set in which the guard keeps the reading: the state limits, less the sensor's error."""
+        """The scaled state limits, less the sensor's error: each max, each min, and the cuts.
+
+        An end that is not protected stands as far out as the design reaches.
+        """
         states = self.states
         H, h = intersect(box(states.scaled(states.lower), states.scaled(states.upper)), self.state_cuts)
-        return Polytope(H, h - np.abs(H) @ (self.sensor_error / states.scale))
+        h = h - np.abs(H) @ (self.sensor_error / states.scale)
+        return Polytope(H, h if self.protected.all() else np.where(self.protected, h, self.scaled_domain.h))
 
     @cached_property
     def region(self) -> Polytope:
@@ -98,44 +142,57 @@ class Design:
 
     @cached_property
     def memory_limits(self) -> Polytope:
-        """The memories for which the filter was proved. Past inputs are its own, and need no test."""
-        n, size, past, h = len(self.states), self.memory_size, self.history.readings - 1, self.region.h
-        older = box(-np.tile(h[n : 2 * n], past) - PAST, np.tile(h[:n], past) + PAST)
-        now = Polytope(np.pad(self.limits.H, ((0, 0), (0, size - n))), h + ROUNDING)
-        return intersect(now, Polytope(np.pad(older.H, ((0, 0), (n, size - n - n * past))), older.h))
+        """The readings, errors and loads for which the filter was proved. `Memory` keeps watch on the past inputs."""
+        layout, (H, h), pick = self.layout, self.region, np.eye(self.layout.size)
+        loads, errors = np.full(layout.loads, 1 + ROUNDING), PAST_ERRORS * self.guarded_model.bound
+        most, least = (
+            layout.at_rest(reach + PAST, np.zeros(layout.inputs), loads, errors)
+            for reach in h[: 2 * layout.states].reshape(2, -1)
+        )
+        rest = np.r_[layout.older_readings, layout.past_errors, layout.all_loads].astype(int)
+        others = Polytope(np.vstack([pick[rest], -pick[rest]]), np.append(most[rest], least[rest]))
+        return intersect(Polytope(H @ pick[layout.reading], h + ROUNDING), others)
 
     @cached_property
     def step_rows(self) -> StepRows:
         """What the filter checks in each sample."""
-        if self.plans is None:
+        if not isinstance(self.rules, Filter):
             raise InputError("A park design has levels, and no plans.")
         inputs = self.inputs.scaled(self.inputs.lower), self.inputs.scaled(self.inputs.upper)
-        return step_rows(self.plans, self.guarded_model, self.history, inputs, self.input_cuts)
+        return step_rows(self.rules.plans, self.guarded_model, self.layout, inputs, self.input_cuts)
 
     @cached_property
     def balance(self) -> Array:
-        return self.history.balance(self.model.centre, len(self.inputs))
+        return self.layout.balance(self.model.centre)
 
-    def resting_input(self, x: Array) -> Array:
+    def _with_loads(self, x: ArrayLike) -> Array:
+        """Loads that are left out stand in the middle of their ranges."""
+        try:
+            given = np.asarray(x, np.float64).ravel()
+            if len(given) == len(self.states):
+                return np.append(given, self.loads.operating)
+            return given.reshape(len(self.readings))
+        except (TypeError, ValueError):
+            raise InputError(f"A state needs one number for each of {', '.join(self.states.names)}.") from None
+
+    def resting_input(self, x: ArrayLike) -> Array:
         """The input within min and max that comes nearest to holding the plant at x. Both are in the user's units."""
-        u = self.inputs.unscaled(self.balance @ np.append(self.states.scaled(np.asarray(x)), 1.0))
+        u = self.inputs.unscaled(self.balance @ np.append(self.readings.scaled(self._with_loads(x)), 1.0))
         return np.clip(u, self.inputs.lower, self.inputs.upper)
 
     def covers(self, x: ArrayLike) -> bool:
         """Whether the promise holds from x. With a history: from rest at x, under `resting_input(x)`."""
-        try:
-            state = np.asarray(x, np.float64).reshape(len(self.states))
-        except (TypeError, ValueError):
-            raise InputError(f"covers needs one number for each of {', '.join(self.states.names)}.") from None
-        if not (np.abs(state - self.states.operating) <= 3 * self.states.scale).all():
+        reading = self._with_loads(x)
+        if not (np.abs(reading - self.readings.operating) <= ABSURD * self.readings.scale).all():
             return False
-        scaled = self.states.scaled(state)
-        if self.plans is None:
-            return any((level.H @ scaled <= level.h + ROUNDING).all() for level in reversed(self.levels))
-        u = self.inputs.scaled(self.resting_input(state))
-        z = np.concatenate([self.history.at_rest(scaled, u), u, [1.0]])
-        H, h = self.region
-        return bool((H @ scaled <= h + ROUNDING).all()) and Planner(self.step_rows).find(z) is not None
+        state, load = np.split(self.readings.scaled(reading), [len(self.states)])
+        if isinstance(self.rules, Park):
+            return any((level.H @ state <= level.h + ROUNDING).all() for level in reversed(self.levels))
+        u = self.inputs.scaled(self.resting_input(reading))
+        memory, (H, h) = self.layout.at_rest(state, u, load), self.memory_limits
+        if not (H @ memory <= h).all():
+            return False
+        return Planner(self.step_rows).search(self.layout.point(memory, u)) != Found.NOTHING
 
     @cached_property
     def sets(self) -> list[Polytope]:
@@ -163,3 +220,6 @@ class Design:
             )
             lifted.append(Polytope(H / scale, h + (H / scale) @ operating))
         return lifted
+
+
+Design.__init__ = taking_released_fields(Design.__init__)  # type: ignore[method-assign]

@@ -1,29 +1,17 @@
 """The parts of a design: channels, the model set, and the sets of each policy. `design` gives their units."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-
-
-class Polytope(NamedTuple):
-    """The points with `H @ x <= h`."""
-
-    H: Array
-    h: Array
-
-
-def box(lower: Array, upper: Array) -> Polytope:
-    axes = np.eye(len(lower))
-    return Polytope(np.vstack([axes, -axes]), np.concatenate([upper, -lower]))
-
-
-def intersect(*sets: Polytope) -> Polytope:
-    return Polytope(np.vstack([H for H, _ in sets]), np.concatenate([h for _, h in sets]))
+from .shape.arrays import Array as Array
+from .shape.arrays import Polytope as Polytope
+from .shape.arrays import box as box
+from .shape.arrays import intersect as intersect
+from .shape.layout import History as History
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +46,9 @@ class Channels:
         return Polytope(H, scaled.h + H @ self.operating)
 
 
+NO_CHANNELS = Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0))
+
+
 class Actuator(NamedTuple):
     """What an input can take, beyond its min and max. In the user's units and seconds."""
 
@@ -66,36 +57,22 @@ class Actuator(NamedTuple):
     slew: float | None = None  # the most that it may move in a second
 
 
-class History(NamedTuple):
-    """How many readings and inputs the model uses, the present ones included.
+class Motion(NamedTuple):
+    """An `Actuator`, scaled and in samples."""
 
-    The *memory* is `[x(k); x(k-1); ...; u(k-1); u(k-2); ...]`, newest first. With `(1, 1)` it is the reading alone.
-    """
+    values: tuple[float, ...]
+    dwell: int
+    slew: float  # infinite if there is none
 
-    readings: int = 1
-    inputs: int = 1
 
-    def size(self, n: int, m: int) -> int:
-        """The entries of the memory, for n states and m inputs."""
-        return n * self.readings + m * (self.inputs - 1)
-
-    def at_rest(self, x: Array, u: Array) -> Array:
-        """The memory of a plant that has stood at x under u. Both may be stacks."""
-        return np.concatenate([x] * self.readings + [u] * (self.inputs - 1), axis=-1)
-
-    def balance(self, rows: Array, m: int) -> Array:
-        """The map from `[x; 1]` to the steady input that comes nearest to holding the model `rows` at x."""
-        n = len(rows)
-        readings, inputs = np.split(rows[:, :-1], [n * self.readings], axis=1)
-        drift = np.column_stack([readings.reshape(n, -1, n).sum(axis=1) - np.eye(n), rows[:, -1]])
-        return np.asarray(-np.linalg.pinv(inputs.reshape(n, -1, m).sum(axis=1), 1e-6) @ drift)
-
-    def transition(self, rows: Array, m: int) -> Array:
-        """The map from z to the next memory, given the map `rows` from z to the next reading."""
-        n, width = rows.shape
-        size, pick = self.size(n, m), np.eye(width)
-        past = n * self.readings
-        return np.vstack([rows, pick[: past - n], pick[size : size + m], pick[past:size]])[:size]
+def motions(actuators: tuple[Actuator, ...], inputs: Channels, sample_time: float) -> tuple[Motion, ...]:
+    found = []
+    for i, (values, dwell, slew) in enumerate(actuators or (Actuator(),) * len(inputs)):
+        operating, scale = float(inputs.operating[i]), float(inputs.scale[i])
+        samples = max(math.ceil(dwell / sample_time - 1e-9), 1)
+        move = math.inf if slew is None else slew * sample_time / scale
+        found.append(Motion(tuple((value - operating) / scale for value in values), samples, move))
+    return tuple(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +80,7 @@ class ModelSet:
     """Every plant that the logs allow, and the disturbance set W.
 
     Row i of `[A B c]` is `centre[i] + beta @ generators[i]` with `|beta| <= 1`: a matrix zonotope.
-    With a history, the rows are as wide as z, and `A` and `B` do not apply: use `History.transition`.
+    With a history, the rows are as wide as z, and `A` and `B` do not apply: use `Layout.transition`.
     """
 
     centre: Array  # (n, n + m + 1)
@@ -134,6 +111,11 @@ class ModelSet:
         """The most that the disturbance can add to each row of `H @ x`."""
         push: Array = (H @ self.disturbance.T).max(axis=1)
         return push
+
+    @cached_property
+    def bound(self) -> Array:
+        """The largest disturbance on each state, either way."""
+        return np.asarray(np.abs(self.disturbance).max(axis=0))
 
     def with_margin(self, margin: float) -> "ModelSet":
         """The same models, with a W that also holds `margin` times itself, measured from zero or from its middle."""
@@ -179,6 +161,9 @@ class Plans:
 
     Following a plan means applying `law @ [s; 1]`, and going on with `shift @ plan`. That keeps s in the set, for
     every model and disturbance. The last m entries of a plan name the equilibrium at which it ends.
+
+    A switched input cannot follow the law, so it follows it on average. A plan starts with each such input's *debt*:
+    the sum of what the law has asked for, less what was applied.
     """
 
     H: Array
@@ -190,6 +175,9 @@ class Plans:
     charge: Array  # (n,): the most that any model differs from the centre's prediction, within the limits
     rest: Array  # (n + m, m + 1): the equilibrium `[x; u]` is `rest @ [end of plan; 1]`
     hold_gain: Array  # (m, memory): steers toward an equilibrium while no command is accepted
+    # Each is empty, or has an entry for each input, which is zero where it does not apply.
+    debts: Array = field(default_factory=lambda: np.zeros(0))  # the largest debt
+    moves: Array = field(default_factory=lambda: np.zeros(0))  # the most that the law moves in a sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,3 +188,12 @@ class Evidence:
     successors: Array  # (steps, n), less the centre of W
     bound: Array  # (n,)
     fit: Array  # (n, n + m + 1): one model that explains every step
+
+
+class ErrorSums(NamedTuple):
+    """Tests on the prediction errors w over time. With `g+ = step @ g + gain @ w`, each is `|read @ g| <= limits`."""
+
+    step: Array
+    gain: Array
+    read: Array
+    limits: Array

@@ -26,3 +26,6 @@ PAST = 0.25
 # The longest that a plan may be. The verifier's certificates are exact only within a radius, and shifting
 # never lengthens a plan.
 PLAN_RADIUS = 1e3
+
+# The filter was proved for remembered prediction errors up to this many times the bound that it guards against.
+PAST_ERRORS = 2.0

@@ -1,5 +1,6 @@
 """Find the good input nearest a wanted one. DAQP proposes and arithmetic decides."""
 
+from enum import Enum
 from typing import Any
 
 import daqp
@@ -17,6 +18,12 @@ SOLVED = 1e-12  # on a unit row, whose true length can be thousands: it must sta
 NEAR, ROUNDS = 0.05, 4
 
 
+class Found(Enum):
+    THAT_INPUT = True
+    ANOTHER_INPUT = False
+    NOTHING = None
+
+
 def solver(normals: Array, bounded: int) -> Any:
     """A DAQP workspace for the shortest d within two-sided rows. The first `bounded` bounds are on d itself."""
     count, width = normals.shape
@@ -29,11 +36,15 @@ def solver(normals: Array, bounded: int) -> Any:
 class Planner:
     """Keeps a plan, and the point `[z; next plan]` that is being tried."""
 
+    input: Array = np.zeros(0)  # the last answer, scaled
+
     def __init__(self, rows: StepRows) -> None:
         self._rows, m, size = rows, len(rows.input_lower), len(rows.shift)
         self._matrix = np.asfortranarray(rows.rows)
         self._point = np.zeros(rows.rows.shape[1])
-        self._z, self._u, self._next = self._point[:-size], self._point[-size - 1 - m : -size - 1], self._point[-size:]
+        self._z, self.next_plan = np.split(self._point, [rows.layout.width])
+        self.input = self._z[rows.layout.input]
+        self.lower, self.upper = rows.input_lower.copy(), rows.input_upper.copy()  # the input's bounds, in this sample
         self._values, self._excess = np.zeros((2, len(rows.radii)))
         # A row that nothing can move gets bounds that never bind.
         self._scales = np.divide(1.0, rows.lengths, out=np.zeros(len(rows.lengths)), where=rows.lengths > 0)
@@ -46,20 +57,20 @@ class Planner:
         self.plan[:] = 0.0
         self._solver.update(sense=self._cold)
 
-    def _holds(self) -> bool:
+    def holds(self) -> bool:
         """The check. The caller keeps the input within its own bounds."""
         excess = np.abs(self._matrix.dot(self._point, self._values), self._excess)
         excess -= self._rows.radii
-        return bool(excess[excess.argmax()] <= 0.0 and self._next.dot(self._next) <= PLAN_RADIUS**2)
+        return bool(excess[excess.argmax()] <= 0.0 and self.next_plan.dot(self.next_plan) <= PLAN_RADIUS**2)
 
     def _clip(self) -> None:
-        np.minimum(np.maximum(self._u, self._rows.input_lower, out=self._u), self._rows.input_upper, out=self._u)
+        np.minimum(np.maximum(self.input, self.lower, out=self.input), self.upper, out=self.input)
 
     def _propose(self) -> bool:
         """Move the point, whose values `_holds` has just found, to the solver's answer."""
-        rows, m = self._rows, len(self._u)
-        np.subtract(rows.input_upper, self._u, self._upper[:m])
-        np.subtract(rows.input_lower, self._u, self._lower[:m])
+        rows, m = self._rows, len(self.input)
+        np.subtract(self.upper, self.input, self._upper[:m])
+        np.subtract(self.lower, self.input, self._lower[:m])
         offsets = np.multiply(self._values, self._scales, self._excess)
         np.subtract(self._aims, offsets, self._upper[m:])
         np.negative(np.add(self._aims, offsets, offsets), self._lower[m:])
@@ -68,8 +79,8 @@ class Planner:
         if status < 1 or not d.dot(d) < PLAN_RADIUS**4:
             self._solver.update(sense=self._cold)
             return False
-        self._u += d[:m]
-        self._next += rows.colour.dot(d[m:])
+        self.input += d[:m]
+        self.next_plan += rows.colour.dot(d[m:])
         self._clip()
         return True
 
@@ -77,48 +88,51 @@ class Planner:
         """Whether some plan makes the wanted input good. If not, the point is left at the last answer."""
         near = NEAR
         for _ in range(ROUNDS):
-            gap, answer = float(np.abs(self._u - wanted).max()), self._u.copy()
+            gap, answer = float(np.abs(self.input - wanted).max()), self.input.copy()
             if gap > near:
                 return False
-            self._u[:], near = wanted, gap / 2
-            if self._holds():
+            self.input[:], near = wanted, gap / 2
+            if self.holds():
                 return True
             if not self._propose():
-                self._u[:] = answer
+                self.input[:] = answer
                 break
         return False
 
-    def _follow(self) -> None:
+    def aim(self, z: Array) -> None:
+        """Put z at the point, with the rest of the kept plan."""
+        self._z[:] = z
+        self._rows.shift.dot(self.plan, self.next_plan)
+
+    def solve(self, exact: bool) -> Found:
+        """Look for a good input near the point's, which may be any if `exact` is false, and else within its bounds."""
+        if self.holds() and exact:
+            return Found.THAT_INPUT
+        wanted = self.input.copy()
+        if not self._propose():
+            return Found.NOTHING
+        if exact and self._try_exactly(wanted):
+            return Found.THAT_INPUT
+        return Found.ANOTHER_INPUT if self.holds() else Found.NOTHING
+
+    def follow(self) -> None:
         """Put the witness at the point: the kept plan's own input, and the rest of that plan."""
-        self._next[:] = self.plan
-        self._u[:] = self._rows.law.dot(self._point)
-        self._next[:] = self._rows.shift.dot(self.plan)
+        self.next_plan[:] = self.plan
+        self.input[:] = self._rows.law.dot(self._point)
+        self._rows.shift.dot(self.plan, self.next_plan)
         self._clip()
 
-    def _search(self, z: Array, exact: bool) -> bool | None:
-        self._z[:] = z
-        self._rows.shift.dot(self.plan, self._next)
-        if self._holds() and exact:
-            return True
-        wanted = self._u.copy()
-        if self._propose():
-            if exact and self._try_exactly(wanted):
-                return True
-            if self._holds():
-                return False
-        self._follow()
-        return False if self._holds() else None
-
-    def find(self, z: Array, exact: bool = False) -> bool | None:
-        """Look for a good input near the one in z, which may be any if `exact` is false, and else within its bounds.
-
-        True if that very input is good, False if `input` is another good one, and None if none was found.
-        """
-        found = self._search(z, exact)
-        self.plan[:] = self._next
+    def search(self, z: Array, exact: bool = False) -> Found:
+        """Solve from z, or else try the witness. The plan that was tried last is kept."""
+        self.aim(z)
+        found = self.solve(exact)
+        if found is Found.NOTHING:
+            self.follow()
+            found = Found.ANOTHER_INPUT if self.holds() else Found.NOTHING
+        self.plan[:] = self.next_plan
         return found
 
-    @property
-    def input(self) -> Array:
-        """The last answer, scaled. Where none was found, it follows the kept plan within the input's bounds."""
-        return self._u
+    def find(self, z: Array, exact: bool = False) -> bool | None:
+        """`search`, as it was released."""
+        found: bool | None = self.search(z, exact).value
+        return found

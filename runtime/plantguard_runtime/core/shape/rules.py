@@ -1,0 +1,26 @@
+"""What each policy stores. A design holds one of them."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..parts import Array, Level, Plans
+
+
+@dataclass(frozen=True, eq=False)
+class Park:
+    """The paper's guard."""
+
+    policy: ClassVar[str] = "park"
+    levels: tuple[Level, ...]
+    vertex_rows: Array  # (n, vertices, n + m + 1): any choice of one per row is a vertex matrix
+    hessian: Array  # the emergency cost is u @ hessian @ u / 2 + u @ gradient @ [x; 1]
+    gradient: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """The least-change filter."""
+
+    policy: ClassVar[str] = "filter"
+    plans: Plans
+    park_after: float | None = None  # seconds
