@@ -22,14 +22,17 @@ def register(commands: Commands) -> None:
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
         "--plant",
-        choices=("linear", "nonlinear", "heater"),
         default="linear",
-        help="the paper's plant (default), two real-looking tanks, or a heater with lag and dead time",
+        metavar="NAME",
+        help="linear (default: the paper's plant), nonlinear (two real-looking tanks), heater (with lag and dead "
+        "time), or an everyday plant such as kettle, oven, exchanger or house",
     )
     source.add_argument("--design", type=Path, metavar="FILE.npz", help="emulate this design's centre model instead")
     parser.add_argument(
         "--scenario", type=Path, metavar="FILE", help="with --design: this scenario's plant, start and disturbance"
     )
+    parser.add_argument("--local", action="store_true", help="the plant's own controller drives it until a guard does")
+    parser.add_argument("--manual", metavar="FIRST:LAST", help="an operator has the plant during these samples")
     parser.add_argument("--map", type=Path, metavar="MAP.toml", help="be a Modbus device with these registers")
     parser.add_argument(
         "--modbus",
@@ -94,8 +97,9 @@ def rig(arguments: argparse.Namespace) -> int:
     from plantguard_hil.simulate.scenario import read_scenario, steady_scenario
     from plantguard_runtime.design_file import load
     from plantguard_runtime.files import write_atomically
-    from plantguard_runtime.live.system import until_stopped
+    from plantguard_runtime.live.system import until_stopped, wake_promptly
 
+    pace = arguments.speed, arguments.lock_step, arguments.local
     if arguments.design:
         design = load(arguments.design)
         scenario = (
@@ -103,11 +107,16 @@ def rig(arguments: argparse.Namespace) -> int:
             if arguments.scenario
             else steady_scenario(design, design.states.operating, arguments.seed)
         )
-        device = emulator.scenario_device(design, scenario, arguments.speed, arguments.lock_step)
+        device = emulator.scenario_device(design, scenario, *pace)
     elif arguments.scenario:
         raise InputError("--scenario needs --design, which gives the channels and the disturbance bound.")
     else:
-        device = emulator.built_in_device(arguments.plant, arguments.seed, arguments.speed, arguments.lock_step)
+        device = emulator.built_in_device(arguments.plant, arguments.seed, *pace)
+    if arguments.manual:
+        first, _, last = arguments.manual.partition(":")
+        if not (first.isdecimal() and last.isdecimal() and int(first) <= int(last)):
+            raise InputError("Write --manual as FIRST:LAST, in samples, such as 50:120.")
+        device.manual_steps = range(int(first), int(last) + 1)
     if arguments.input_delay is not None:
         device.delay = arguments.input_delay / (device.hello.period * arguments.speed)
         if not arguments.lock_step:
@@ -119,14 +128,17 @@ def rig(arguments: argparse.Namespace) -> int:
         device.path = []
     with contextlib.closing(_line(arguments, device)) as line, until_stopped():
         emit(arguments, {"port": line.port}, f"The rig is on {line.port}")
+        wake_promptly()
         line.serve()
     if arguments.trace:
         write_atomically(arguments.trace, emulator.trace_lines(device))
     history = device.history
     result = {
         "steps": history.steps, "lowest": history.lowest.tolist(), "highest": history.highest.tolist(),
-        "last_input": device.u.tolist(), "went_failsafe": history.failsafe_events,
+        "last_input": device.u.tolist(), "went_failsafe": history.failsafe_events, "inputs_taken": device.inputs_taken,
     }  # fmt: skip
+    if device.actuators:
+        result["inputs_not_followed"] = device.actuators.unfollowed
     emit(arguments, result, f"Stopped. {listed(result)}")
     return 0
 
@@ -142,8 +154,9 @@ def probe(arguments: argparse.Namespace) -> int:
 
     mapped = read_map(arguments.map)
     rows, channels = [["name", "role", "table", "type", "address", "raw", "value"]], []
+    roles = {"state": mapped.states, "load": mapped.loads, "input": mapped.inputs, "feedback": mapped.feedback}
     for one, raw in modbus.probe(arguments.port, arguments.baud, mapped, arguments.wait):
-        role = "state" if one in mapped.states else "input" if one in mapped.inputs else "heartbeat"
+        role = next((role for role, registers in roles.items() if one in registers), one.name.strip("[]"))
         value = one.scale * raw + one.offset
         cells = [one.name, role, one.table, one.type, one.address]
         rows.append([*map(str, cells), f"{raw:.10g}", f"{value:.7g}"])

@@ -3,9 +3,10 @@
 #include <string.h>
 
 enum { VERSION = 1, HEAD = 4, CRC = 4, TERMS = 6 };
-enum { GREET = 1, HELLO, SAMPLE, STATE, COMMAND, STOP, BOOTED, APPLIED };
-enum { WENT_FAILSAFE = 1, NO_COMMAND = 2 };
-enum { EXTENDED = 2 };
+enum { GREET = 1, HELLO, SAMPLE, STATE, COMMAND, STOP, BOOTED, APPLIED, WATCH };
+enum { WENT_FAILSAFE = 1, NO_COMMAND = 2, MANUAL = 4 };
+enum { EXTENDED = 2, REPORTS = 4 };
+enum { ASKS_REPORTS = 1, ASKS_READ_ONLY = 2 };
 enum { LONGEST_PAYLOAD = 15 + 12 * RIG_MOST_INPUTS + RIG_LONGEST_NAMES };
 
 static uint32_t crc32(const uint8_t *bytes, uint8_t count)
@@ -48,6 +49,7 @@ static void reply(const rig *self, uint8_t kind, uint16_t sequence)
     const rig_config *config = self->config;
     uint8_t frame[2 + HEAD + LONGEST_PAYLOAD + CRC + 1] = {0, 0, VERSION};
     uint8_t *body = frame + 2, *at = body + HEAD, *zero = frame + 1;
+    const uint8_t reports = self->asks & ASKS_REPORTS;
     body[1] = kind;
     body[2] = (uint8_t)sequence;
     body[3] = (uint8_t)(sequence >> 8);
@@ -55,7 +57,8 @@ static void reply(const rig *self, uint8_t kind, uint16_t sequence)
         const size_t names = config->names ? strlen(config->names) : 0;
         *at++ = config->states;
         *at++ = config->inputs;
-        *at++ = self->extended ? EXTENDED : 0; /* real hardware is never in lock step */
+        /* Real hardware is never in lock step. */
+        *at++ = (uint8_t)((self->extended ? EXTENDED : 0) | (reports ? REPORTS : 0));
         at = put_float(put_float(at, config->period), (float)config->timeout_ms / 1000.0f);
         at = put_floats(at, config->failsafe, config->inputs);
         if (self->extended) {
@@ -66,8 +69,9 @@ static void reply(const rig *self, uint8_t kind, uint16_t sequence)
     } else if (kind == STATE) {
         float x[RIG_MOST_STATES];
         config->measure(x);
-        *at++ = self->told;
+        *at++ = (uint8_t)(self->told | (reports && self->manual ? MANUAL : 0));
         at = put_floats(at, x, config->states);
+        if (reports) at = put_floats(at, self->held, config->inputs);
     }
     at = put_word(at, crc32(body, (uint8_t)(at - body)));
     for (uint8_t *next = body; next <= at; next++) {
@@ -78,11 +82,18 @@ static void reply(const rig *self, uint8_t kind, uint16_t sequence)
     config->send(frame, (uint8_t)(at + 1 - frame));
 }
 
+static void drive(rig *self, const float *u)
+{
+    if (self->manual) return;
+    rig_holds(self, u);
+    self->config->apply(u);
+}
+
 static void fall_back(rig *self)
 {
-    self->config->apply(self->config->failsafe);
+    drive(self, self->config->failsafe);
     self->armed = self->awaiting = 0;
-    self->status |= WENT_FAILSAFE;
+    if (!self->manual) self->status |= WENT_FAILSAFE;
 }
 
 /* Returns whether the input was applied. */
@@ -100,7 +111,7 @@ static uint8_t obey(rig *self, const uint8_t *payload, uint8_t size, uint32_t no
         fall_back(self);
         return 0;
     }
-    config->apply(u);
+    drive(self, u);
     self->commanded_ms = now_ms;
     self->armed = 1;
     self->awaiting = 0;
@@ -127,6 +138,7 @@ static void greet(rig *self, const uint8_t *payload, uint8_t size, uint16_t sequ
     self->awaiting = self->applied = 0;
     self->extended = size >= TERMS;
     self->repeat_ms = (uint16_t)(self->extended ? get_word(payload) : 0);
+    self->asks = size > TERMS ? payload[TERMS] : 0;
     reply(self, HELLO, sequence);
 }
 
@@ -138,7 +150,7 @@ static void sample(rig *self, uint16_t sequence, uint32_t now_ms)
     }
     self->told |= self->status;
     self->sequence = sequence;
-    self->awaiting = 1;
+    self->awaiting = !(self->asks & ASKS_READ_ONLY);
     self->status = self->applied = self->doubting = 0;
     reply(self, STATE, sequence);
 }
@@ -164,6 +176,10 @@ static void handle(rig *self, uint8_t size, uint32_t now_ms)
         sample(self, sequence, now_ms);
     } else if (kind == STOP) {
         done = obey(self, payload, size, now_ms);
+    } else if (kind == WATCH) {
+        self->commanded_ms = now_ms;
+        self->awaiting = 0;
+        done = 1;
     } else if (kind == COMMAND && sequence == self->sequence) {
         if (self->awaiting && !stale(self, now_ms)) self->applied = obey(self, payload, size, now_ms);
         done = self->applied;
@@ -186,8 +202,22 @@ void rig_start(rig *self, const rig_config *config)
 {
     memset(self, 0, sizeof *self);
     self->config = config;
-    config->apply(config->failsafe);
+    drive(self, config->failsafe);
     reply(self, BOOTED, 0);
+}
+
+void rig_holds(rig *self, const float *u)
+{
+    memcpy(self->held, u, self->config->inputs * sizeof *u);
+}
+
+void rig_manual(rig *self, uint8_t manual, uint32_t now_ms)
+{
+    if (self->manual && !manual) {
+        self->commanded_ms = now_ms;
+        self->armed = !(self->asks & ASKS_READ_ONLY);
+    }
+    self->manual = manual;
 }
 
 void rig_receive(rig *self, uint8_t byte, uint32_t now_ms)

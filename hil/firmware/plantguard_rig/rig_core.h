@@ -1,4 +1,4 @@
-/* The rig's side of plantguard's serial protocol (docs/rigs.md), in portable C99 with no heap.
+/* The rig's side of plantguard's serial protocol (docs/formats.md), in portable C99 with no heap.
  * Its own timeout applies the fail-safe outputs: nothing on the far side of a cable can do that in time. */
 #ifndef RIG_CORE_H
 #define RIG_CORE_H
@@ -9,12 +9,13 @@
 extern "C" {
 #endif
 
-#define RIG_MOST_STATES 12
+#define RIG_REPORTS 1 /* it has rig_holds and rig_manual */
+#define RIG_MOST_STATES 16 /* with the loads */
 #define RIG_MOST_INPUTS 4
 #define RIG_LONGEST_NAMES 80 /* longer names are not sent, and so are not checked by the guard */
 
 typedef struct {
-    uint8_t states, inputs;
+    uint8_t states, inputs;     /* loads count as states, and come after them */
     float period;               /* seconds; must equal the design's sample_time */
     uint32_t timeout_ms;        /* with no command for this long, the fail-safe outputs apply */
     const float *failsafe;      /* one for each input, as are lower and upper */
@@ -37,6 +38,9 @@ typedef struct {
     uint8_t doubting;   /* a damaged frame may have been the command, and no repeat has come yet */
     uint16_t repeat_ms; /* for how long the guard repeats an input; 0 if it wants no acknowledgement */
     uint32_t sampled_ms, damaged_ms;
+    uint8_t asks;                /* what the guard's greeting asked for */
+    uint8_t manual;              /* an operator has the outputs */
+    float held[RIG_MOST_INPUTS]; /* what the outputs are */
 } rig;
 
 /* Apply the fail-safe outputs, and announce the boot. */
@@ -47,6 +51,13 @@ void rig_receive(rig *self, uint8_t byte, uint32_t now_ms);
 
 /* Call often, whether or not bytes arrive. The clock may wrap. */
 void rig_tick(rig *self, uint32_t now_ms);
+
+/* Optional. Tell what the outputs are when the core did not set them: a measured position, or the choice of an
+ * operator or of the sketch's own controller. Call it from `measure`, or whenever they change. */
+void rig_holds(rig *self, const float *u);
+
+/* Optional. In manual the core never calls `apply`. Afterwards the outputs stay until a command or the timeout. */
+void rig_manual(rig *self, uint8_t manual, uint32_t now_ms);
 
 #ifdef __cplusplus
 }

@@ -1,17 +1,20 @@
 """The rig's side of the serial protocol, around a simulated plant. hil/firmware is its twin."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from plantguard_runtime.core.design import Array
-from plantguard_runtime.links.frames import Frame, Hello, Kind, Status, Terms, pack_floats, unpack_floats
+from plantguard_runtime.links.frames import Ask, Frame, Hello, Kind, Status, Terms, pack_floats, unpack_floats
 from plantguard_runtime.links.rigs.interface import command_life
 
 from ..simulate.plants import LinearPlant, Physics
+from .actuators import Actuators
 
 _MOST_CATCH_UP = 1000  # steps at once, so that a paused emulator answers again promptly
+_REPORTS, _READ_ONLY = int(Ask.REPORTS), int(Ask.READ_ONLY)  # an enum's own operators take microseconds
 
 
 @dataclass
@@ -29,19 +32,27 @@ class Device:
 
     It feels the time from each reading to its input. In lock step no time passes, so it feels `delay`, a share of the
     period, or with None whatever the guard states.
+
+    `local(reading, k, held)` is the plant's own controller, which drives it until a guard does. During the steps in
+    `manual_steps` an operator has the plant: it ignores the guard, and `local` drives it if there is one.
     """
 
     def __init__(self, physics: Physics, hello: Hello, delay: float | None = None) -> None:
         self.physics, self.hello, self.delay = physics, hello, delay
         if isinstance(physics, LinearPlant) and not hello.lock_step:
             physics.prepare()
-        self.u = self._failsafe = np.array(hello.failsafe)
+        self._failsafe = np.array(hello.failsafe)
         rested = getattr(physics, "u", None)
-        self._before: Array = self.u if rested is None else rested
+        self.u: Array = self._failsafe if rested is None else rested
+        self._before = self.u
+        self.actuators: Actuators | None = None
+        self.local: Callable[[Array, int, Array], Array] | None = None
+        self.manual_steps = range(0)
+        self.inputs_taken = 0  # from a guard, in manual too
         self.history = History(physics.x.copy(), physics.x.copy())
         self.path: list[Array] | None = None  # set to a list to keep each [x, u]
         self.samples = 0  # not counting those that were asked for again
-        self._greeted = self._armed = self._awaiting = self._applied = False
+        self._greeted = self._armed = self._awaiting = self._applied = self._has_sampled = False
         self._terms: Terms | None = None
         self._status, self._told, self._sequence, self._share = 0, 0, 0, 0.0
         self._reading = physics.x
@@ -55,13 +66,30 @@ class Device:
             return self.delay
         return self._terms.delay if self._terms and 0 <= self._terms.delay <= 1 else 0.0
 
+    @property
+    def manual(self) -> bool:
+        return self.history.steps in self.manual_steps
+
+    @property
+    def drives_itself(self) -> bool:
+        return self.manual or (self.local is not None and not self.inputs_taken)
+
+    @property
+    def position(self) -> Array:
+        """Where the actuators stand."""
+        return self.u if self.actuators is None else self.actuators.position
+
     def _advance(self, steps: int) -> None:
         history = self.history
-        for _ in range(min(steps, _MOST_CATCH_UP)):
+        for step in range(min(steps, _MOST_CATCH_UP)):
+            if self.local is not None and self.drives_itself:
+                reading = self.physics.measure() if step or self._coasted else self._reading
+                self.u, self._share = self.local(reading, history.steps, self.position), self._stated_delay
+            u = self.u if self.actuators is None else self.actuators.follow(self.u)
             if self.path is not None:
-                self.path.append(np.concatenate([self.physics.x, self.u]))
-            self.physics.advance(self._before, self.u, self._share)
-            self._before, self._share = self.u, 0.0
+                self.path.append(np.concatenate([self.physics.x, u]))
+            self.physics.advance(self._before, u, self._share)
+            self._before, self._share = u, 0.0
             history.lowest, history.highest = (
                 np.minimum(history.lowest, self.physics.x),
                 np.maximum(history.highest, self.physics.x),
@@ -70,14 +98,18 @@ class Device:
 
     def _change(self, u: Array, now: float | None) -> None:
         """A plant takes one change of input in each period: the last."""
-        if self.sampled_at is not None and now is not None and not np.array_equal(u, self.u):
+        if self.manual:
+            return
+        if self.sampled_at is not None and now is not None and u.tolist() != self.u.tolist():
             since = (now - self.sampled_at) / self.hello.period - self._coasted
             self._share = self._stated_delay if self.hello.lock_step else min(max(since, 0.0), 1.0)
         self.u = u
 
     def _fall_back(self, cause: str, now: float | None = None) -> None:
-        self._change(self._failsafe, now)
         self._armed = self._awaiting = False
+        if self.drives_itself:
+            return
+        self._change(self._failsafe, now)
         self._status |= Status.FAILSAFE
         self.history.failsafe_events[cause] = self.history.failsafe_events.get(cause, 0) + 1
 
@@ -111,25 +143,33 @@ class Device:
 
     def apply(self, u: Array, now: float) -> None:
         self._change(u, now)
-        self._awaiting = False
+        self._awaiting, self.inputs_taken = False, self.inputs_taken + 1
 
     def feed_watchdog(self, now: float) -> None:
         self._commanded_at, self._armed = now, True
 
     def _sample(self, sequence: int, now: float) -> Frame:
-        if not self._awaiting or sequence != self._sequence:  # else the guard asks again
+        asks = self._terms.asks if self._terms else 0
+        is_open = self._awaiting or (asks & _READ_ONLY and self._has_sampled)
+        if not is_open or sequence != self._sequence:  # else the guard asks again
             # The sequence number is the guard's clock, and is not disturbed by a busy host as ours is.
             steps = (sequence - self._sequence) & 0xFFFF
             by_clock = 0 if self.sampled_at is None else round((now - self.sampled_at) / self.hello.period)
             self.read(1 if self.hello.lock_step else steps if steps <= by_clock + _MOST_CATCH_UP else by_clock, now)
             self._told = Status.NO_COMMAND if self._awaiting else 0
         self._told, self._status = self._told | self._status, 0
-        self._sequence, self._awaiting, self._applied, self._repeat_by = sequence, True, False, math.inf
-        return Frame(Kind.STATE, sequence, bytes([self._told]) + pack_floats(self._reading))
+        self._sequence, self._applied, self._repeat_by = sequence, False, math.inf
+        self._awaiting, self._has_sampled = not asks & _READ_ONLY, True
+        if not asks & _REPORTS:
+            return Frame(Kind.STATE, sequence, bytes([self._told]) + pack_floats(self._reading))
+        status = self._told | Status.MANUAL if self.manual else self._told
+        return Frame(Kind.STATE, sequence, bytes([status]) + pack_floats(self._reading) + pack_floats(self.position))
 
     def _obey(self, payload: bytes, now: float) -> bool:
         u, hello = unpack_floats(payload, self.hello.inputs), self.hello
-        if u is None or not np.isfinite(u).all() or (hello.lower and ((u < hello.lower) | (u > hello.upper)).any()):
+        values = [] if u is None else u.tolist()
+        within = all(low <= value <= high for value, low, high in zip(values, hello.lower, hello.upper, strict=False))
+        if u is None or not (within and all(map(math.isfinite, values))):
             self._fall_back("unusable command", now)
             return False
         self.apply(u, now)
@@ -140,7 +180,8 @@ class Device:
         self._greeted, self._awaiting, self._applied, self._terms = True, False, False, Terms.unpack(frame.payload)
         delay = self._stated_delay if self.hello.lock_step else 0.0
         hello = self.hello._replace(delay=delay) if self._terms else self.hello._replace(lower=(), upper=())
-        return Frame(Kind.HELLO, frame.sequence, hello.pack())
+        self._has_sampled, reports = False, bool(self._terms and self._terms.asks & _REPORTS)
+        return Frame(Kind.HELLO, frame.sequence, hello._replace(reports=reports).pack())
 
     def handle(self, frame: Frame | None, now: float) -> Frame | None:
         """The reply to a frame. None in stands for damaged bytes."""
@@ -158,6 +199,8 @@ class Device:
         if frame.kind == Kind.SAMPLE:
             return self._sample(frame.sequence, now)
         done = frame.kind == Kind.STOP and self._obey(frame.payload, now)
+        if frame.kind == Kind.WATCH:
+            self._commanded_at, self._awaiting, done = now, False, True
         if frame.kind == Kind.COMMAND and frame.sequence == self._sequence and self.sampled_at is not None:
             if self._awaiting and now - self.sampled_at <= command_life(self.hello.period, self.hello.lock_step):
                 self._applied = self._obey(frame.payload, now)

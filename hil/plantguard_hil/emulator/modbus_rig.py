@@ -1,6 +1,8 @@
 """The emulated plant as a Modbus device: a TCP server on loopback, or an RTU device on a pty."""
 
-import math
+import contextlib
+import os
+import select
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,60 +13,61 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.links.datagrams import Address, is_loopback
 from plantguard_runtime.links.modbus.adapter import Codec, Garbled, Refusal
 from plantguard_runtime.links.modbus.map_file import RegisterMap
+from plantguard_runtime.links.modbus.registers import TABLES, Register
 from plantguard_runtime.links.modbus.server import Refused, Server, answer, listen, touched
 
 from .device import Device
+from .program import Program
 from .pty_line import PtyLine, flipped, poll_time
 
 _RTU_GAP = 0.005  # seconds of silence that end a frame; a pty delivers each frame whole
 
 
 class Plc:
-    """Registers around a simulated plant. They keep their values, unless a heartbeat is mapped and stands still.
-
-    A read of the states is a sample, if half a period has passed since the last. In lock step it is a sample if an
-    input has been written since.
-    """
+    """Registers around a simulated plant."""
 
     def __init__(self, device: Device, mapped: RegisterMap) -> None:
-        names, n = device.hello.names, device.hello.states
-        self.map, self._device = mapped.ordered(names[:n], names[n:]), device
-        self._reading, self._written, self._beat = device.physics.x, False, 0
-        self._expiry = -math.inf
+        self._device, self._program = device, Program(device, mapped.heartbeat is not None)
+        self.map = mapped.ordered(self._program.states, self._program.inputs, self._program.loads)
+        self._first_state = min(self.map.states, key=lambda register: (register.table, register.address))
 
-    def _held(self) -> dict[int, int]:
-        held = {self.map.heartbeat.address: self._beat} if self.map.heartbeat else {}
+    def _held(self) -> dict[str, dict[int, int]]:
+        """What a guard may write, by table."""
+        held: dict[str, dict[int, int]] = {table: {} for table in TABLES}
+        if heartbeat := self.map.heartbeat:
+            held[heartbeat.table] |= heartbeat.words(self._program.beat)
         for register, value in zip(self.map.inputs, self._device.u.tolist(), strict=True):
-            held |= register.words(value)
+            held[register.table] |= register.words(value)
         return held
 
     def words(self, table: str, addresses: range) -> Mapping[int, int]:
-        device, now = self._device, time.monotonic()
-        if touched(self.map.states, table, addresses):
-            since = 1 if device.sampled_at is None else round((now - device.sampled_at) / device.hello.period)
-            if steps := int(self._written or device.sampled_at is None) if device.hello.lock_step else since:
-                self._reading, self._written = device.read(steps, now), False
-        words = self._held() if table == "holding" else {}
-        for register, value in zip(self.map.states, np.nan_to_num(self._reading).tolist(), strict=True):
+        mapped, device, program = self.map, self._device, self._program
+        shown: list[tuple[Register, float]] = []
+        if touched(mapped.states, table, addresses) or (program.reading is None and mapped.loads):
+            program.sample(touched((self._first_state,), table, addresses))
+        if program.reading is not None:
+            shown += zip(mapped.readings, np.nan_to_num(program.reading).tolist(), strict=True)
+        shown += zip(mapped.feedback, device.position.tolist(), strict=False)
+        if mapped.manual:
+            shown.append((mapped.manual, mapped.manual.raw_for(device.manual)))
+        words: dict[int, int] = {}
+        for register, value in shown:
             words |= register.words(value) if register.table == table else {}
-        return words
+        return words | self._held()[table]
 
-    def take(self, words: Mapping[int, int]) -> None:
-        held, now, heartbeat = self._held(), time.monotonic(), self.map.heartbeat
-        if not words.keys() <= held.keys():
+    def take(self, words: Mapping[int, int], table: str = "holding") -> None:
+        held, heartbeat = self._held(), self.map.heartbeat
+        if not words.keys() <= held[table].keys():
             raise Refused(Refusal.ILLEGAL_ADDRESS)
-        held |= words
-        u = np.array([register.value(held) for register in self.map.inputs])
+        held[table] |= words
+        u = np.array([register.value(held[register.table]) for register in self.map.inputs])
         if not np.isfinite(u).all():
             raise Refused(Refusal.ILLEGAL_VALUE)
-        beats = heartbeat is not None and held[heartbeat.address] != self._beat
-        # An input that comes with no heartbeat is not kept for longer than one that does.
-        if heartbeat and (beats or now > self._expiry):
-            self._beat, self._expiry = held[heartbeat.address], now + self._device.hello.timeout
-            self._device.feed_watchdog(now)
-        if heartbeat is None or words.keys() != {heartbeat.address}:
-            self._device.apply(u, now)
-            self._written = True
+        has_input = touched(self.map.inputs, table, range(min(words), max(words) + 1))
+        self._program.take(u if has_input else None, int(heartbeat.raw(held[heartbeat.table])) if heartbeat else 0)
+
+    def take_coils(self, bits: Mapping[int, int]) -> None:
+        self.take(bits, "coil")
 
 
 class TcpRig:
@@ -96,11 +99,27 @@ class TcpRig:
 
 
 class RtuRig(PtyLine):
+    """With a `baud`, the line is half duplex: a request sent into a reply is lost, and spoils the reply."""
+
     def __init__(self, device: Device, mapped: RegisterMap, link: Path | None, baud: int) -> None:
         self._plc, self._codec = Plc(device, mapped), Codec(rtu=True, server=True)
         self._pending, self._heard_at = b"", 0.0
+        self.turnaround, self.collisions = _RTU_GAP, 0  # seconds from a request to its reply, with a `baud`
         super().__init__(device, link, baud)
         self.port = f"modbus-rtu://{self.port}"
+
+    def _transmit(self, data: bytes) -> None:
+        if not self._byte_time:
+            super()._transmit(data)
+            return
+        start, collided = time.monotonic() + self.turnaround, False
+        for count, byte in enumerate(data, 1):
+            time.sleep(max(start + count * self._byte_time - time.monotonic(), 0.0))
+            if select.select([self._near], [], [], 0)[0]:
+                collided = bool(os.read(self._near, 4096))
+            with contextlib.suppress(BlockingIOError):
+                os.write(self._near, bytes([byte ^ 0x55 if collided else byte]))
+        self.collisions += collided
 
     def _hear(self, data: bytes) -> None:
         now = time.monotonic()

@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from plantguard_runtime.core.design import Design
+from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.parts import Actuator
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.links.frames import Frame, FrameReader, Hello, Kind, encode
 from plantguard_runtime.links.rigs.interface import command_timeout
@@ -15,6 +16,9 @@ from plantguard_runtime.records.replay import as_text, csv_line
 
 from ..simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant, Physics, TankRig
 from ..simulate.scenario import Scenario
+from ..simulate.tracker import Tracker
+from ..simulate.truth import PLANTS, TruePlant
+from .actuators import Actuators
 from .device import Device
 from .heater import LaggingHeater
 from .pty_line import PtyLine, flipped
@@ -34,7 +38,7 @@ def _device(
     limits: tuple[float, float] = (-math.inf, math.inf),  # a linear model takes any input
 ) -> Device:
     hello = Hello(
-        states=len(physics.x),
+        states=len(names) - len(failsafe),
         inputs=len(failsafe),
         lock_step=lock_step,
         period=period,
@@ -47,7 +51,34 @@ def _device(
     return Device(physics, hello)
 
 
-def built_in_device(kind: str, seed: int, speed: float, lock_step: bool) -> Device:
+def _fit_actuators(device: Device, actuators: Sequence[Actuator], sample_time: float) -> None:
+    if any(actuator != Actuator() for actuator in actuators):
+        device.actuators = Actuators(actuators, sample_time, device.u)
+        device.u = device.position
+
+
+def true_device(plant: TruePlant, seed: int, speed: float, lock_step: bool, local: bool = False) -> Device:
+    """With `local`, the plant's everyday controller drives it through its routine set-points."""
+    names, failsafe = plant.names("state", "load", "input"), plant.column("input", "failsafe").tolist()
+    device = _device(plant.start(seed), names, failsafe, plant.period / speed, lock_step)
+    actuators = [
+        Actuator(tuple(keys.get("values", ())), keys.get("dwell", 0.0), keys.get("slew"))
+        for keys in plant.table["input"]
+    ]
+    _fit_actuators(device, actuators, plant.period)
+    if local:
+        controller: Callable[..., Array] = plant.controller(plant.drive(device.u))
+        device.local = lambda reading, k, held: controller(reading, plant.set_point(k), k, held)
+    return device
+
+
+def built_in_device(kind: str, seed: int, speed: float, lock_step: bool, local: bool = False) -> Device:
+    if kind in PLANTS:
+        return true_device(PLANTS[kind], seed, speed, lock_step, local)
+    if kind not in ("linear", "nonlinear", "heater"):
+        raise InputError(f'There is no plant "{kind}". Choose from linear, nonlinear, heater, {", ".join(PLANTS)}.')
+    if local:
+        raise InputError(f"--local needs --design, or a plant with a controller of its own: {', '.join(PLANTS)}.")
     if kind == "nonlinear":
         names = "h1", "h2", "pump1", "pump2"
         return _device(TankRig(seed), names, (0.0, 0.0), TankRig.PERIOD / speed, lock_step, _PERCENT)
@@ -58,10 +89,15 @@ def built_in_device(kind: str, seed: int, speed: float, lock_step: bool) -> Devi
     return _device(plant, ("h1", "h2", "u1", "u2", "u3"), (0.0, 0.0, 0.0), 1.0 / speed, lock_step)
 
 
-def scenario_device(design: Design, scenario: Scenario, speed: float, lock_step: bool) -> Device:
-    names = design.states.names + design.inputs.names
+def scenario_device(design: Design, scenario: Scenario, speed: float, lock_step: bool, local: bool = False) -> Device:
+    """With `local`, the built-in tracker follows the scenario's references."""
+    names = getattr(design, "readings", design.states).names + design.inputs.names
     device = _device(scenario.plant(design), names, design.failsafe.tolist(), design.sample_time / speed, lock_step)
     device.delay = None if design.input_delay is None else design.input_delay / design.sample_time
+    _fit_actuators(device, getattr(design, "actuators", ()), design.sample_time)
+    if local:
+        tracker = Tracker(design)
+        device.local = lambda reading, k, held: np.asarray(tracker(reading, scenario.reference(k), k), float)
     return device
 
 
@@ -78,6 +114,7 @@ def trace_lines(device: Device) -> Iterator[str]:
     """The true states and inputs as CSV, ending with the state now."""
     hello = device.hello
     names = hello.names or [f"x{i + 1}" for i in range(hello.states)] + [f"u{i + 1}" for i in range(hello.inputs)]
+    names = [*names[: len(device.physics.x)], *names[hello.states :]]
     yield csv_line(["k", *map(as_text, names)])
     for k, row in enumerate([*(device.path or ()), np.concatenate([device.physics.x, device.u])]):
         yield csv_line([k, *row.tolist()])

@@ -1,4 +1,4 @@
-"""The serial protocol's frames. docs/rigs.md specifies them, and hil/firmware implements the other end."""
+"""The serial protocol's frames. docs/formats.md specifies them, and hil/firmware implements the other end."""
 
 import struct
 import zlib
@@ -14,7 +14,7 @@ LONGEST = 250  # bytes between delimiters
 _HEAD = struct.Struct("<BBH")
 _HELLO = struct.Struct("<BBBff")
 _TERMS = struct.Struct("<Hf")
-_LOCK_STEP, _EXTENDED = 1, 2  # the hello's flags
+_LOCK_STEP, _EXTENDED, _REPORTS = 1, 2, 4  # the hello's flags
 _LONGEST_PAYLOAD = LONGEST - 1 - _HEAD.size - 4  # less the stuffing, the head and the CRC
 
 
@@ -27,6 +27,7 @@ class Kind(IntEnum):
     STOP = 6
     BOOTED = 7
     APPLIED = 8
+    WATCH = 9
 
 
 class Status(IntFlag):
@@ -34,6 +35,14 @@ class Status(IntFlag):
 
     FAILSAFE = 1  # since the last STATE, the rig fell back on its own fail-safe outputs
     NO_COMMAND = 2  # the sample before this one got no command in time
+    MANUAL = 4  # an operator has the plant; only in a report
+
+
+class Ask(IntFlag):
+    """The last byte of a GREET, if it has one. A rig that knows it says so in its hello."""
+
+    REPORTS = 1  # each STATE is to end with the inputs that the rig holds, and to tell of manual
+    READ_ONLY = 2  # no command will follow a sample
 
 
 class Frame(NamedTuple):
@@ -48,30 +57,35 @@ class Terms(NamedTuple):
 
     repeat_ms: int  # for how long an unacknowledged input is sent again; 0 asks for no acknowledgement
     delay: float  # from reading to input, as a share of the period; only an emulator in lock step needs it
+    asks: int = 0
 
     def pack(self) -> bytes:
-        return _TERMS.pack(*self)
+        return _TERMS.pack(self.repeat_ms, self.delay) + (bytes([self.asks]) if self.asks else b"")
 
     @classmethod
     def unpack(cls, payload: bytes) -> "Terms | None":
-        return cls(*_TERMS.unpack_from(payload)) if len(payload) >= _TERMS.size else None
+        if len(payload) < _TERMS.size:
+            return None
+        repeat_ms, delay = _TERMS.unpack_from(payload)
+        return cls(repeat_ms, delay, payload[_TERMS.size] if len(payload) > _TERMS.size else 0)
 
 
 class Hello(NamedTuple):
-    states: int
+    states: int  # and loads: the rig reads both alike
     inputs: int
     lock_step: bool
     period: float
     timeout: float
     failsafe: tuple[float, ...]
-    names: tuple[str, ...]  # the states', then the inputs'; may be empty
+    names: tuple[str, ...]  # the states', the loads', then the inputs'; may be empty
     lower: tuple[float, ...] = ()  # the rig's own input limits; empty unless the hello is extended
     upper: tuple[float, ...] = ()
     delay: float = 0.0  # the share of a period by which an emulator in lock step delays each input
+    reports: bool = False  # it obeys `Ask`, and knows WATCH
 
     def pack(self) -> bytes:
         """Names that do not fit are left out."""
-        flags = _LOCK_STEP * self.lock_step | _EXTENDED * bool(self.lower)
+        flags = _LOCK_STEP * self.lock_step | _EXTENDED * bool(self.lower) | _REPORTS * self.reports
         numbers = [*self.failsafe, *self.lower, *self.upper, self.delay] if self.lower else self.failsafe
         head = _HELLO.pack(self.states, self.inputs, flags, self.period, self.timeout) + pack_floats(np.array(numbers))
         whole = head + "\n".join(self.names).encode()
@@ -97,6 +111,7 @@ class Hello(NamedTuple):
             lower=numbers[inputs : 2 * inputs],
             upper=numbers[2 * inputs : 3 * inputs],
             delay=numbers[-1] if flags & _EXTENDED else 0.0,
+            reports=bool(flags & _REPORTS),
         )
 
 

@@ -1,6 +1,7 @@
 """A rig that speaks the serial protocol. After `connect`, no call outlasts the window or raises for a fault."""
 
 import math
+import struct
 import time
 from collections import deque
 
@@ -9,8 +10,8 @@ import numpy as np
 from ..core.design import Array, Channels, Polytope
 from ..errors import LinkError
 from ..events import Event
-from .frames import VERSION, Frame, FrameReader, Hello, Kind, Status, Terms, encode, pack_floats, unpack_floats
-from .rigs.interface import Reporter, RigAbsent, RigSpec, command_life
+from .frames import VERSION, Ask, Frame, FrameReader, Hello, Kind, Status, Terms, encode, unpack_floats
+from .rigs.interface import Reporter, RigAbsent, RigSpec, cannot_watch, command_life
 from .rigs.line import RETRY, Line
 from .rigs.rounding import Float32, InputRounder, check_precision
 
@@ -43,15 +44,19 @@ class SerialLink(Reporter):
             window=_USUAL_WINDOW * period,
             lock_step=lock_step,
         )
-        grids = [Float32()] * (len(states) + len(inputs))
+        self._count = len(spec.reading_names)
+        self._round, self._floats = InputRounder(spec, [Float32()] * len(inputs)), struct.Struct(f"<{len(inputs)}f")
         if spec.design and not spec.design.origin.get("rounding_charged"):
+            grids = [*[Float32()] * self._count, *self._round.grids]
             cure = "Its 32-bit floats are coarse this far from zero: log and send the deviation from a fixed value"
             self.warn(*check_precision(spec.design, grids, "The serial link", cure))
-        self._round = InputRounder(spec, grids[len(states) :])
         self._line, self._life = Line(port, baud, period), command_life(period, lock_step)
         self._reader, self._frames = FrameReader(), deque[Frame | None]()
         repeat_ms = min(int(1000 * spec.write_time), 0xFFFF) if spec.write_time >= 2 * _SOONEST_REPEAT else 0
-        self._terms = Terms(repeat_ms, (spec.input_delay or 0.0) / spec.sample_time)
+        asks = Ask.REPORTS | Ask.READ_ONLY if spec.read_only else Ask.REPORTS
+        self._terms = Terms(repeat_ms, (spec.input_delay or 0.0) / spec.sample_time, asks)
+        self._held: Array | None = None  # as the latest STATE told
+        self._last_payload, self.manual = b"", False
         self.hello: Hello | None = None  # None until the rig is greeted
         self._round_trip, self._sampled_at, self._silent, self._noisy = 0.0, 0.0, 0, False
 
@@ -76,8 +81,7 @@ class SerialLink(Reporter):
         raise RigAbsent(absence)
 
     def sample(self, sequence: int, deadline: float) -> Array | None:
-        """The state now, or None."""
-        request = Frame(Kind.SAMPLE, sequence & 0xFFFF)
+        request, self._held = Frame(Kind.SAMPLE, sequence & 0xFFFF), None
         for _ in range(2):  # a rig that says it has booted is greeted, and asked once more
             if self.hello is None:
                 if not self._greet(deadline):
@@ -90,11 +94,7 @@ class SerialLink(Reporter):
                 # Smoothed, so that one slow reply does not put off the repeats for long.
                 self._round_trip += (time.monotonic() - self._sampled_at - self._round_trip) / 8
                 self._silent = 0
-                if status := reply.payload[0]:
-                    self._events |= Event.RIG_WENT_FAILSAFE if status & Status.FAILSAFE else 0
-                    self._events |= Event.INPUT_LOST if status & Status.NO_COMMAND else 0
-                    self._noisy = True
-                return unpack_floats(reply.payload[1:], len(self._spec.states))
+                return self._reading(reply.payload)
             if self.hello is not None or time.monotonic() >= deadline:
                 break
         self._events |= Event.NO_READING
@@ -105,20 +105,50 @@ class SerialLink(Reporter):
         self._notice_loss()
         return None
 
+    def _reading(self, payload: bytes) -> Array | None:
+        self.manual = False
+        if status := payload[0]:
+            self._events |= Event.RIG_WENT_FAILSAFE if status & Status.FAILSAFE else 0
+            self._events |= Event.INPUT_LOST if status & Status.NO_COMMAND else 0
+            self._noisy |= bool(status & (Status.FAILSAFE | Status.NO_COMMAND))
+            self.manual = bool(status & Status.MANUAL)
+        if self.hello is None or not self.hello.reports:
+            return unpack_floats(payload[1:], self._count)
+        if (values := unpack_floats(payload[1:], self._count + self.hello.inputs)) is None:
+            return None
+        self._held = values[self._count :]
+        return values[: self._count]
+
+    def read_back(self, deadline: float) -> Array | None:
+        return None if self._held is None else self._round.found(self._held)
+
     def command(self, sequence: int, u: Array) -> None:
         """The rig applies this only as the answer to its latest sample."""
+        if self._spec.read_only or self.manual:
+            self.watch(sequence)
+            return
         if self.hello is None or time.monotonic() - self._sampled_at > self._life:
             self._events |= Event.INPUT_LOST
             return
-        frame = Frame(Kind.COMMAND, sequence & 0xFFFF, self._packed(u))
+        # After a sample with no reading, the rig may not have heard of it, and would ignore a COMMAND.
+        frame = Frame(Kind.STOP if self._silent else Kind.COMMAND, sequence & 0xFFFF, self._packed(u))
         self._deliver(frame)
         if self._noisy and self.hello is not None and not self.hello.lower:
             # Firmware with no acknowledgements goes fail-safe on a damaged command, and then obeys only a STOP.
             self._send(frame._replace(kind=Kind.STOP))
 
+    def watch(self, sequence: int) -> None:
+        if self.hello is None or self._spec.read_only:
+            return
+        if self.hello.reports:
+            self._deliver(Frame(Kind.WATCH, sequence & 0xFFFF))
+        elif self._last_payload:  # such firmware has no other source of inputs, and keeps one only if it is renewed
+            self._deliver(Frame(Kind.STOP, sequence & 0xFFFF, self._last_payload))
+
     def stop(self, failsafe: Array) -> None:
         """The rig applies this at any time. One that has not been recognised is told to use its own outputs."""
-        self._deliver(Frame(Kind.STOP, 0, b"" if self.hello is None else self._packed(failsafe)))
+        if not (self._spec.read_only or self.manual):
+            self._deliver(Frame(Kind.STOP, 0, b"" if self.hello is None else self._packed(failsafe)))
 
     def close(self) -> None:
         self.hello = None
@@ -131,7 +161,8 @@ class SerialLink(Reporter):
         )
 
     def _packed(self, u: Array) -> bytes:
-        return pack_floats(self._round(u))
+        self._last_payload = self._floats.pack(*self._round.send(u))
+        return self._last_payload
 
     def _open(self, deadline: float = 0.0) -> None:
         if not self._line.is_open and self._line.open(deadline):
@@ -150,7 +181,7 @@ class SerialLink(Reporter):
             frame = self._next()
             if frame and frame.kind == Kind.HELLO and (hello := Hello.unpack(frame.payload)):
                 self._check(hello)
-                self.warn(*self._doubts(hello))
+                self.warn(*(() if self._spec.read_only else self._doubts(hello)))
                 self.hello = hello
                 return hello
             if not self._frames and time.monotonic() >= deadline:
@@ -158,10 +189,13 @@ class SerialLink(Reporter):
         return None
 
     def _check(self, hello: Hello) -> None:
-        states, inputs, period = self._spec.states, self._spec.inputs, self._spec.period
-        names, lower, upper = states.names + inputs.names, self._round.lower, self._round.upper
-        if (hello.states, hello.inputs) != (len(states), len(inputs)):
-            found = f"has {hello.states} states and {hello.inputs} inputs, not {len(states)} and {len(inputs)}"
+        inputs, period = self._spec.inputs, self._spec.period
+        names, lower, upper = self._spec.reading_names + inputs.names, self._round.lower, self._round.upper
+        if self._spec.read_only and not hello.reports:
+            raise cannot_watch(self._line.name, "its firmware does not report them. Update it")
+        if (hello.states, hello.inputs) != (self._count, len(inputs)):
+            read = "states and loads," if self._spec.loads else "states"
+            found = f"has {hello.states} {read} and {hello.inputs} inputs, not {self._count} and {len(inputs)}"
         elif hello.names and [name.casefold() for name in hello.names] != [name.casefold() for name in names]:
             found = f"has the channels {list(hello.names)}, not {list(names)}"
         elif not math.isclose(hello.period, period, rel_tol=1e-4):

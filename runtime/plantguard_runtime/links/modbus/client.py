@@ -1,21 +1,18 @@
 """Requests to one Modbus device, over TCP or RTU. None outlasts its deadline."""
 
-import itertools
 import time
 from collections.abc import Sequence
 from urllib.parse import parse_qsl
 
 from ...errors import LinkError
 from ..rigs.line import Line, host_and_port
-from .adapter import READ, WRITE_MANY, WRITE_ONE, Codec, Garbled, Message, Refusal
+from .adapter import READ, WRITE_COIL, WRITE_COILS, WRITE_ONE, Codec, Garbled, Message, Refusal
 from .registers import Block
+from .rtu import Bus
 
 _TCP_PORT = 502
-_GAP_BITS, _SHORTEST_GAP = 3.5 * 11, 0.00175  # the silence between RTU frames, by the specification
-_SOONEST_REPEAT = 0.01  # seconds: a device may answer only at the end of its scan
-_MOST_TRIES = 4  # with 1% of frames damaged, all fail about once in a million requests
+_BUSY_PAUSE = 0.002  # seconds before a busy device is asked again. It doubles, so as not to keep the device busy.
 _SILENT_REQUESTS, _SILENCE = 3, 1.0  # in a row, and seconds, before a connection is made afresh
-_FENCES = 3  # sizes used in turn, so that a late reply to one fence does not pass for the next
 
 
 class Unanswered(Exception):
@@ -26,12 +23,12 @@ class Unanswered(Exception):
         self.refusal = refusal
 
 
-def _line(url: str, baud: int, period: float) -> tuple[Line, bool]:
-    """The line, and whether it carries RTU."""
+def _line(url: str, baud: int, period: float) -> tuple[Line, float]:
+    """The line, and the seconds that a byte of RTU takes on it. That is 0 for TCP."""
     scheme, _, place = url.partition("://")
     if scheme.lower() == "modbus" and not place.startswith("/"):
         host, port = host_and_port(url, _TCP_PORT)
-        return Line(f"socket://{f'[{host}]' if ':' in host else host}:{port}", baud, period), False
+        return Line(f"socket://{f'[{host}]' if ':' in host else host}:{port}", baud, period), 0.0
     device, _, query = place.partition("?")
     settings = {"parity": "N", "stopbits": "1"} | dict(parse_qsl(query, keep_blank_values=True))
     parity, stop_bits = settings.pop("parity").upper(), settings.pop("stopbits")
@@ -40,114 +37,128 @@ def _line(url: str, baud: int, period: float) -> tuple[Line, bool]:
             f"Cannot use the port {url}. Write modbus-rtu://DEVICE?parity=E&stopbits=1, with a parity of N, E or O, "
             "and 1 or 2 stop bits. The rate is --baud."
         )
-    return Line(device, baud, period, parity, int(stop_bits)), True
+    return Line(device, baud, period, parity, int(stop_bits)), (9 + (parity != "N") + int(stop_bits)) / baud
+
+
+class _Connection:
+    """Modbus TCP. Each reply carries its request's number, and the stream repeats what is lost."""
+
+    def __init__(self, line: Line) -> None:
+        self._line, self._codec, self._pending, self._transaction = line, Codec(rtu=False, server=False), b"", 0
+        self.heard_at, self.damaged = time.monotonic(), False
+        self.misfit: Message | None = None  # a reply that did not fit its request
+
+    def duration(self, request: Message) -> float:
+        return 0.0
+
+    def settle(self, deadline: float) -> None:
+        return
+
+    def ask(self, request: Message, deadline: float) -> Message | None:
+        self._transaction = self._transaction % 0xFFFF + 1
+        self._line.write(self._codec.pack(request._replace(transaction=self._transaction)))
+        try:
+            while data := self._line.read(deadline):
+                self.heard_at = time.monotonic()
+                reply, self._pending = self._codec.take(self._pending + data)
+                while reply is not None and reply.transaction != self._transaction:
+                    reply, self._pending = self._codec.take(self._pending)
+                if reply is not None and reply.answers(request):
+                    return reply
+                self.misfit = reply
+                if reply is not None or self.heard_at >= deadline:
+                    break
+        except Garbled:
+            self.damaged = True
+            self._line.drop("its reply is not Modbus TCP")  # a stream has no way back to the start of a frame
+        return None
+
+    def restart(self) -> None:
+        self._pending = b""
 
 
 class Client:
     """`reads` are the blocks that will be read."""
 
     def __init__(self, url: str, baud: int, period: float, unit: int, reads: Sequence[Block]) -> None:
-        self.line, self._rtu = _line(url, baud, period)
-        if self._rtu and not 1 <= unit <= 247:
+        self.line, byte_time = _line(url, baud, period)
+        if byte_time and not 1 <= unit <= 247:
             raise LinkError(f"On Modbus RTU, a device's unit is from 1 to 247, not {unit}. Correct the map.")
-        self.damaged = False  # set when bytes were not a sound reply
-        self._unit, self._codec, self._pending = unit, Codec(self._rtu, server=False), b""
-        self._gap = max(_GAP_BITS / baud, _SHORTEST_GAP) if self._rtu else 0.0
-        self._transaction, self._round_trip = 0, 0.0
-        self._heard_at, self._silent, self._owed = time.monotonic(), 0, False
-        sizes = (size for size in itertools.count(1) if all(block.size != size for block in reads))
-        self._fences = itertools.cycle([reads[0]._replace(size=size) for size in itertools.islice(sizes, _FENCES)])
+        self._unit, self._silent = unit, 0
+        requests = [self._reading(block) for block in reads]
+        self._wire = Bus(self.line, byte_time, requests) if byte_time else _Connection(self.line)
+
+    def take_damage(self) -> bool:
+        """Whether any bytes since the last call were not a sound reply."""
+        damaged, self._wire.damaged = self._wire.damaged, False
+        return damaged
+
+    def read_time(self, blocks: Sequence[Block]) -> float:
+        """How long reading these keeps a serial line."""
+        return sum(self._wire.duration(self._reading(block)) for block in blocks)
+
+    def write_time(self, blocks: Sequence[Block], function: int) -> float:
+        return sum(self._wire.duration(self._writing(block, [0] * block.size, function)) for block in blocks)
+
+    def settle(self, deadline: float) -> None:
+        """Call when there is time to spare. It only reads."""
+        self._wire.settle(deadline)
 
     def read(self, block: Block, deadline: float) -> dict[int, int]:
-        reply = self._ask(Message(READ[block.table], block.address, block.size), block, deadline)
-        return dict(zip(block.addresses, reply.words, strict=True))
+        reply = self._ask(self._reading(block), block, deadline)
+        return dict(zip(block.addresses, reply.words[: block.size], strict=True))  # bits come in whole bytes
 
-    def write(self, address: int, words: Sequence[int], function: int, deadline: float) -> None:
-        request = Message(function, address, len(words), words)
-        self._ask(request, Block("holding", address, len(words)), deadline)
+    def write(self, address: int, words: Sequence[int], function: int, deadline: float, table: str = "holding") -> None:
+        block = Block(table, address, len(words))
+        self._ask(self._writing(block, words, function), block, deadline)
+
+    def _reading(self, block: Block) -> Message:
+        return Message(READ[block.table], block.address, block.size, unit=self._unit)
+
+    def _writing(self, block: Block, words: Sequence[int], function: int) -> Message:
+        if block.table == "coil":  # every relay board takes function 5, and not every one takes 15
+            function = WRITE_COIL if function == WRITE_ONE or block.size == 1 else WRITE_COILS
+        return Message(function, block.address, block.size, words, self._unit)
 
     def _ask(self, request: Message, block: Block, deadline: float) -> Message:
-        # On a serial line, a damaged request gets only silence. TCP repeats by itself, but a device may have closed
-        # a connection that idled.
-        wait = max(3 * self._round_trip, (deadline - time.monotonic()) / _MOST_TRIES, _SOONEST_REPEAT)
-        for tries_left in reversed(range(_MOST_TRIES if self._rtu else 2)):
+        reply, pause = self._exchange(request, deadline), _BUSY_PAUSE
+        while reply is not None and reply.refusal == Refusal.DEVICE_BUSY:
+            if time.monotonic() + pause + self._wire.duration(request) >= deadline:
+                break
+            time.sleep(pause)
+            reply, pause = self._exchange(request._replace(), deadline), 2 * pause
+        if reply is None:
+            raise Unanswered(self._silence(request, block))
+        self._silent = 0
+        if reply.refusal:
+            raise Unanswered(_refused(request, block, reply.refusal), reply.refusal)
+        return reply
+
+    def _exchange(self, request: Message, deadline: float) -> Message | None:
+        self._wire.misfit = None
+        for _ in range(2):  # a device may have closed a connection that idled
             if not self.line.is_open:
-                self._pending, self._silent = b"", 0
+                self._silent = 0
+                self._wire.restart()
                 if not self.line.open(deadline):
                     break
-            until = min(time.monotonic() + wait, deadline) if tries_left and self._rtu else deadline
-            if (request.words or self._fenced(until)) and (reply := self._exchange(request, until)):
-                self._silent = 0
-                if reply.refusal:
-                    raise Unanswered(_refused(request, block, reply.refusal), reply.refusal)
+            reply = self._wire.ask(request, deadline)
+            if reply is not None or self.line.is_open or time.monotonic() >= deadline:
                 return reply
-            if time.monotonic() >= deadline:
-                break
+        return None
+
+    def _silence(self, request: Message, block: Block) -> str:
+        """Why there was no reply. A connection that has long been silent is dropped."""
+        if self._wire.misfit is not None and self._wire.misfit.function == request.function:
+            return f"its reply for {block} does not {'echo what was written' if request.words else 'fit the request'}"
         self._silent += 1
         trouble = (
             self.line.trouble or f"it did not answer in time for {block} (a slow device needs a longer input_delay)"
         )
-        dead = self._silent >= _SILENT_REQUESTS and time.monotonic() - self._heard_at > _SILENCE
+        dead = self._silent >= _SILENT_REQUESTS and time.monotonic() - self._wire.heard_at > _SILENCE
         if dead and self.line.remote and self.line.is_open:
             self.line.drop("it has gone silent")
-        raise Unanswered(trouble)
-
-    def _fenced(self, deadline: float) -> bool:
-        """An RTU reply does not say which registers it holds, so a late one could pass for the next.
-
-        After a read that went unanswered, this asks for a size that no true read has. The device answers in order, so
-        once that reply or its refusal has come, no older one is on its way.
-        """
-        if self._owed:
-            fence = next(self._fences)
-            self._owed = self._exchange(Message(READ[fence.table], fence.address, fence.size), deadline) is None
-        return not self._owed
-
-    def _exchange(self, request: Message, deadline: float) -> Message | None:
-        if self._rtu:
-            self._await_quiet(deadline)
-        else:
-            self._transaction = self._transaction % 0xFFFF + 1
-        request, sent_at = request._replace(unit=self._unit, transaction=self._transaction), time.monotonic()
-        self.line.write(self._codec.pack(request))
-        try:
-            while data := self.line.read(deadline):
-                self._pending, self._heard_at = self._pending + data, time.monotonic()
-                while self._pending:
-                    reply, self._pending = self._codec.take(self._pending)
-                    if reply is None:
-                        break
-                    if self._answers(reply, request):
-                        self._round_trip += (self._heard_at - sent_at - self._round_trip) / (
-                            8 if self._round_trip else 1
-                        )
-                        return reply
-                if self._heard_at >= deadline:
-                    break
-        except Garbled:
-            self.damaged = True
-            if not self._rtu:  # a stream has no way back to the start of a frame
-                self.line.drop("its reply is not Modbus TCP")
-        self._owed |= self._rtu and not request.words
-        return None
-
-    def _await_quiet(self, deadline: float) -> None:
-        self._pending = b""
-        while self.line.read(min(self._heard_at + self._gap, deadline)):
-            self._heard_at = time.monotonic()
-            if self._heard_at >= deadline:
-                break
-
-    def _answers(self, reply: Message, request: Message) -> bool:
-        if (reply.function, reply.transaction) != (request.function, request.transaction):
-            return False
-        if self._rtu and reply.unit != request.unit:
-            return False
-        if reply.refusal:
-            return True
-        if request.function == WRITE_ONE:
-            return reply.address == request.address
-        return reply.size == request.size and (request.function != WRITE_MANY or reply.address == request.address)
+        return trouble
 
 
 def _refused(request: Message, block: Block, code: int) -> str:

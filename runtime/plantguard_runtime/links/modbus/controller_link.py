@@ -31,7 +31,7 @@ class ModbusLink(Reporter):
     def __init__(self, address: str, map_file: PathLike, spec: RigSpec, insecure: bool = False) -> None:
         super().__init__()
         self._spec, self._insecure = spec, insecure
-        self._map = read_map(map_file).fitted(spec.states, spec.inputs)
+        self._map = read_map(map_file).fitted(spec.states, spec.inputs, spec.loads)
         self.address = parse_address(address if address.rpartition(":")[0] else f"127.0.0.1:{address.lstrip(':')}")
         inputs = spec.inputs
         limits = zip(self._map.inputs, inputs.lower.tolist(), inputs.upper.tolist(), strict=True)
@@ -63,7 +63,7 @@ class ModbusLink(Reporter):
     ) -> Datagram | None:
         """The controller's command, or None if some input has not been written for `stale_after` periods."""
         now, count = time.monotonic(), len(self._map.inputs)
-        if np.isfinite(x).all():
+        if np.isfinite(x[: len(self._map.states)]).all():
             self._reading.post([sequence, now, *x.tolist()])
         end = now + _WAITED * (deadline - now)
         while (left := end - time.monotonic()) > 0:

@@ -30,7 +30,7 @@ class Orders(NamedTuple):
 
 def notices(board: mmap.mmap, mapped: RegisterMap) -> tuple[Notice, Notice]:
     """The loop posts `[sample, time, *x]`. The server posts `[*u, *the sample in which each was written]`."""
-    return Notice(board, 0, 2 + len(mapped.states)), Notice(board, 1, 2 * len(mapped.inputs))
+    return Notice(board, 0, 2 + len(mapped.readings)), Notice(board, 1, 2 * len(mapped.inputs))
 
 
 class Shown:
@@ -39,32 +39,42 @@ class Shown:
     def __init__(self, orders: Orders, board: mmap.mmap) -> None:
         self._orders, self._map = orders, orders.map
         self._reading, self._command = notices(board, orders.map)
-        self._held: dict[int, int] = {}
+        self._held: dict[str, dict[int, int]] = {"holding": {}, "coil": {}}
         for register, value in zip(orders.map.inputs, orders.resting, strict=True):
-            self._held |= register.words(value)
+            self._held[register.table] |= register.words(value)
         self._written_in = [-math.inf] * len(orders.map.inputs)
 
     def words(self, table: str, addresses: range) -> Mapping[int, int]:
-        words = dict(self._held) if table == "holding" else {}
-        if touched(self._map.states, table, addresses):
+        words = dict(self._held.get(table, {}))
+        if touched(self._map.readings, table, addresses):
             reading = self._reading.read()
             if reading is None or time.monotonic() - reading[1] > self._orders.reading_life:
                 raise Refused(Refusal.GATEWAY_TARGET_SILENT)  # an old reading must not pass for a steady plant
-            for register, value in zip(self._map.states, reading[2:], strict=True):
-                words |= register.words(value) if register.table == table else {}
+            for register, value in zip(self._map.readings, reading[2:], strict=True):
+                if touched((register,), table, addresses):
+                    if not math.isfinite(value):
+                        raise Refused(Refusal.GATEWAY_TARGET_SILENT)
+                    words |= register.words(value)
         return words
 
-    def take(self, words: Mapping[int, int]) -> None:
+    def take(self, words: Mapping[int, int], table: str = "holding") -> None:
         """Only whole inputs may be written: half of a 32-bit value would be a command that nobody meant."""
         inputs = self._map.inputs
-        whole = [i for i, register in enumerate(inputs) if all(address in words for address in register.addresses)]
+        whole = [
+            i
+            for i, register in enumerate(inputs)
+            if register.table == table and words.keys() >= set(register.addresses)
+        ]
         if sum(len(inputs[i].addresses) for i in whole) != len(words):
             raise Refused(Refusal.ILLEGAL_ADDRESS)
-        self._held |= words
+        self._held[table] |= words
         reading = self._reading.read()
         for i in whole:
             self._written_in[i] = reading[0] if reading else -1
-        self._command.post([*(register.value(self._held) for register in inputs), *self._written_in])
+        self._command.post([*(register.value(self._held[register.table]) for register in inputs), *self._written_in])
+
+    def take_coils(self, bits: Mapping[int, int]) -> None:
+        self.take(bits, "coil")
 
 
 def main() -> None:

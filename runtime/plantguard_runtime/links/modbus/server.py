@@ -12,12 +12,13 @@ from ...errors import LinkError
 from ..datagrams import Address, is_loopback
 from .adapter import READ, WRITE_AND_READ, Codec, Garbled, Message, Refusal
 from .map_file import RegisterMap
-from .registers import Register
+from .registers import BIT_TABLES, Register
 
 MOST_CLIENTS = 16
 _TURN = 512  # bytes read from a client before the next has its turn: about forty requests
 _UNREAD = 16384  # bytes of replies that a client may leave unread before it is dropped
 _ANY_UNIT = (0, 255)  # what a TCP client sends when it means the server itself
+_TABLE_READ_BY = {function: table for table, function in READ.items()}
 
 
 class Refused(Exception):
@@ -26,7 +27,7 @@ class Refused(Exception):
 
 
 class Bank(Protocol):
-    """What stands behind the registers. Either method may raise Refused."""
+    """What stands behind the registers. Each method may raise Refused. One with coils also has `take_coils`."""
 
     def words(self, table: str, addresses: range) -> Mapping[int, int]:
         """At least the mapped registers among these."""
@@ -44,15 +45,20 @@ def answer(request: Message, mapped: RegisterMap, bank: Bank) -> Message:
     try:
         if request.unit not in (mapped.unit, *_ANY_UNIT):
             raise Refused(Refusal.GATEWAY_PATH_UNAVAILABLE)
+        registers = mapped.registers
+        if request.is_of_bits and not any(register.table in BIT_TABLES for register in registers):
+            raise Refused(Refusal.ILLEGAL_FUNCTION)
         if request.refusal:
             return request
         written = dict(enumerate(request.words, request.address))
         if written and request.function != WRITE_AND_READ:
-            bank.take(written)
+            take = getattr(bank, "take_coils", None) if request.is_of_bits else bank.take
+            if take is None:
+                raise Refused(Refusal.ILLEGAL_FUNCTION)
+            take(written)
             return request
         first, size = request.then_read if written else (request.address, request.size)
-        table, addresses = "input" if request.function == READ["input"] else "holding", range(first, first + size)
-        registers = (*mapped.states, *mapped.inputs, *filter(None, [mapped.heartbeat]))
+        table, addresses = _TABLE_READ_BY.get(request.function, "holding"), range(first, first + size)
         if not (touched(registers, table, addresses[:1]) and touched(registers, table, addresses[-1:])):
             raise Refused(Refusal.ILLEGAL_ADDRESS)
         if written:

@@ -6,11 +6,10 @@
 import importlib.util
 import math
 import re
-from typing import Any
 
 from ...errors import LinkError
 from ...files import PathLike
-from .interface import Rig, RigAbsent, RigSpec, completed, spec_for
+from .interface import Rig, RigAbsent, RigSpec, cannot_watch, completed, spec_for
 
 __all__ = ["Rig", "RigAbsent", "RigSpec", "completed", "is_modbus", "open_rig", "spec_for"]
 
@@ -25,12 +24,6 @@ def open_rig(
     port: str, spec: RigSpec, *, baud: int = 115200, map_file: PathLike | None = None, insecure: bool = False
 ) -> Rig:
     """The rig that `--port` names. Nothing is sent to it yet. `insecure` allows a session with no certificate."""
-    if spec.read_only:
-        raise LinkError(f"The rig on {port} cannot read its inputs back, so it cannot be only watched.")
-    return completed(_open(port, spec, baud, map_file))
-
-
-def _open(port: str, spec: RigSpec, baud: int, map_file: PathLike | None) -> Any:
     if is_modbus(port):
         from ..modbus.map_file import read_map
         from ..modbus.rig import ModbusRig
@@ -51,16 +44,21 @@ def _open(port: str, spec: RigSpec, baud: int, map_file: PathLike | None) -> Any
     return SerialLink(port, baud, spec.states, spec.inputs, spec.period, spec.lock_step, spec)
 
 
-def _tclab(device: str, spec: RigSpec) -> Any:
+def _tclab(device: str, spec: RigSpec) -> Rig:
     from .class_rig import ClassRig
+    from .usb_ports import find_port
 
-    states, inputs = spec.states, spec.inputs
+    inputs = spec.inputs
     if importlib.util.find_spec("tclab") is None:
         raise LinkError("This rig needs the tclab package. Install it with: pip install 'plantguard[tclab]'")
-    if not ({*map(str.upper, states.names)} <= {"T1", "T2"} and {*map(str.upper, inputs.names)} <= {"Q1", "Q2"}):
+    if not ({*map(str.upper, spec.reading_names)} <= {"T1", "T2"} and {*map(str.upper, inputs.names)} <= {"Q1", "Q2"}):
         raise LinkError("For tclab, name the states T1 or T2, and the inputs Q1 or Q2.")
     if (inputs.lower < 0).any() or (inputs.upper > 100).any():
         raise LinkError("The heaters of tclab take 0 to 100. Keep the inputs' limits within that.")
     if device != "model" and (spec.lock_step or not math.isclose(spec.speed, 1)):
         raise LinkError("A real lab runs in real time. Leave out --speed and --lock-step, or use tclab://model.")
+    if device != "model":
+        if spec.read_only:
+            raise cannot_watch("the lab", "opening its port switches its heaters off")
+        find_port(device)  # an ambiguous one is refused now, and an absent one waited for
     return ClassRig(f"{__name__}.tclab_rig", "Model" if device == "model" else "Lab", spec, device=device)

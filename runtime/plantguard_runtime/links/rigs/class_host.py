@@ -1,6 +1,7 @@
 """The process that holds the user's rig class. It does for the class what the firmware does for a board.
 
-It applies the fail-safe input when the class fails, when commands stop, and when the loop has gone.
+It applies the fail-safe input when the class fails, when commands stop, and when the loop has gone. It never
+writes while an operator has the plant, or under `read_only`.
 """
 
 import contextlib
@@ -41,6 +42,10 @@ class Orders(NamedTuple):
     call_time: float  # a call that takes longer has hung
     options: dict[str, str]  # further keywords for the class
     make_safe: bool  # an earlier host may have left an input on
+    loads: tuple[str, ...] = ()
+    read_only: bool = False
+    watching: bool = False  # an earlier host had left the plant to an operator
+    bridges: bool = False  # a failed reading is for the guard to answer
 
 
 class _Hung(BaseException):
@@ -87,10 +92,13 @@ def _load(orders: Orders) -> Any:
 
 class _Host:
     def __init__(self, orders: Orders, line: socket.socket) -> None:
-        self._orders, self._line, self._rig = orders, line, None
+        self._orders, self._line = orders, line
+        self._rig: Any = None
         self._started, self._plant_time = time.monotonic(), 0.0
         self._expiry = math.inf  # of the input in force; infinite while that is the fail-safe one
         self._failures, self._failing_since = 0, 0.0
+        self._manual, self._watching = False, orders.watching or orders.read_only  # on the class's word, and the loop's
+        self._may_close = not orders.read_only
 
     def tell(self, **message: object) -> None:
         with contextlib.suppress(OSError):
@@ -105,28 +113,52 @@ class _Host:
         offered = {
             "states": orders.states,
             "inputs": orders.inputs,
+            "loads": orders.loads,
+            "read_only": orders.read_only,
             "sample_time": orders.sample_time,
             "clock": self._clock,
         }
         wanted = inspect.signature(kind).parameters
         keywords = {key: value for key, value in (offered | orders.options).items() if key in wanted}
+        self._may_close |= "read_only" in keywords  # else its close() might switch the outputs off
         self._rig = _call(f"{orders.name}()", START_TIME, lambda: kind(**keywords))
 
     def _method(self, name: str, *arguments: object) -> Any:
         return _call(f"{name}()", self._orders.call_time, lambda: getattr(self._rig, name)(*arguments))
 
-    def _read(self) -> list[float]:
-        found, names = self._method("read"), self._orders.states
+    @property
+    def reads_back(self) -> bool:
+        return hasattr(self._rig, "read_back")
+
+    def _numbers(self, method: str, needed: tuple[str, ...], optional: tuple[str, ...] = ()) -> list[float]:
+        """An optional one may be None, or missing from a dict."""
+        found, names = self._method(method), needed + optional
         try:
-            values: Any = [found[name] for name in names] if isinstance(found, Mapping) else found
-            x = [float(value) for value in values] if hasattr(values, "__len__") else [float(values)]
+            values: Any = found
+            if isinstance(found, Mapping):
+                values = [*(found[name] for name in needed), *map(found.get, optional)]
+            values = list(values) if hasattr(values, "__len__") else [values]
+            numbers = [float(value) for value in values[: len(needed)]]
+            numbers += [math.nan if value is None else float(value) for value in values[len(needed) :]]
         except Exception:  # whatever the user's object raises
-            x = []
-        if len(x) != len(names) or isinstance(found, str | bytes):
-            raise _Failed(f"read() gave a {type(found).__name__}, not one number for each of {', '.join(names)}")
-        return x
+            numbers = []
+        if len(numbers) != len(names) or isinstance(found, str | bytes):
+            raise _Failed(f"{method}() gave a {type(found).__name__}, not one number for each of {', '.join(names)}")
+        return numbers
+
+    def _ask_manual(self) -> None:
+        if hasattr(self._rig, "in_manual"):
+            self._manual = _call("in_manual()", self._orders.call_time, lambda: bool(self._rig.in_manual()))
+
+    def _is_left_alone(self) -> bool:
+        with contextlib.suppress(_Failed):
+            self._ask_manual()
+        return self._manual or self._watching
 
     def fall_back(self) -> None:
+        if self._is_left_alone():
+            self._expiry = math.inf
+            return
         self._expiry = time.monotonic() + self._orders.timeout  # so that it is tried again if it fails
         try:
             self._method("write", list(self._orders.failsafe))
@@ -141,26 +173,41 @@ class _Host:
         self.tell(trouble=trouble, **more)
 
     def _obey(self, request: dict[str, Any]) -> None:
-        number, u, orders = request["number"], request["u"], self._orders
+        number, action, orders = request["number"], request["action"], self._orders
+        writes = action in ("command", "stop")
         try:
-            if time.monotonic() > request["until"]:  # it waited behind a slow call
-                self.tell(number=number, lost=u is not None)
-            elif u is None:
+            if action == "watch":
+                self._watching, self._expiry = True, math.inf
+            elif time.monotonic() > request["until"]:  # it waited behind a slow call
+                self.tell(number=number, lost=writes)
+            elif action == "read":
                 self._plant_time = request["sequence"] * orders.sample_time
-                self.tell(number=number, x=self._read())
-            else:
-                self._plant_time = request["sequence"] * orders.sample_time + orders.input_delay
-                self._expiry = time.monotonic() + orders.timeout
-                self._method("write", u)
-                if request["stop"]:
-                    self._expiry = math.inf
-                else:
+                self._ask_manual()
+                self.tell(number=number, x=self._numbers("read", orders.states, orders.loads), manual=self._manual)
+                if self._watching or self._manual:
                     self._failures = 0
+            elif action == "read back":
+                self.tell(number=number, held=self._numbers("read_back", orders.inputs))
+            else:
+                self._write(request)
                 self.tell(number=number)
         except _Failed as failure:
             self.tell(trouble=str(failure))  # first, since the fail-safe write may hang too
-            self.fall_back()
-            self._fail(str(failure), number=number, lost=u is not None)
+            if writes or (action == "read" and not orders.bridges):
+                self.fall_back()
+            self._fail(str(failure), number=number, lost=writes, manual=self._manual)
+
+    def _write(self, request: dict[str, Any]) -> None:
+        orders, self._watching = self._orders, False
+        if self._manual or (request["action"] == "stop" and self._is_left_alone()):  # the loop may not have heard
+            return
+        self._plant_time = request["sequence"] * orders.sample_time + orders.input_delay
+        self._expiry = time.monotonic() + orders.timeout
+        self._method("write", request["u"])
+        if request["action"] == "stop":
+            self._expiry = math.inf
+        else:
+            self._failures = 0
 
     def serve(self) -> None:
         """Until the loop has gone, or the class keeps failing."""
@@ -176,7 +223,7 @@ class _Host:
     def finish(self) -> None:
         if self._expiry != math.inf:
             self.fall_back()
-        if hasattr(self._rig, "close"):
+        if hasattr(self._rig, "close") and self._may_close and (self._orders.read_only or not self._is_left_alone()):
             with contextlib.suppress(_Failed):
                 self._method("close")
 
@@ -188,6 +235,9 @@ def main() -> None:
     host, kind = _Host(orders, socket.socket(fileno=int(sys.argv[1]))), None
     try:
         kind = _call(f"loading {orders.source}", START_TIME, lambda: _load(orders))
+        if orders.read_only and inspect.isclass(kind) and not hasattr(kind, "read_back"):
+            host.tell(ready=True, reads_back=False)  # before it is made, which might move the plant
+            return
         host.make(kind)
     except _Failed as failure:
         host.tell(trouble=str(failure), unusable=kind is None)
@@ -195,7 +245,7 @@ def main() -> None:
     try:
         if orders.make_safe:
             host.fall_back()
-        host.tell(ready=True)
+        host.tell(ready=True, reads_back=host.reads_back)
         with contextlib.suppress(OSError):  # the loop was killed
             host.serve()
     finally:

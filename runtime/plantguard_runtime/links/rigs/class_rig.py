@@ -17,11 +17,12 @@ from ...errors import LinkError
 from ...events import Event
 from . import class_host
 from .helpers import start_helper
-from .interface import Reporter, RigAbsent, RigSpec, command_life, command_timeout
+from .interface import Reporter, RigAbsent, RigSpec, cannot_watch, command_life, command_timeout
 
 _SHORTEST_CALL = 0.25  # seconds before a call has hung, however short the period: an I2C retry takes less
 _GRACE = 1.0  # seconds past the host's own limits, after which it is stuck where no signal reaches, and is killed
 _RETRY = 1.0  # seconds between starts of a host that keeps ending
+_FORGETTING = 0.95  # of the time that read_back() took, kept for each sample that goes without it
 
 
 class ClassRig(Reporter):
@@ -42,11 +43,15 @@ class ClassRig(Reporter):
             call_time=max(spec.window if spec.lock_step else spec.period, _SHORTEST_CALL),
             options=options,
             make_safe=False,
+            loads=spec.loads.names,
+            read_only=spec.read_only,
+            bridges=getattr(spec.design, "bridge", 0) > 0,
         )
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []  # until they have been reaped
         self._line: socket.socket | None = None
-        self._ready = self._ever_ready = self._driven = False
+        self._ready = self._ever_ready = self._driven = self._watching = self.manual = False
+        self._reads_back, self._read_back_time = False, 0.0
         self._trouble, self._next_try, self._heard_by = "it is still starting", 0.0, math.inf
         self._number, self._sequence, self._sampled_at = 0, 0, -math.inf
         if (spec.lock_step or not math.isclose(spec.speed, 1)) and options.get("device") != "model":
@@ -63,30 +68,42 @@ class ClassRig(Reporter):
         end = time.monotonic() + patience
         while not self._await_host(end):
             if time.monotonic() >= end:
-                self.close()
                 raise RigAbsent(f"No rig answers on {self._label}: {self._trouble}. Correct it, or raise --wait.")
             time.sleep(min(_RETRY, patience) / 10)
         self.take_events()
 
     def sample(self, sequence: int, deadline: float) -> Array | None:
-        self._sequence, began = sequence, time.monotonic()
-        reply = self._ask(None, deadline, deadline) if self._await_host(deadline) else None
+        self._sequence, self._sampled_at = sequence, time.monotonic()
+        reply = self._ask("read", deadline, deadline) if self._await_host(deadline) else None
         if reply is not None and "x" in reply:
-            self._sampled_at = began
             return np.array(reply["x"])
         if reply is None and self._ready:
             self.warn(f"{self._label}: read() did not return within the window.")
         self._events |= Event.NO_READING
-        self._sampled_at = -math.inf
         return None
+
+    def read_back(self, deadline: float) -> Array | None:
+        """A slow one is left out, since the input would have to wait behind it."""
+        began = time.monotonic()
+        if not (self._ready and self._reads_back) or began + self._read_back_time > deadline:
+            self._read_back_time *= _FORGETTING
+            return None
+        reply = self._ask("read back", deadline, deadline)
+        self._read_back_time = (time.monotonic() - began) * (1 if reply else 2)
+        held = None if reply is None else reply.get("held")
+        return np.array(held) if held is not None and np.isfinite(held).all() else None
 
     def command(self, sequence: int, u: Array) -> None:
         spec = self._spec
-        self._apply(u, self._sampled_at + command_life(spec.period, spec.lock_step), stop=False)
+        self._apply("command", u, self._sampled_at + command_life(spec.period, spec.lock_step))
+
+    def watch(self, sequence: int) -> None:
+        self._watching, self._driven = True, False
+        self._tell("watch", math.inf)
 
     def stop(self, failsafe: Array) -> None:
         self._sampled_at = -math.inf
-        self._apply(failsafe, math.inf, stop=True)
+        self._apply("stop", failsafe, math.inf)
 
     def close(self) -> None:
         """The host applies the fail-safe input as it ends. If it is stuck, or has died, a fresh one does."""
@@ -107,9 +124,12 @@ class ClassRig(Reporter):
         self._kill()
         return orderly
 
-    def _apply(self, u: Array, until: float, stop: bool) -> None:
-        u, now, self._driven = self.nearest(u), time.monotonic(), True
-        if not self._ready or now > until or self._ask(u.tolist(), until, now + self._spec.write_time, stop) is None:
+    def _apply(self, action: str, u: Array, until: float) -> None:
+        if self._spec.read_only or self.manual:
+            self.watch(self._sequence)
+            return
+        u, now, self._driven, self._watching = self.nearest(u), time.monotonic(), True, False
+        if not self._ready or now > until or self._ask(action, until, now + self._spec.write_time, u.tolist()) is None:
             self._events |= Event.INPUT_LOST
 
     def _await_host(self, deadline: float) -> bool:
@@ -123,7 +143,7 @@ class ClassRig(Reporter):
         self._next_try = time.monotonic() + _RETRY
         self._killed = [process for process in self._killed if process.poll() is None]
         near, far = socket.socketpair(type=socket.SOCK_SEQPACKET)
-        orders = pickle.dumps(self._orders._replace(make_safe=self._driven))
+        orders = pickle.dumps(self._orders._replace(make_safe=self._driven, watching=self._watching))
         with far:
             try:
                 self._process, self._line = start_helper(class_host.__name__, orders, far.fileno()), near
@@ -149,13 +169,16 @@ class ClassRig(Reporter):
         self._events |= Event.PORT_LOST if self._ready else 0
         self._kill()
 
-    def _ask(self, u: list[float] | None, until: float, deadline: float, stop: bool = False) -> dict[str, Any] | None:
-        """A read, or a write of u. The host leaves it undone after `until`."""
+    def _tell(self, action: str, until: float, u: list[float] | None = None) -> None:
+        """The host leaves it undone after `until`."""
         self._number += 1
-        request = {"number": self._number, "sequence": self._sequence, "u": u, "until": until, "stop": stop}
+        request = {"number": self._number, "sequence": self._sequence, "action": action, "u": u, "until": until}
         if self._line is not None:
-            with contextlib.suppress(OSError):  # a host that has died or is stuck is found out below
+            with contextlib.suppress(OSError):  # a host that has died or is stuck is found out by its silence
                 self._line.send(json.dumps(request).encode(), socket.MSG_DONTWAIT)
+
+    def _ask(self, action: str, until: float, deadline: float, u: list[float] | None = None) -> dict[str, Any] | None:
+        self._tell(action, until, u)
         self._heard_by = min(self._heard_by, time.monotonic() + self._orders.call_time + _GRACE)
         while (message := self._hear(deadline)) is not None:
             if message.get("number") == self._number:
@@ -178,9 +201,14 @@ class ClassRig(Reporter):
         if message.get("unusable") and not self._ever_ready:
             self._kill()
             raise LinkError(f"Cannot use the rig {self._label}: {message['trouble']}. Write --port FILE.py:NAME.")
+        self.manual = message.get("manual", self.manual)
         if "trouble" in message:
             self._report(message["trouble"])
         if message.get("ready"):
+            self._reads_back = message["reads_back"]
+            if self._spec.read_only and not self._reads_back:
+                self._kill()
+                raise cannot_watch(self._label, "the class has no method read_back(self)")
             self._ready = self._ever_ready = True
             self._events |= Event.RECONNECTED
         self._events |= Event.RIG_WENT_FAILSAFE if message.get("failsafe") else 0

@@ -7,11 +7,13 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from ...core.design import Array, Channels, Design, Polytope
+from ...core.parts import Actuator
 from ...errors import LinkError
 
 TIMEOUT_PERIODS = 1.5  # with no command for this long, a rig goes fail-safe: one command is overdue by half a period
 SHORTEST_TIMEOUT = 0.02  # seconds: a general-purpose kernel can pause a healthy process for nearly this long
 LOCK_STEP_TIMEOUT = 5.0  # seconds: with no clock, a timeout only bounds a failure
+BEATS = 0x7FFF  # a heartbeat counts from 1 to this, which a signed register holds too
 _MOST_WARNINGS = 100  # remembered, so that a fault with ever new words cannot fill the memory
 _REPEAT_AFTER = 60.0  # seconds before the same warning is worth giving again
 _NO_LOADS = Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -38,7 +40,7 @@ class Rig(Protocol):
         """The seconds from reading to input that a simulated plant feels in lock step, or None if it cannot tell."""
 
     def nearest(self, u: Array) -> Array:
-        """What is applied for u: the nearest input that the wire carries, within every limit."""
+        """What is applied for u: the nearest input that the wire carries, within every limit and slew."""
 
     def connect(self, patience: float) -> object:
         """Wait for the rig, and move nothing. Optional: `sample` connects, and reconnects, by itself."""
@@ -51,7 +53,7 @@ class Rig(Protocol):
         return None
 
     def command(self, sequence: int, u: Array) -> None:
-        """Apply u as the answer to the latest sample, unless that sample is stale."""
+        """Apply u as the answer to the latest sample, even one with no reading, unless that sample is stale."""
 
     def watch(self, sequence: int) -> None:
         """In place of `command`: leave the inputs as they are, and keep any timeout from making them fail-safe."""
@@ -116,6 +118,7 @@ class RigSpec:
     input_delay: float | None = None
     design: Design | None = None  # gives the bound that the wire's rounding is judged against
     loads: Channels = _NO_LOADS
+    actuators: tuple[Actuator, ...] = ()  # empty, or one for each input
     read_only: bool = False  # nothing is ever written: no input, heartbeat or fail-safe
 
     @property
@@ -144,6 +147,8 @@ def spec_for(design: Design, timing: Pace, read_only: bool = False) -> RigSpec:
         lock_step=timing.lock_step,
         input_delay=design.input_delay,
         design=design,
+        loads=getattr(design, "loads", _NO_LOADS),
+        actuators=getattr(design, "actuators", ()),
         read_only=read_only,
     )
 
@@ -156,6 +161,21 @@ def command_timeout(period: float, lock_step: bool) -> float:
 def command_life(period: float, lock_step: bool) -> float:
     """How long after its sample a command may still be applied."""
     return LOCK_STEP_TIMEOUT if lock_step else max(period, SHORTEST_TIMEOUT)
+
+
+def next_beat(beat: int, is_bit: bool) -> int:
+    return int(not beat) if is_bit else beat % BEATS + 1
+
+
+def no_heartbeat(where: str) -> str:
+    return (
+        f"{where} has no [heartbeat]. If the guard dies or the cable is cut, the device keeps its "
+        "last input for ever, unless a watchdog of its own stops it."
+    )
+
+
+def cannot_watch(rig: str, cause: str) -> LinkError:
+    return LinkError(f"--shadow must read the inputs of {rig} back and write nothing, and cannot: {cause}.")
 
 
 class Reporter:
