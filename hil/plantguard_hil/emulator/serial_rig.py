@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -67,8 +67,8 @@ def true_device(plant: TruePlant, seed: int, speed: float, lock_step: bool, loca
     ]
     _fit_actuators(device, actuators, plant.period)
     if local:
-        controller: Callable[..., Array] = plant.controller(plant.drive(device.u))
-        device.local = lambda reading, k, held: controller(reading, plant.set_point(k), k, held)
+        controller = plant.controller(plant.drive(device.u))
+        device.local = lambda reading, k, held: np.asarray(controller(reading, plant.set_point(k), k, held), float)
     return device
 
 
@@ -91,10 +91,10 @@ def built_in_device(kind: str, seed: int, speed: float, lock_step: bool, local: 
 
 def scenario_device(design: Design, scenario: Scenario, speed: float, lock_step: bool, local: bool = False) -> Device:
     """With `local`, the built-in tracker follows the scenario's references."""
-    names = getattr(design, "readings", design.states).names + design.inputs.names
+    names = design.readings.names + design.inputs.names
     device = _device(scenario.plant(design), names, design.failsafe.tolist(), design.sample_time / speed, lock_step)
     device.delay = None if design.input_delay is None else design.input_delay / design.sample_time
-    _fit_actuators(device, getattr(design, "actuators", ()), design.sample_time)
+    _fit_actuators(device, design.actuators, design.sample_time)
     if local:
         tracker = Tracker(design)
         device.local = lambda reading, k, held: np.asarray(tracker(reading, scenario.reference(k), k), float)

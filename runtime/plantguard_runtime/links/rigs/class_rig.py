@@ -45,7 +45,7 @@ class ClassRig(Reporter):
             make_safe=False,
             loads=spec.loads.names,
             read_only=spec.read_only,
-            bridges=getattr(spec.design, "bridge", 0) > 0,
+            bridges=spec.design is not None and spec.design.bridge > 0,
         )
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []  # until they have been reaped

@@ -4,10 +4,7 @@ import time
 from dataclasses import dataclass
 from typing import Any, Protocol, cast
 
-import numpy as np
-
-from ...core.design import Array, Channels, Design, Polytope
-from ...core.parts import Actuator
+from ...core.design import NO_CHANNELS, Actuator, Array, Channels, Design, Polytope
 from ...errors import LinkError
 
 TIMEOUT_PERIODS = 1.5  # with no command for this long, a rig goes fail-safe: one command is overdue by half a period
@@ -16,7 +13,6 @@ LOCK_STEP_TIMEOUT = 5.0  # seconds: with no clock, a timeout only bounds a failu
 BEATS = 0x7FFF  # a heartbeat counts from 1 to this, which a signed register holds too
 _MOST_WARNINGS = 100  # remembered, so that a fault with ever new words cannot fill the memory
 _REPEAT_AFTER = 60.0  # seconds before the same warning is worth giving again
-_NO_LOADS = Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 class RigAbsent(LinkError):
@@ -117,7 +113,7 @@ class RigSpec:
     lock_step: bool = False
     input_delay: float | None = None
     design: Design | None = None  # gives the bound that the wire's rounding is judged against
-    loads: Channels = _NO_LOADS
+    loads: Channels = NO_CHANNELS
     actuators: tuple[Actuator, ...] = ()  # empty, or one for each input
     read_only: bool = False  # nothing is ever written: no input, heartbeat or fail-safe
 
@@ -147,8 +143,8 @@ def spec_for(design: Design, timing: Pace, read_only: bool = False) -> RigSpec:
         lock_step=timing.lock_step,
         input_delay=design.input_delay,
         design=design,
-        loads=getattr(design, "loads", _NO_LOADS),
-        actuators=getattr(design, "actuators", ()),
+        loads=design.loads,
+        actuators=design.actuators,
         read_only=read_only,
     )
 

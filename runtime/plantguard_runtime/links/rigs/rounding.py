@@ -164,41 +164,58 @@ def _numbers(u: Array) -> list[float]:
     return values
 
 
-def _logged_on(design: Design, i: int, grid: Grid, step: float) -> bool:
-    """Whether the design's logs of state i came through this very grid, so that the bound holds its rounding."""
-    states = design.states
-    logged = np.unique(states.operating[i] + states.scale[i] * design.evidence.z[:, i]).tolist()
+def _logged_readings(design: Design) -> Array:
+    """The states and loads of the steps that the design keeps, in the user's units."""
+    z, layout = design.evidence.z, design.layout
+    return np.hstack([design.states.unscaled(z[:, layout.reading]), design.loads.unscaled(z[:, layout.load])])
+
+
+def _lies_on(values: Array, grid: Grid, step: float) -> bool:
+    """Whether a log came through this very grid, so that the bound holds its rounding."""
+    logged = np.unique(values).tolist()
     return len(logged) >= _FEWEST_ON_GRID and all(
         min(abs(side - value) for side in grid.around(value)) <= _ON_GRID * step for value in logged
     )
 
 
+def _error_gains(design: Design) -> Array:
+    """The most that an error of one in each state, load and input, in every sample, adds to each prediction error."""
+    layout, centre = design.layout, design.model.centre
+    x, load, u = np.split(
+        np.eye(layout.states + layout.loads + layout.inputs), np.cumsum([layout.states, layout.loads])
+    )
+    moves, entry = layout.transition(centre), layout.entry
+    memory, gains = entry @ np.vstack([x, load]), x
+    for _ in range(layout.lags + design.settling + 1):  # after one wrong sample, through the history and the observer
+        z = np.vstack([memory, u, np.zeros(u.shape[1])])
+        error, u = -centre @ z, 0 * u
+        memory, gains = moves @ z + entry[:, : layout.states] @ error, gains + np.abs(error)
+    return gains
+
+
 def check_precision(design: Design | None, grids: Sequence[Grid], wire: str, cure: str) -> list[str]:
-    """Refuse a wire whose rounding the limits do not hold for. `grids` are the states', then the inputs'.
+    """Refuse a wire whose rounding the limits do not hold for. `grids` are the states', the loads', then the inputs'.
 
     Returns a warning if only the design's margin covers it.
     """
     if design is None:
         return []
-    states, inputs, history, n = design.states, design.inputs, design.history, len(design.states)
-    grids = [*grids[:n], *grids[-len(inputs) :]]
-    limits = zip(grids, [*states.lower, *inputs.lower], [*states.upper, *inputs.upper], strict=True)
+    states, readings, inputs, n = design.states, design.readings, design.inputs, len(design.states)
+    limits = zip(grids, [*readings.lower, *inputs.lower], [*readings.upper, *inputs.upper], strict=True)
     steps = np.array([grid.step(lower, upper) for grid, lower, upper in limits])
     # A reading is rounded to the nearest step. An input may go a whole step, to stay inside a limit.
-    errors = np.concatenate([steps[:n] / 2 / states.scale, steps[n:] / inputs.scale])
-    for i in range(n):
-        if steps[i] / 2 <= design.sensor_error[i] * (1 + 1e-9) or _logged_on(design, i, grids[i], steps[i]):
+    errors = steps / np.concatenate([2 * readings.scale, inputs.scale])
+    for i, logged in enumerate(_logged_readings(design).T):
+        if (i < n and steps[i] / 2 <= design.sensor_error[i] * (1 + 1e-9)) or _lies_on(logged, grids[i], steps[i]):
             errors[i] = 0.0
-    x, u = np.hsplit(np.eye(len(steps)), [n])
-    entries = np.hstack([history.at_rest(x, u), u])  # which entries of z each channel fills
-    gains = np.abs(design.model.centre[:, :-1]) @ entries.T + x.T
+    gains = _error_gains(design)
     bound = np.ptp(design.model.disturbance, axis=0) / 2
     shares = gains * errors / np.maximum(bound, _FINEST / _NEGLIGIBLE)[:, None]
     state = int(shares.sum(axis=1).argmax())
     share, culprit = float(shares[state].sum()), int(shares[state].argmax())
     if share <= _NEGLIGIBLE:
         return []
-    name = (states.names + inputs.names)[culprit]
+    name = (readings.names + inputs.names)[culprit]
     found = (
         f'{wire} carries "{name}" in steps of {steps[culprit]:.3g}, and rounding can add {share:.0%} '
         f'to the disturbance bound of "{states.names[state]}"'
