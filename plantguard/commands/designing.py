@@ -32,6 +32,11 @@ def register(commands: Commands) -> None:
     parser = command(commands, codegen, takes_design=True)
     parser.add_argument("-o", "--out", type=Path, default=Path("out/c"), metavar="DIR", help="default: out/c")
     parser.add_argument("--prefix", default="pg", help="starts every file name and public name (default: pg)")
+    parser.add_argument(
+        "--single",
+        action="store_true",
+        help="for boards with no double-precision unit: the filter searches in floats, and checks as strictly as ever",
+    )
 
 
 def design(arguments: argparse.Namespace) -> int:
@@ -78,7 +83,7 @@ def codegen(arguments: argparse.Namespace) -> int:
 
     loaded, prefix = load(arguments.design), arguments.prefix
     prove(loaded)
-    sources = generate(loaded, prefix)
+    sources = generate(loaded, prefix, single=arguments.single)
     for name, text in sources.items():
         write_atomically(arguments.out / name, text)
     text = (

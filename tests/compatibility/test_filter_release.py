@@ -31,19 +31,19 @@ def recorded(name, prefix):
 @pytest.mark.parametrize("kind", ["vetting", "holding"])
 @pytest.mark.parametrize("name", CHECKSUMS)
 def test_the_filter_decides_as_it_did(name, kind, engine):
+    """The loop is closed: the plant answers any difference from the recorded input, which could otherwise grow."""
     design, run = stored(name), recorded(name, f"{engine} {kind}")
-    guard = plantguard.Guard(design, engine)
-    for k, (x, command) in enumerate(zip(run["x"], run["command"], strict=True)):
-        accepts = guard.accepts(x, command)
+    guard, layout = plantguard.Guard(design, engine), design.layout
+    transition, drift = layout.transition(design.model.centre), np.zeros(layout.size)
+    for k, command in enumerate(run["command"]):
+        x = run["x"][k] + drift[layout.reading] * design.states.scale
+        assert guard.accepts(x, command) == run["accepts"][k], k
         u, emergency, reason, level = guard.step(x, command if run["sent"][k] else None)
-        assert (accepts, reason.name, level, guard.health.ok) == (
-            run["accepts"][k],
-            run["reason"][k],
-            0,
-            run["ok"][k],
-        ), k
+        assert (reason.name, level, guard.health.ok) == (run["reason"][k], 0, run["ok"][k]), k
         assert emergency == (reason.name != "ACCEPTED")
-        assert design.inputs.scaled(u) == pytest.approx(design.inputs.scaled(run["u"][k]), abs=SAME_INPUT), k
+        difference = (u - run["u"][k]) / design.inputs.scale
+        assert np.abs(difference).max() <= SAME_INPUT, k
+        drift = transition[:, :-1] @ np.concatenate([drift, difference])
     assert set(run["reason"]) >= {"ACCEPTED", "COASTING", "UNSAFE_COMMAND" if kind == "vetting" else "NO_COMMAND"}
 
 

@@ -55,13 +55,21 @@ def _vectors(design: Design) -> Iterator[str]:
         x = states.unscaled(memory[: len(states)])
 
 
-def generate(design: Design, prefix: str = "pg") -> dict[str, str]:
+def kernel(design: Design, single: bool = False) -> dict[str, str]:
+    """With `single`, the filter searches in single precision. Its check is the same either way, and so is park."""
+    sources = kernel_sources(design)
+    if single:
+        sources["pg_tables.h"] += "#define SINGLE /* search in single precision */\n"
+    return sources
+
+
+def generate(design: Design, prefix: str = "pg", *, single: bool = False) -> dict[str, str]:
     """Source files by name. Every public name and file name starts with `prefix`."""
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", prefix):
         raise InputError(
             f"The prefix {prefix!r} cannot start a C name. Use up to 24 of a-z, 0-9 and _, a letter first."
         )
-    sources = kernel_sources(design) | {
+    sources = kernel(design, single) | {
         "pg_example.c": template(
             "example.c",
             OPERATING_STATE=literal(design.states.operating),

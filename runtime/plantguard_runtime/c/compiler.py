@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from ..errors import InputError, ToolchainError
 from ..files import write_atomically
 
@@ -27,6 +29,16 @@ def _compiler() -> list[str]:
     return [named] if shutil.which(named) else shlex.split(named.replace("\\", "/") if _WINDOWS else named)
 
 
+def _vector_flags() -> tuple[str, ...]:
+    """AVX2 where this processor has it. Every x86-64 has SSE2 and every 64-bit Arm has NEON, so those need no flag.
+
+    The kernel's results do not depend on the choice. MinGW cannot align AVX2's vectors on its stack.
+    """
+    extensions = np.show_config("dicts").get("SIMD Extensions", {})
+    present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return ("-mavx2",) if present & {"AVX2", "X86_V3"} and not _WINDOWS else ()
+
+
 def compile_library(output: Path, *arguments: str | Path) -> None:
     compiler, flags = _compiler(), [flag for flag in FLAGS if not (_WINDOWS and flag == "-fPIC")]
     cure = (
@@ -35,7 +47,7 @@ def compile_library(output: Path, *arguments: str | Path) -> None:
     )
     try:
         done = subprocess.run(
-            [*compiler, *flags, "-o", output, *arguments],
+            [*compiler, *flags, *_vector_flags(), "-o", output, *arguments],
             capture_output=True,
             encoding="utf-8",
             errors="replace",
@@ -71,7 +83,8 @@ def _digest(content: bytes) -> bytes:
 
 def load_library(sources: dict[str, str], main: str) -> ctypes.PyDLL:
     """A cached library has its digest beside it, so a damaged one is rebuilt rather than run."""
-    key = _digest(repr((sorted(sources.items()), FLAGS, platform.machine(), sys.platform)).encode()).hex()
+    target = FLAGS, _vector_flags(), platform.machine(), sys.platform
+    key = _digest(repr((sorted(sources.items()), target)).encode()).hex()
     cache = _private_cache()
     cached = cache / f"{key[:32]}{_SUFFIX}" if cache else None
     try:

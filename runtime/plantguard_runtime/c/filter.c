@@ -7,7 +7,7 @@ static finding find(const pg_plan *kept, const double *z, int exact, double *poi
     span bounds;
     finding found;
     for (int k = 0; k < NU; k++) bounds.lower[k] = SCALED_INPUT[k][0], bounds.upper[k] = SCALED_INPUT[k][1];
-    for (int i = 0; i < NP; i++) shifted[i] = dot(SHIFT[i], kept->moves, NP);
+    shift_plan(kept->moves, shifted);
     copy(point, z, NZ);
     copy(point + NZ, shifted, NP);
     if ((found = search(point, &bounds, exact, binding)) != NO_PLAN) return found;

@@ -17,12 +17,12 @@ from ..core.filter.holding import Holder, equilibria
 from ..core.park.emergency import whitened_cost
 from ..core.vectors import plausible, readable, rounded_limits
 from ..design_file import checksum
-from .planner_tables import planner_constants
+from .planner_tables import float_literal, planner_constants
 
 TEMPLATES = Path(__file__).parent
 KERNEL_PARTS = {
     "park": ("common.c", "park.c", "guard.c"),
-    "filter": ("common.c", "active_set.c", "planner.c", "filter.c", "guard.c"),
+    "filter": ("common.c", "wide.c", "active_set.c", "check.c", "planner.c", "filter.c", "guard.c"),
 }
 
 _Constants = dict[str, float | NDArray[Any]]
@@ -47,8 +47,9 @@ def template(name: str, **fields: object) -> str:
 def _table(name: str, values: NDArray[Any]) -> str:
     if not len(values):  # C has no empty arrays
         values = np.zeros((1, *values.shape[1:]))
-    kind, spell = ("short", str) if values.dtype.kind == "i" else ("double", literal)
-    per_line = 1 if values.ndim > 1 else 4 if kind == "double" else 24
+    kinds = {"float64": ("double", literal), "float32": ("float", float_literal)}
+    kind, spell = kinds.get(values.dtype.name, ("short", str))
+    per_line = 1 if values.ndim > 1 else 24 if kind == "short" else 4
     lines = (", ".join(map(spell, values[i : i + per_line])) for i in range(0, len(values), per_line))
     shape = "".join(f"[{size}]" for size in values.shape)
     return f"static const {kind} {name}{shape} = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"

@@ -73,7 +73,7 @@ def with_edits(monkeypatch, *edits):
     "edit",
     [
         ("pg_tables.h", "MOST_ITERATIONS 400", "MOST_ITERATIONS 4"),
-        ("pg.c", "+= row[NZ + i] * COLOUR[i][j]", "-= row[NZ + i] * COLOUR[j][i]"),
+        ("pg.c", "ZEROS, row + NM, COLOUR,", "ZEROS, row, COLOUR,"),
         ("pg.c", "POOL = 2 * NU + 3 * ND", "POOL = 2 * NU + 3"),
     ],
     ids=["no time", "wrong rows", "no room"],
