@@ -5,16 +5,19 @@ import ctypes
 import functools
 import os
 import select
+import signal
 import socket
 import subprocess
 import tempfile
 import threading
 import time
 import tty
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import serial
 import serial.rfc2217
 
@@ -24,15 +27,20 @@ from plantguard_hil.emulator.serial_rig import Rig
 from plantguard_runtime.core.design import Channels, Polytope
 from plantguard_runtime.links.frames import Hello
 from plantguard_runtime.links.modbus.map_file import read_map
+from plantguard_runtime.links.opcua.node_map import read_node_map
 from plantguard_runtime.links.rigs import RigSpec, open_rig
 from support import FIXTURES, ROOT, need, wait_for
 
 MAP, FIRMWARE = FIXTURES / "map-v1.toml", ROOT / "hil" / "firmware"
+NODES = FIXTURES / "map-opcua-v1.toml"
 FAILSAFE = np.array([1.0, 2.0])
 _BUILT = tempfile.TemporaryDirectory()
 
 CLASS = """
+import time
 from pathlib import Path
+
+HERE = Path(__file__).parent
 
 class Mirror:
     def __init__(self):
@@ -40,11 +48,25 @@ class Mirror:
         self.read()
 
     def read(self):
-        Path(__file__).with_name("present").stat()
-        return [10 + u for u in self.u]
+        (HERE / "present").stat()
+        x = [10 + u for u in self.u]
+        while (HERE / "stalled").exists():
+            time.sleep(0.005)
+        return x
+
+    def read_back(self):
+        return self.u
+
+    def in_manual(self):
+        return (HERE / "manual").exists()
 
     def write(self, u):
         self.u = u
+        with open(HERE / "writes", "a") as file:
+            print(*u, file=file)
+
+    def close(self):
+        self.write([1.0, 2.0])
 """
 
 
@@ -167,9 +189,33 @@ def pty(link):
 
 
 @contextlib.contextmanager
-def served(line):
-    with contextlib.closing(line), repeating(lambda: line.poll(0.01)):
+def served(line, awake=None):
+    with contextlib.closing(line), repeating(lambda: line.poll(0.01) if awake is None or awake.wait(0.01) else None):
         yield line
+
+
+class LabBoard:
+    """The sketch of the Temperature Control Lab. `mangle(request, reply)` gives the bytes that are sent."""
+
+    def __init__(self, near):
+        self._near, self._heard, self.powers = near, b"", {"1": 0.0, "2": 0.0}
+        self.mangle, self._greeted = lambda request, reply: reply, False
+
+    def poll(self, wait):
+        if not select.select([self._near], [], [], wait)[0]:
+            return
+        *lines, self._heard = (self._heard + os.read(self._near, 4096)).split(b"\r\n")
+        for request in map(bytes.decode, lines):
+            if request[0] == "Q":
+                self.powers[request[1]] = float(request[3:])
+            words = {"VER": "TCLab Firmware 2.0.1 Arduino Uno", "X": "Stop"}
+            reply = words.get(request) or f"{self.powers[request[1]] + (10 if request[0] == 'T' else 0):.2f}"
+            if not self._greeted:  # the package waits two seconds for a spare line
+                reply, self._greeted = f"{reply}\r\n", True
+            os.write(self._near, self.mangle(request, f"{reply}\r\n".encode()))
+
+    def close(self):
+        pass
 
 
 class Mirror:
@@ -231,53 +277,108 @@ def null_modem(one, other):
 
 KINDS = (
     "emulator", "firmware", "released firmware", "socket", "rfc2217",
-    "modbus tcp", "modbus rtu", "libmodbus tcp", "libmodbus rtu", "class",
+    "modbus tcp", "modbus rtu", "libmodbus tcp", "libmodbus rtu", "class", "opcua",
 )  # fmt: skip
 
 
 class Bench(contextlib.ExitStack):
-    """A rig of one kind, which can be switched on and off, always under the same `port`."""
+    """A rig of one kind, which can be switched on and off, always under the same `port`. "tclab" is a kind too."""
 
     def __init__(self, kind, folder):
         super().__init__()
         self.kind, self._folder, self._link, self.number = kind, folder, folder / "port", free_port()
         self._power = self.enter_context(contextlib.ExitStack())
-        self.lock_step = kind in ("emulator", "socket", "rfc2217") or kind.startswith("modbus")
+        self._awake, self._process, self.device = threading.Event(), None, None
+        self._awake.set()
+        self.lock_step = kind in ("emulator", "socket", "rfc2217", "opcua") or kind.startswith("modbus")
+        if kind in ("opcua", "tclab"):
+            pytest.importorskip("asyncua" if kind == "opcua" else "tclab")
         (folder / "rig.py").write_text(CLASS)
+        (folder / "writes").touch()
+        flag = 'node = "ns=1;s=mode"' if kind == "opcua" else "address = 21"
+        self.map = folder / "bench.toml"
+        self.map.write_text(f"{(NODES if kind == 'opcua' else MAP).read_text()}\n[manual]\n{flag}\nbit = 3\n")
         self.port = {
             "socket": f"socket://127.0.0.1:{self.number}",
             "rfc2217": f"rfc2217://127.0.0.1:{self.number}",
             "tcp": f"modbus://127.0.0.1:{self.number}",
             "rtu": f"modbus-rtu://{self._link}",
             "class": f"{folder / 'rig.py'}:Mirror",
+            "opcua": f"opc.tcp://127.0.0.1:{self.number}",
+            "tclab": f"tclab://{self._link}",
         }.get(kind.split()[-1], str(self._link))
 
     def open(self, **changes):
-        rig = open_rig(self.port, spec(lock_step=self.lock_step, **changes), map_file=MAP)
+        wanted = spec(lock_step=self.lock_step, **changes)
+        if self.kind == "tclab":
+            states, inputs = replace(wanted.states, names=("T1", "T2")), replace(wanted.inputs, names=("Q1", "Q2"))
+            wanted = replace(wanted, states=states, inputs=inputs)
+        rig = open_rig(self.port, wanted, map_file=self.map, insecure=True)
         return self.enter_context(contextlib.closing(rig))
 
     def switch_on(self):
-        kind, link, keep = self.kind, self._link, self._power.enter_context
+        kind, link, keep, folder = self.kind, self._link, self._power.enter_context, self._folder
+        log = keep((folder / "writes").open("ab"))
         if kind == "class":
-            (self._folder / "present").touch()
-            self._power.callback((self._folder / "present").unlink)
+            (folder / "present").touch()
+            self._power.callback((folder / "present").unlink)
         elif kind.endswith("firmware"):
             program, line = firmware(released=kind != "firmware"), keep(pty(link))
-            keep(running(program, stdin=line, stdout=line, stderr=subprocess.DEVNULL))
-        elif kind == "libmodbus tcp":
-            keep(running(libmodbus_device(), "mirror", self.number))
-        elif kind == "libmodbus rtu":
-            keep(null_modem(link, self._folder / "far"))
-            keep(running(libmodbus_device(), "mirror", self._folder / "far"))
-        elif kind == "modbus tcp":
-            keep(served(TcpRig(mirror_device(), read_map(MAP), ("127.0.0.1", self.number))))
-        elif kind == "modbus rtu":
-            self.line = keep(served(RtuRig(mirror_device(), read_map(MAP), link, 0)))
+            self._process = keep(running(program, folder / "manual", stdin=line, stdout=line, stderr=log))
+        elif kind.startswith("libmodbus"):
+            if kind.endswith("rtu"):
+                keep(null_modem(link, folder / "far"))
+            place = folder / "far" if kind.endswith("rtu") else self.number
+            self._process = keep(running(libmodbus_device(), "mirror", place, stderr=log, cwd=folder))
+        elif kind == "tclab":
+            self.line = keep(served(LabBoard(keep(pty(link))), self._awake))
         else:
-            self.line = keep(served(Rig(mirror_device(), link, 0, False, {})))
-            if kind != "emulator":
+            self.device = mirror_device()
+            self.line = keep(served(self._emulator(), self._awake))
+            if kind in ("socket", "rfc2217"):
                 keep(device_server(self.number, link, telnet=kind == "rfc2217"))
         return self
 
+    def _emulator(self):
+        if self.kind == "opcua":
+            from plantguard_hil.emulator.opcua_rig import OpcUaRig
+
+            return OpcUaRig(self.device, read_node_map(self.map), ("127.0.0.1", self.number))
+        if self.kind == "modbus tcp":
+            return TcpRig(self.device, read_map(self.map), ("127.0.0.1", self.number))
+        if self.kind == "modbus rtu":
+            return RtuRig(self.device, read_map(self.map), self._link, 0)
+        return Rig(self.device, self._link, 0, False, {})
+
     def switch_off(self):
         self._power.close()
+
+    @property
+    def writes(self):
+        """Changes with each write that reaches the device."""
+        if self.device is None:
+            return (self._folder / "writes").read_text()
+        return self.device.inputs_taken
+
+    def set_manual(self, manual):
+        (self._folder / "manual").touch() if manual else (self._folder / "manual").unlink()
+        if self.device:
+            self.device.manual_steps = range(10**9 if manual else 0)
+
+    @contextlib.contextmanager
+    def stalled(self):
+        """The device hears requests, and answers them only afterwards."""
+        (self._folder / "stalled").touch()
+        self._awake.clear()
+        if self._process:
+            self._process.send_signal(signal.SIGSTOP)
+        if self.kind == "opcua":
+            self.line._loop.call_soon_threadsafe(self._awake.wait)
+        time.sleep(0.05)
+        try:
+            yield
+        finally:
+            (self._folder / "stalled").unlink()
+            self._awake.set()
+            if self._process:
+                self._process.send_signal(signal.SIGCONT)

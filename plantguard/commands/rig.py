@@ -1,4 +1,4 @@
-"""The commands that emulate a rig, and that look at a Modbus one."""
+"""The commands that emulate a rig, and that look at a Modbus or OPC UA one."""
 
 import argparse
 import contextlib
@@ -14,6 +14,7 @@ from .output import check_output, emit, listed, table
 if TYPE_CHECKING:
     from plantguard_hil.emulator.device import Device
     from plantguard_hil.emulator.modbus_rig import TcpRig
+    from plantguard_hil.emulator.opcua_rig import OpcUaRig
     from plantguard_hil.emulator.pty_line import PtyLine
 
 
@@ -34,6 +35,10 @@ def register(commands: Commands) -> None:
     parser.add_argument("--local", action="store_true", help="the plant's own controller drives it until a guard does")
     parser.add_argument("--manual", metavar="FIRST:LAST", help="an operator has the plant during these samples")
     parser.add_argument("--map", type=Path, metavar="MAP.toml", help="be a Modbus device with these registers")
+    parser.add_argument("--opcua", metavar="HOST:PORT", help="with --map: be an OPC UA server at this loopback address")
+    parser.add_argument(
+        "--server-key", type=Path, metavar="FILE", help="with --opcua: the key of the server's certificate"
+    )
     parser.add_argument(
         "--modbus",
         metavar="HOST:PORT",
@@ -65,12 +70,38 @@ def register(commands: Commands) -> None:
     add_seed(parser)
     add_pace(parser)
 
-    add_port(command(commands, probe))
+    parser = command(commands, probe)
+    add_port(parser)
+    add_insecure(parser)
 
 
-def _line(arguments: argparse.Namespace, device: "Device") -> "PtyLine | TcpRig":
+def add_insecure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--insecure", action="store_true", help="allow an OPC UA session with no certificate")
+
+
+def _opcua_server(arguments: argparse.Namespace, device: "Device") -> "OpcUaRig":
+    from plantguard_runtime.links.datagrams import parse_address
+    from plantguard_runtime.links.opcua.node_map import read_node_map
+    from plantguard_runtime.links.opcua.rig import need_asyncua
+
+    need_asyncua()
+    from plantguard_hil.emulator.opcua_rig import OpcUaRig
+
+    if arguments.map is None:
+        raise InputError("--opcua needs --map, which says which node holds each channel.")
+    if any(getattr(arguments, name) for name in ("modbus", "link", "baud", "damage", "fault", "boot_text")):
+        raise InputError("--modbus, --link, --baud, --damage, --fault and --boot-text do not go with --opcua.")
+    address = parse_address(arguments.opcua.removeprefix("opc.tcp://"))
+    return OpcUaRig(device, read_node_map(arguments.map), address, arguments.server_key)
+
+
+def _line(arguments: argparse.Namespace, device: "Device") -> "PtyLine | TcpRig | OpcUaRig":
     from plantguard_hil.emulator.serial_rig import Rig, parse_faults
 
+    if arguments.opcua:
+        return _opcua_server(arguments, device)
+    if arguments.server_key:
+        raise InputError("--server-key needs --opcua.")
     if arguments.map is None:
         if arguments.modbus:
             raise InputError("--modbus needs --map, which says which register holds each channel.")
@@ -143,23 +174,50 @@ def rig(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def probe(arguments: argparse.Namespace) -> int:
-    """Print what a Modbus device holds in each mapped register. It writes nothing."""
-    from plantguard_runtime.links.rigs import is_modbus
-
-    if not is_modbus(arguments.port) or arguments.map is None:
-        raise InputError("probe checks a Modbus map. Give --map, and --port modbus://HOST:PORT or modbus-rtu://DEVICE.")
+def _registers(arguments: argparse.Namespace) -> list[dict[str, object]]:
     from plantguard_runtime.links.modbus import rig as modbus
     from plantguard_runtime.links.modbus.map_file import read_map
 
-    mapped = read_map(arguments.map)
-    rows, channels = [["name", "role", "table", "type", "address", "raw", "value"]], []
+    mapped, channels = read_map(arguments.map), list[dict[str, object]]()
     roles = {"state": mapped.states, "load": mapped.loads, "input": mapped.inputs, "feedback": mapped.feedback}
     for one, raw in modbus.probe(arguments.port, arguments.baud, mapped, arguments.wait):
         role = next((role for role, registers in roles.items() if one in registers), one.name.strip("[]"))
-        value = one.scale * raw + one.offset
-        cells = [one.name, role, one.table, one.type, one.address]
-        rows.append([*map(str, cells), f"{raw:.10g}", f"{value:.7g}"])
-        channels.append(dict(zip(rows[0], cells + ([raw, value] if math.isfinite(raw) else [None, None]), strict=True)))
-    emit(arguments, {"channels": channels}, table(rows, text_columns=4))
+        place = {"name": one.name, "role": role, "table": one.table, "type": one.type, "address": one.address}
+        channels.append({**place, "raw": raw, "value": one.scale * raw + one.offset})
+    return channels
+
+
+def _nodes(arguments: argparse.Namespace) -> list[dict[str, object]]:
+    from plantguard_runtime.links.opcua import rig as opcua
+    from plantguard_runtime.links.opcua.node_map import read_node_map
+
+    channels: list[dict[str, object]] = []
+    for role, node, kind, found in opcua.probe(
+        arguments.port, read_node_map(arguments.map), arguments.insecure, arguments.wait
+    ):
+        raw = math.nan if found.raw is None else found.raw
+        place = {"name": node.name, "role": role, "node": node.id, "type": kind, "status": found.status}
+        channels.append({**place, "age": round(found.age, 1), "raw": raw, "value": node.scale * raw + node.offset})
+    return channels
+
+
+def _cell(key: str, value: object) -> str:
+    return f"{value:.{7 if key == 'value' else 10}g}" if isinstance(value, float) else str(value)
+
+
+def probe(arguments: argparse.Namespace) -> int:
+    """Print what a Modbus device or an OPC UA server holds for each mapped channel. It writes nothing."""
+    from plantguard_runtime.links.rigs import is_modbus, is_opcua
+
+    if arguments.map is None or not (is_modbus(arguments.port) or is_opcua(arguments.port)):
+        raise InputError(
+            "probe checks a Modbus map, or an OPC UA one. "
+            "Give --map, and --port modbus://HOST:PORT, modbus-rtu://DEVICE or opc.tcp://HOST:PORT."
+        )
+    channels, text_columns = (_nodes(arguments), 5) if is_opcua(arguments.port) else (_registers(arguments), 4)
+    rows = [list(channels[0]), *([_cell(*item) for item in channel.items()] for channel in channels)]
+    for channel in channels:
+        if isinstance(raw := channel["raw"], float) and not math.isfinite(raw):
+            channel |= {"raw": None, "value": None}
+    emit(arguments, {"channels": channels}, table(rows, text_columns=text_columns))
     return 0

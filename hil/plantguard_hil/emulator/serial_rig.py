@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Design
 from plantguard_runtime.core.parts import Actuator
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.links.frames import Frame, FrameReader, Hello, Kind, encode

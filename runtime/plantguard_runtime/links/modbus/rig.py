@@ -222,7 +222,7 @@ class ModbusRig(Reporter):
 
     def _send_beat(self, deadline: float) -> None:
         if heartbeat := self._map.heartbeat:
-            self._beat = next_beat(self._beat, heartbeat.type == "bit")
+            self._beat = next_beat(self._beat, heartbeat.span[1])
             self._put(blocks([heartbeat])[0], heartbeat.words(self._beat), deadline)
 
     def _put(self, block: Block, words: dict[int, int], deadline: float) -> bool:

@@ -11,13 +11,17 @@ from ...errors import LinkError
 from ...files import PathLike
 from .interface import Rig, RigAbsent, RigSpec, cannot_watch, completed, spec_for
 
-__all__ = ["Rig", "RigAbsent", "RigSpec", "completed", "is_modbus", "open_rig", "spec_for"]
+__all__ = ["Rig", "RigAbsent", "RigSpec", "completed", "is_modbus", "is_opcua", "open_rig", "spec_for"]
 
 _CLASS = re.compile(r"(.+\.py|[^\W\d][\w.]*):([^\W\d]\w*)")  # FILE.py:NAME or MODULE:NAME
 
 
 def is_modbus(port: str) -> bool:
     return port.lower().startswith(("modbus://", "modbus-rtu://"))
+
+
+def is_opcua(port: str) -> bool:
+    return port.lower().startswith("opc.tcp://")
 
 
 def open_rig(
@@ -31,6 +35,13 @@ def open_rig(
         if map_file is None:
             raise LinkError(f"{port} needs --map MAP.toml, which says which register holds each channel.")
         return ModbusRig(port, baud, spec, read_map(map_file))
+    if is_opcua(port):
+        from ..opcua.node_map import read_node_map
+        from ..opcua.rig import OpcUaRig
+
+        if map_file is None:
+            raise LinkError(f"{port} needs --map MAP.toml, which says which node holds each channel.")
+        return OpcUaRig(port, spec, read_node_map(map_file), insecure)
     if port.lower().startswith("tclab://"):
         return _tclab(port.partition("://")[2], spec)
     if found := _CLASS.fullmatch(port):

@@ -21,7 +21,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...errors import PlantguardError
 from .helpers import become_helper
+from .interface import RigAbsent
 
 LONGEST_MESSAGE = 8192
 START_TIME = 30.0  # seconds for the class to be imported and made: a board that it opens may boot first
@@ -40,12 +42,13 @@ class Orders(NamedTuple):
     input_delay: float
     timeout: float  # with no command for this long, the fail-safe input applies
     call_time: float  # a call that takes longer has hung
-    options: dict[str, str]  # further keywords for the class
+    options: dict[str, object]  # further keywords for the class
     make_safe: bool  # an earlier host may have left an input on
     loads: tuple[str, ...] = ()
     read_only: bool = False
     watching: bool = False  # an earlier host had left the plant to an operator
     bridges: bool = False  # a failed reading is for the guard to answer
+    remakes: bool = True  # a class that keeps failing is made afresh
 
 
 class _Hung(BaseException):
@@ -54,6 +57,10 @@ class _Hung(BaseException):
 
 class _Failed(Exception):
     """A call of the user's code went wrong. The text says how."""
+
+
+class _Refused(_Failed):
+    """Waiting will not cure it."""
 
 
 def _ring(*_: object) -> None:
@@ -71,6 +78,8 @@ def _call(what: str, limit: float, function: Callable[[], Any]) -> Any:
         raise _Failed(f"{what} hung, and was interrupted after {limit:g} s") from None
     except _Failed:
         raise
+    except PlantguardError as error:  # already in words for the user
+        raise (_Failed if isinstance(error, RigAbsent) else _Refused)(str(error).rstrip(".")) from None
     except BaseException as error:  # even sys.exit() must not end the host with an input on
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = "" if place.filename == __file__ else f" at {Path(place.filename).name}, line {place.lineno}"
@@ -178,12 +187,15 @@ class _Host:
         try:
             if action == "watch":
                 self._watching, self._expiry = True, math.inf
+                self._show_life(request)
             elif time.monotonic() > request["until"]:  # it waited behind a slow call
                 self.tell(number=number, lost=writes)
             elif action == "read":
                 self._plant_time = request["sequence"] * orders.sample_time
                 self._ask_manual()
-                self.tell(number=number, x=self._numbers("read", orders.states, orders.loads), manual=self._manual)
+                x = self._numbers("read", orders.states, orders.loads)
+                facts = getattr(self._rig, "facts_for_guard", None)
+                self.tell(number=number, x=x, manual=self._manual, facts=facts)
                 if self._watching or self._manual:
                     self._failures = 0
             elif action == "read back":
@@ -191,8 +203,12 @@ class _Host:
             else:
                 self._write(request)
                 self.tell(number=number)
+                if action == "command":
+                    self._show_life(request)
         except _Failed as failure:
-            self.tell(trouble=str(failure))  # first, since the fail-safe write may hang too
+            self.tell(
+                trouble=str(failure), refused=isinstance(failure, _Refused)
+            )  # first, since the fail-safe write may hang too
             if writes or (action == "read" and not orders.bridges):
                 self.fall_back()
             self._fail(str(failure), number=number, lost=writes, manual=self._manual)
@@ -209,9 +225,19 @@ class _Host:
         else:
             self._failures = 0
 
+    def _show_life(self, request: dict[str, Any]) -> None:
+        if hasattr(self._rig, "guard_is_alive") and not self._orders.read_only and time.monotonic() <= request["until"]:
+            try:
+                self._method("guard_is_alive")
+            except _Failed as failure:
+                self.tell(trouble=str(failure))
+
+    def _keeps_failing(self) -> bool:
+        return self._failures >= _REMAKE_FAILURES and time.monotonic() - self._failing_since >= _REMAKE_AFTER
+
     def serve(self) -> None:
         """Until the loop has gone, or the class keeps failing."""
-        while self._failures < _REMAKE_FAILURES or time.monotonic() - self._failing_since < _REMAKE_AFTER:
+        while not (self._orders.remakes and self._keeps_failing()):
             left = self._expiry - time.monotonic()
             if not select.select([self._line], [], [], None if left == math.inf else max(left, 0))[0]:
                 self.fall_back()
@@ -240,7 +266,7 @@ def main() -> None:
             return
         host.make(kind)
     except _Failed as failure:
-        host.tell(trouble=str(failure), unusable=kind is None)
+        host.tell(trouble=str(failure), unusable=kind is None, refused=isinstance(failure, _Refused))
         return
     try:
         if orders.make_safe:

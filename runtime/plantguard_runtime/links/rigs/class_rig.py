@@ -26,7 +26,9 @@ _FORGETTING = 0.95  # of the time that read_back() took, kept for each sample th
 
 
 class ClassRig(Reporter):
-    def __init__(self, source: str, name: str, spec: RigSpec, **options: str) -> None:
+    _what = "A class"
+
+    def __init__(self, source: str, name: str, spec: RigSpec, **options: object) -> None:
         super().__init__()
         self._spec, self._label = spec, f"{source}:{name}"
         self._orders = class_host.Orders(
@@ -50,15 +52,15 @@ class ClassRig(Reporter):
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []  # until they have been reaped
         self._line: socket.socket | None = None
-        self._ready = self._ever_ready = self._driven = self._watching = self.manual = False
+        self._ready = self._ever_ready = self._ever_read = self._driven = self._watching = self.manual = False
         self._reads_back, self._read_back_time = False, 0.0
         self._trouble, self._next_try, self._heard_by = "it is still starting", 0.0, math.inf
         self._number, self._sequence, self._sampled_at = 0, 0, -math.inf
         if (spec.lock_step or not math.isclose(spec.speed, 1)) and options.get("device") != "model":
-            self.warn("A class cannot tell its period. --speed and --lock-step are only for one that simulates.")
+            self.warn(f"{self._what} cannot tell its period. --speed and --lock-step are only for one that simulates.")
 
     @property
-    def lock_step_delay(self) -> float:
+    def lock_step_delay(self) -> float | None:
         return self._orders.input_delay
 
     def nearest(self, u: Array) -> Array:
@@ -99,7 +101,7 @@ class ClassRig(Reporter):
 
     def watch(self, sequence: int) -> None:
         self._watching, self._driven = True, False
-        self._tell("watch", math.inf)
+        self._tell("watch", time.monotonic() + command_life(self._spec.period, self._spec.lock_step))
 
     def stop(self, failsafe: Array) -> None:
         self._sampled_at = -math.inf
@@ -128,9 +130,20 @@ class ClassRig(Reporter):
         if self._spec.read_only or self.manual:
             self.watch(self._sequence)
             return
-        u, now, self._driven, self._watching = self.nearest(u), time.monotonic(), True, False
-        if not self._ready or now > until or self._ask(action, until, now + self._spec.write_time, u.tolist()) is None:
+        now, self._driven, self._watching = time.monotonic(), True, False
+        if (
+            not self._ready
+            or now > until
+            or self._ask(action, until, now + self._spec.write_time, self._sent(u)) is None
+        ):
             self._events |= Event.INPUT_LOST
+
+    def _sent(self, u: Array) -> list[float]:
+        sent: list[float] = self.nearest(u).tolist()
+        return sent
+
+    def _learn(self, facts: dict[str, Any]) -> None:
+        """What a class of plantguard's own tells with each reading."""
 
     def _await_host(self, deadline: float) -> bool:
         if self._process is None and time.monotonic() >= self._next_try:
@@ -201,6 +214,12 @@ class ClassRig(Reporter):
         if message.get("unusable") and not self._ever_ready:
             self._kill()
             raise LinkError(f"Cannot use the rig {self._label}: {message['trouble']}. Write --port FILE.py:NAME.")
+        if message.get("refused") and not self._ever_read:
+            self._kill()
+            raise LinkError(f"Cannot use the rig {self._label}: {message['trouble']}.")
+        self._ever_read |= "x" in message
+        if facts := message.get("facts"):
+            self._learn(facts)
         self.manual = message.get("manual", self.manual)
         if "trouble" in message:
             self._report(message["trouble"])

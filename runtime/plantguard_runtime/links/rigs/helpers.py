@@ -6,6 +6,10 @@ import signal
 import subprocess
 import sys
 
+# systemd sends these to every process of a unit: the last when its watchdog fires. A true abort() still ends a helper.
+_OUTLIVED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGABRT)
+_FIRST = f"import signal\nfor number in {list(map(int, _OUTLIVED))}: signal.signal(number, lambda *_: None)\n"
+
 
 def start_helper(module: str, orders: bytes, *descriptors: int) -> "subprocess.Popen[bytes]":
     """Run `module.main()`, with the orders as its input and the descriptors as its arguments. It does not wait.
@@ -19,7 +23,7 @@ def start_helper(module: str, orders: bytes, *descriptors: int) -> "subprocess.P
         given.write(orders)
         given.seek(0)
         return subprocess.Popen(
-            [sys.executable, "-P", "-u", "-c", f"from {module} import main; main()", *map(str, descriptors)],
+            [sys.executable, "-P", "-u", "-c", f"{_FIRST}from {module} import main; main()", *map(str, descriptors)],
             stdin=given,
             stdout=2,
             pass_fds=descriptors,
@@ -29,7 +33,7 @@ def start_helper(module: str, orders: bytes, *descriptors: int) -> "subprocess.P
 
 def become_helper(niceness: int = 0) -> None:
     """Leave the loop's CPU to the loop. A helper ends with the loop, and not at a stop signal."""
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+    for number in _OUTLIVED:
         signal.signal(number, lambda *_: None)  # not SIG_IGN, which its own children would inherit
     with contextlib.suppress(OSError):
         if len(pinned := os.sched_getaffinity(0)) == 1:

@@ -159,8 +159,9 @@ def command_life(period: float, lock_step: bool) -> float:
     return LOCK_STEP_TIMEOUT if lock_step else max(period, SHORTEST_TIMEOUT)
 
 
-def next_beat(beat: int, is_bit: bool) -> int:
-    return int(not beat) if is_bit else beat % BEATS + 1
+def next_beat(beat: int, most: float) -> int:
+    """`most` is the greatest number that the heartbeat's place holds. A bit goes on and off."""
+    return int(not beat) if most == 1 else beat % int(min(most, BEATS)) + 1
 
 
 def no_heartbeat(where: str) -> str:

@@ -11,7 +11,19 @@ from ...files import MEGABYTE, PathLike, read_bytes
 
 FORMAT_VERSION = 1
 MOST_CHANNELS = 50  # of each kind: of two registers each, they fit one request
-PLACE = ("table", "address", "type", "scale", "offset", "word_order", "byte_order", "node")
+PLACE = (
+    "table",
+    "address",
+    "type",
+    "scale",
+    "offset",
+    "word_order",
+    "byte_order",
+    "node",
+    "node_scale",
+    "node_offset",
+    "max_age",
+)
 HEARTBEAT = ("address", "table", "node")
 MANUAL = ("address", "table", "bit", "auto", "node")
 SMALLEST, _LARGEST = 1e-30, 1e30  # products and quotients of such numbers stay finite

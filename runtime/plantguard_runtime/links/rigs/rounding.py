@@ -44,6 +44,14 @@ class Float32:
         return float(np.spacing(np.float32(max(abs(lower), abs(upper)))))
 
 
+class Float64:
+    def around(self, value: float) -> tuple[float, float]:
+        return value, value
+
+    def step(self, lower: float, upper: float) -> float:
+        return 0.0
+
+
 class _Switched:
     """An input that takes only some values, each as near as its wire comes."""
 

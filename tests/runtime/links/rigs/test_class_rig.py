@@ -3,8 +3,11 @@
 import contextlib
 import dataclasses
 import itertools
+import signal
+import socket
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -126,6 +129,31 @@ def test_killing_the_guard_leaves_the_failsafe_applied(driver):
         process.stdout.readline()
     wait_for((driver.folder / "closed").exists, "the host to end")
     assert driver.applied() == ["none", ON, OFF]
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGABRT])
+def test_the_units_signals_to_every_process_leave_the_helper_to_apply_the_failsafe(driver, sent):
+    assert "\nKillMode=control-group\n" in (ROOT / "deploy" / "plantguard.service").read_text()
+    driver.switch_on()
+    (driver.folder / "write").write_text("time.sleep(0.1)")
+    driver.rig._line.shutdown(socket.SHUT_RDWR)  # as when the guard dies
+    driver.rig._process.send_signal(sent)
+    assert (driver.rig._process.wait(30), driver.applied()[-1]) == (0, OFF)
+
+
+def test_a_load_may_be_missing_and_a_class_left_to_an_operator_is_not_written_to(driver):
+    loads = dataclasses.replace(spec().states, names=("h2", "wind"))
+    wanted = spec(period=0.2, window=0.08, loads=loads)
+    with pytest.raises(LinkError, match=r"--shadow .* no method read_back"):
+        open_rig(driver.port, dataclasses.replace(wanted, read_only=True)).connect(60)
+    with contextlib.closing(open_rig(driver.port, wanted)) as rig:
+        assert rig.sample(0, soon()) == pytest.approx([1, 2, 2, np.nan], nan_ok=True)
+        assert rig.read_back(soon()) is None
+        rig.sample(1, soon())
+        rig.command(1, np.array([30.0, 40.0]))
+        rig.watch(1)
+        time.sleep(0.5)  # longer than its timeout
+    assert (driver.applied(), (driver.folder / "closed").exists()) == (["none", ON], False)
 
 
 def test_a_class_that_cannot_be_loaded_is_refused_and_one_that_cannot_start_is_absent(driver):

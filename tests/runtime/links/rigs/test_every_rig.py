@@ -26,6 +26,13 @@ def applied(rig, k):
     return rig.sample(k, soon()) - 10
 
 
+def drive(rig, numbers, u):
+    """One sample and its command, once the rig answers."""
+    wait_for(lambda: rig.sample(next(numbers), soon(0.5)) is not None, "a reading")
+    rig.sample(k := next(numbers), soon())
+    rig.command(k, np.array(u))
+
+
 def test_it_reads_applies_and_stops_within_the_limits(bench, monkeypatch):
     rig = bench.switch_on().open(upper=99.906, cuts=Polytope(np.ones((1, 2)), np.array([150.0004])))
     rig.connect(60)
@@ -60,12 +67,59 @@ def test_it_is_taken_when_it_comes_and_again_when_it_comes_back(bench):
         rig.stop(FAILSAFE)
         assert rig.take_events() & Event.NO_READING
         bench.switch_on()
-        wait_for(lambda: rig.sample(next(numbers), soon(0.5)) is not None, "a reading")
-        rig.sample(k := next(numbers), soon())
-        rig.command(k, np.array(u))
+        drive(rig, numbers, u)
         assert applied(rig, next(numbers)) == pytest.approx(u)
         bench.switch_off()
     assert rig.take_warnings()
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "tclab"])
+def test_a_late_reply_never_passes_for_a_later_one_and_a_lost_reading_can_be_bridged(kind, tmp_path):
+    with Bench(kind, tmp_path) as bench:
+        rig, numbers = bench.switch_on().open(period=0.4 if kind == "tclab" else 2.0, window=0.2), itertools.count()
+        drive(rig, numbers, [30.0, 40.0])
+        with bench.stalled():
+            assert rig.sample(k := next(numbers), soon(0.05)) is None
+            time.sleep(0.45 if kind == "tclab" else 0)  # so that the call is interrupted
+        if kind != "tclab":
+            rig.command(k, np.array([35.0, 45.0]))
+            assert applied(rig, next(numbers)) == pytest.approx([35, 45])
+        for u in [50.0, 60.0], [5.0, 6.0], [70.0, 0.0]:
+            drive(rig, numbers, u)
+            assert applied(rig, next(numbers)) == pytest.approx(u)
+            assert rig.read_back(soon()) == (None if kind == "released firmware" else pytest.approx(u))
+
+
+def test_in_manual_no_input_is_written_and_read_only_writes_nothing_at_all(bench):
+    bench.switch_on()
+    if bench.kind == "released firmware":
+        with pytest.raises(LinkError, match=r"--shadow .* does not report them"):
+            bench.open(read_only=True).connect(60)
+        return
+    rig, numbers = bench.open(), itertools.count()
+    drive(rig, numbers, [30.0, 40.0])
+    assert (applied(rig, next(numbers)), rig.manual) == (pytest.approx([30, 40]), False)
+    bench.set_manual(True)
+    operators = [70, 80] if bench.kind == "firmware" else [30, 40]
+    for act in lambda k: rig.command(k, np.full(2, 9.0)), rig.watch, lambda k: rig.stop(FAILSAFE), rig.watch:
+        assert (applied(rig, k := next(numbers)), rig.manual) == (pytest.approx(operators), True)
+        assert rig.read_back(soon()) == pytest.approx(operators)
+        act(k)
+    bench.set_manual(False)
+    drive(rig, numbers, [50.0, 60.0])
+    assert (applied(rig, next(numbers)), rig.manual) == (pytest.approx([50, 60]), False)
+    rig.stop(FAILSAFE)
+    rig.close()
+    time.sleep(1.1 if bench.kind == "firmware" else 0)  # its own timeout
+
+    before, shadow = bench.writes, bench.open(read_only=True)
+    shadow.connect(60)
+    for act in lambda k: shadow.command(k, np.full(2, 9.0)), shadow.watch, lambda k: shadow.stop(np.zeros(2)):
+        assert shadow.sample(k := next(numbers), soon()) is not None
+        assert shadow.read_back(soon()) == pytest.approx(FAILSAFE)
+        act(k)
+    shadow.close()
+    assert bench.writes == before
 
 
 @pytest.mark.parametrize(

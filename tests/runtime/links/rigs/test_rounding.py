@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plantguard_runtime.core.design import Polytope
+from plantguard_runtime.core.design import Actuator, Polytope
 from plantguard_runtime.errors import LinkError
 from plantguard_runtime.links.modbus.registers import TYPES, Register
 from plantguard_runtime.links.rigs import open_rig, spec_for
@@ -33,6 +33,19 @@ def test_what_the_device_decodes_is_within_every_limit_and_near(kind, scale, fir
 def test_a_wire_with_no_room_between_the_limits_is_refused():
     with pytest.raises(LinkError, match="cannot move every input"):
         InputRounder(spec(), [Register(name="u", address=0, scale=150.0)] * 2)
+
+
+def test_rounding_lengthens_no_move_past_a_slew_and_gives_a_relay_only_its_values():
+    actuators = Actuator(slew=1.3), Actuator((0.0, 33.3, 100.0))
+    rounder = InputRounder(spec(actuators=actuators), [Register(name="u", address=0, scale=s) for s in (1.0, 0.1)])
+    sent, random = rounder.found(np.array([50.0, 0.0])), np.random.default_rng(0)
+    for _ in range(200):
+        wanted = np.array([np.clip(sent[0] + random.choice([-2.6, 2.6, 0.7]), 0, 100), random.uniform(0, 100)])
+        before, sent = sent, rounder.send(wanted)
+        assert (abs(sent[0] - before[0]) <= 2.6, abs(sent[0] - wanted[0]) < 1) == (True, True)
+        assert (sent[1] in (0, 33.3, 100), rounder(wanted).tolist()) == (True, sent)
+    with pytest.raises(LinkError, match=r"slew allows only 2\.6"):
+        InputRounder(spec(actuators=actuators), [Register(name="u", address=0, scale=s) for s in (3.0, 0.1)])
 
 
 def grids(state, input):
