@@ -26,8 +26,11 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/loop.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/filtering.py
+	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/selections.py
 	$(BIN)/python benchmarks/interference.py
+	$(BIN)/python benchmarks/harm.py
+	$(BIN)/python benchmarks/actuators.py
 	$(BIN)/python benchmarks/real_plants.py
 	$(BIN)/python benchmarks/reading.py
 

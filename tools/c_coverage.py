@@ -17,7 +17,12 @@ from plantguard_runtime.c import compiler
 from plantguard_runtime.c.tables import KERNEL_PARTS, template
 
 ROOT = Path(__file__).parents[1]
-TESTS = ["tests/runtime/core", "tests/runtime/c/test_twins.py", "--ignore=tests/runtime/core/test_promise.py"]
+TESTS = [
+    "tests/runtime/core",
+    "tests/runtime/c/test_twins.py",
+    "tests/runtime/c/test_precision.py",
+    "--ignore=tests/runtime/core/test_promise.py",
+]
 DUMP = "\nvoid __gcov_dump(void);\nvoid dump(void) { __gcov_dump(); }\n"
 
 

@@ -1,10 +1,11 @@
-"""Write the simulated logs that ship with plantguard: the two-tank example's, and the tutorial's first one."""
+"""Write the simulated logs that ship with plantguard: the examples', and the tutorial's first one."""
 
 from pathlib import Path
 
 import numpy as np
 
 from plantguard_hil.demo import EXAMPLE
+from plantguard_hil.examples import write_everyday
 from plantguard_hil.simulate.plants import PAPER, PAPER_DISTURBANCE, PAPER_START, LinearPlant, TankRig
 from plantguard_hil.simulate.synthetic_logs import bang_bang_log
 from plantguard_offline.spec.plant_file import read_plant
@@ -33,6 +34,7 @@ def main() -> None:
         rig.advance(u, u, 0.0)
     path = Path(__file__).parents[1] / "docs" / "first-log.csv"
     save(path, "time (s),h1 (cm),h2 (cm),pump1 (%),pump2 (%)", TankRig.PERIOD, np.array(rows), 4)
+    write_everyday()
 
 
 if __name__ == "__main__":

@@ -52,6 +52,14 @@ def bench_text(result: dict[str, Any]) -> str:
         )
     if size:
         lines.append(f"Cortex-M4 image: {size['flash'] / 1e3:.1f} kB of flash, {size['ram'] / 1e3:.1f} kB of RAM.")
+    for precision, counts in result.get("cortex_m4_instructions", {}).items():
+        flag = " (codegen --single)" if precision == "single" else ""
+        lines.append(
+            f"Emulated Cortex-M4{flag}: {counts['mean']:,} instructions in a mean step of the self-test, "
+            f"and {counts['max']:,} in the worst."
+        )
+        if counts["differing"]:
+            lines.append(f"  {counts['differing']} of that self-test's vectors DIFFER from the Python engine's.")
     title = f"{result['design']} on {result['machine']}; {result['samples']} steps for each figure"
     return "\n\n".join(
         [title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"] + result["caveats"])]

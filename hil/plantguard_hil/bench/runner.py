@@ -15,7 +15,7 @@ from plantguard_runtime.live.system import frozen_garbage
 
 from . import filter_race
 from .contestants import Contestant, bare_check, c_guard, python_guard
-from .footprint import cortex_m4
+from .footprint import cortex_m4, emulated_steps
 from .workloads import PATTERNS, Sample, admissible, cost, qp_at, workloads
 
 BARE, OSQP_ENGINE, C_ENGINE, IN_C = "bare check", "OSQP engine", "C engine from Python", "in C"
@@ -152,10 +152,25 @@ def _filter_rows(
     return rows
 
 
+# How to time each policy, and the precisions in which it can search.
+_BY_POLICY = {"park": (_park_rows, ("double",)), "filter": (_filter_rows, ("double", "single"))}
+
+
+def _instructions(design: Design, precisions: tuple[str, ...], notes: list[str]) -> dict[str, dict[str, int]]:
+    try:
+        return {precision: emulated_steps(design, precision == "single") for precision in precisions}
+    except ToolchainError as error:
+        notes.append(str(error))
+        return {}
+
+
 def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) -> dict[str, Any]:
     notes: list[str] = []
     progress("Building the contestants")
-    rows = (_park_rows if design.plans is None else _filter_rows)(design, count, with_peers, notes, progress)
+    time_steps, precisions = _BY_POLICY[design.policy]
+    rows = time_steps(design, count, with_peers, notes, progress)
+    progress("Counting instructions on a Cortex-M4")
+    instructions = _instructions(design, precisions, notes)
     with frozen_garbage():
         lateness = percentiles(wake_up_lateness(0.001, min(count, 2000)))
     periods = {}
@@ -173,6 +188,7 @@ def benchmark(design: Design, count: int, with_peers: bool, progress: Progress) 
         "shortest_period": periods,
         "sample_time": design.sample_time,
         "cortex_m4": cortex_m4(design),
+        "cortex_m4_instructions": instructions,
         "notes": notes,
         "caveats": design.caveats,
     }
