@@ -39,6 +39,7 @@ evidence: $(VENV)/.installed
 
 mutation: $(VENV)/.dev
 	$(BIN)/python tools/mutate.py
+	$(BIN)/python tools/mutate_c.py
 
 clean:
 	rm -rf $(VENV) out dist hil/firmware/build

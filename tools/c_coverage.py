@@ -13,6 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 
+from mutation_run import uses_c
 from plantguard_runtime.c import compiler
 from plantguard_runtime.c.tables import KERNEL_PARTS, template
 
@@ -44,11 +45,7 @@ class Instrumenter:
         return self.built[key][0]
 
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
-        items[:] = [
-            item
-            for item in items
-            if "kernel" in item.name or (hasattr(item, "callspec") and item.callspec.params.get("engine") == "c")
-        ]
+        items[:] = filter(uses_c, items)
 
     def counts(self) -> Counter[tuple[str, int]]:
         """How often each line ran, by the part of the kernel that it comes from."""
