@@ -1,4 +1,4 @@
-"""Change the guard, the health check, the detector and the verifier one step at a time, and see whether a test notices."""
+"""Change the guard, the detector and the verifier one step at a time, and see whether a test notices."""
 
 import functools
 import importlib
