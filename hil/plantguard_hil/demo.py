@@ -55,7 +55,7 @@ def play(
     if picture is not None:
         save_plot(picture, scenario.name, design, trace, bare)
     result = {"name": scenario.name, "guarded": dataclasses.asdict(outcome), "unguarded": dataclasses.asdict(unguarded)}
-    return Played(result, narrate(scenario.name, outcome, unguarded), from_trace(scenario.name, trace, outcome))
+    return Played(result, narrate(scenario.name, outcome, unguarded), from_trace(scenario.name, trace, outcome, bare))
 
 
 def write_report(folder: Path, design: Design, plays: list[Played], name: str = "report.html") -> None:

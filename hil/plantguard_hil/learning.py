@@ -21,8 +21,8 @@ class GuardedActions(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Rec
     """Passes each action through a guard, as the command.
 
     The action space must be a `Box` of the design's inputs, in its units. `reading` turns an observation into the
-    design's states; by default it is the observation itself. The `info` of `reset` gains `guard`, with `covered`.
-    That of `step` gains `guard`, with `applied`, `changed`, `reason` and `healthy`.
+    design's states and then its loads; by default it is the observation itself. The `info` of `reset` gains `guard`,
+    with `covered`. That of `step` gains `guard`, with `applied`, `changed`, `reason`, `healthy` and `promised`.
     """
 
     def __init__(
@@ -56,10 +56,10 @@ class GuardedActions(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Rec
         self._decision: Decision | None = None
 
     def _read(self, observation: Any) -> Array:
-        x, names = np.array(self._reading(observation), np.float64).ravel(), self.guard.design.states.names
+        x, names = np.array(self._reading(observation), np.float64).ravel(), self.guard.design.readings.names
         if len(x) != len(names):
             raise InputError(
-                f"The reading has {len(x)} values, and the design's states are {', '.join(names)}. "
+                f"The reading has {len(x)} values, and the design reads {', '.join(names)}. "
                 "Pass reading=, a function from an observation to those."
             )
         self._x = x

@@ -60,6 +60,9 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("out/campaign"), metavar="DIR", help="default: out/campaign")
     parser.add_argument("--workers", type=between(1, 256, int), default=-1, help="default: one for each CPU")
+    parser.add_argument(
+        "--plant", metavar="NAME", help="attack this everyday plant, such as kettle, in place of the design's models"
+    )
     add_seed(parser)
     _add_guard_options(parser)
 
@@ -171,14 +174,13 @@ def campaign(arguments: argparse.Namespace) -> int:
         arguments.progress,
         coast=arguments.coast,
         on_fault=arguments.on_fault,
+        plant=arguments.plant,
     )
     save(design, folder / DESIGN_FILE)
     write_atomically(folder / CAMPAIGN_FILE, json.dumps(result))
     write_atomically(folder / "report.html", render(design, result["timelines"], result))
     parts = (
-        table(findings.attack_table(result)),
-        table(findings.margin_table(result)),
-        table(findings.fault_table(result)),
+        *map(table, findings.tables(result).values()),
         _with_caveats("\n".join(findings.verdict(result)), design.caveats),
     )
     del result["timelines"]

@@ -1,25 +1,32 @@
 """Random scenarios against a design, made without knowing the true plant."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.points import point_covered, point_in_level
 
 from ..simulate.attacks import CHANNELS, Attack
-from ..simulate.dynamics import dynamics_of, modelled_delay
+from ..simulate.dynamics import modelled_delay
 from ..simulate.faults import FAULTS, SENSOR_FAULTS, PlantFault
-from ..simulate.scenario import Scenario
+from ..simulate.scenario import Scenario, model_scenario
 from ..simulate.simulation import follows
+from ..simulate.tracker import Tracker
 
 ATTACKS = ("none", "bias", "ramp", "replay", "covert", "dos", "forged flag", "stuck flag", "junk", "edge")
 _WITH_ECHO = ("loss", "forged echo")  # they concern a guard that coasts, and that reports its input
 _HORIZONS = (20, 100)  # a quick plant still gets a long attack, and a slow one many episodes
 _FAULT_START = (20, 60)  # samples: the tracker has begun to move the plant, and may have settled
 _DRIFT_SAMPLES = 60
+LOADS = (0.3, 0.1, 0.2)  # of an input's range: the hardest first, since a small campaign plays only that
+LOAD_CASES = 4  # for each size: a load either way, at a set-point near either limit
+_LOAD_START = 20  # samples
+_SET_POINT_DEPTH = (0.7, 0.9)  # of the way from the operating point to the edge of what is covered
 
 
 def attack_names(design: Design, coast: int | None = None) -> tuple[str, ...]:
-    return ATTACKS + _WITH_ECHO * follows(design, coast)
+    return ATTACKS + _WITH_ECHO if follows(design, coast) else ATTACKS
 
 
 def horizon(design: Design) -> int:
@@ -42,7 +49,7 @@ def _start(design: Design, random: np.random.Generator, depth: float) -> Array:
     if design.plans is None:
         return _in_domain(design, random, depth)
     n, rest = len(design.states), design.plans.rest
-    direction = rest[:n, :-1] @ random.normal(size=len(design.inputs)) if max(design.history) > 1 else np.zeros(n)
+    direction = rest[:n, :-1] @ random.normal(size=len(design.inputs)) if design.layout.size > n else np.zeros(n)
     x = point_covered(design, direction if direction.any() else random.normal(size=n), depth)
     return x if design.covers(x) else design.states.operating
 
@@ -99,23 +106,22 @@ def episode(
         (0, _in_domain(design, random, 0.8 * random.random())),
         (start + 5, _in_domain(design, random, 0.8 * random.random())),
     )
-    return name, Scenario(
-        name=f"{name} (seed {seed}, episode {number})",
-        samples=samples,
-        start=x0,
-        dynamics=dynamics_of(design, draw_plant(design, random)),
-        references=references,
+    model = draw_plant(design, random)
+    # The whole bound is drawn only where the plant feels no delay, which has its own share of it.
+    prompt = design.input_delay is not None and (disturbance_scale > 1 or number // len(names) % 2 == 1)
+    return name, replace(
+        model_scenario(design, model, f"{name} (seed {seed}, episode {number})", samples, x0, references),
         attacks=_attacks(design, name, start, stop, random),
         disturbance=str(random.choice(("random", "extreme", "worst", "worst"))),
         disturbance_scale=disturbance_scale,
         seed=int(random.integers(2**62)),
-        modelled_delay=modelled_delay(design),
+        input_delay=modelled_delay(design) if prompt else None,
         coast=coast,
     )
 
 
 def fault_episode(design: Design, seed: int, number: int, samples: int) -> tuple[str, Scenario]:
-    """An honest controller that changes its reference soon after one sensor or actuator has failed."""
+    """An honest PI that changes its reference soon after one sensor or actuator has failed."""
     random, kind = np.random.default_rng([seed, number, 1]), FAULTS[number % len(FAULTS)]
     channel = int(random.integers(len(design.states if kind in SENSOR_FAULTS else design.inputs)))
     start, stop, value = int(random.integers(*_FAULT_START)), samples, None
@@ -123,13 +129,40 @@ def fault_episode(design: Design, seed: int, number: int, samples: int) -> tuple
         value = float(design.inputs.lower[channel])
     elif kind == "drift":
         stop, value = start + _DRIFT_SAMPLES, float(random.choice((0.5, 2.0)))
-    return kind, Scenario(
-        name=f"fault: {kind} (seed {seed}, episode {number})",
-        samples=samples,
-        start=_start(design, random, 0.5 * random.random()),
-        dynamics=dynamics_of(design, draw_plant(design, random)),
-        references=tuple((k, _in_domain(design, random, random.uniform(0.3, 0.8))) for k in (0, start + 5)),
+    x0, model = _start(design, random, 0.5 * random.random()), draw_plant(design, random)
+    references = tuple((k, _in_domain(design, random, random.uniform(0.3, 0.8))) for k in (0, start + 5))
+    return kind, replace(
+        model_scenario(design, model, f"fault: {kind} (seed {seed}, episode {number})", samples, x0, references),
         seed=int(random.integers(2**62)),
         faults=(PlantFault(kind, channel, start, stop, value),),
-        modelled_delay=modelled_delay(design),
+        controller="pi",
+    )
+
+
+def set_point_toward(design: Design, state: int, side: float, depth: float) -> Array:
+    """An equilibrium at the share `depth` of the way to one state's limit, or to where the inputs run out."""
+    states, inputs, tracker = design.states, design.inputs, Tracker(design)
+    limit = np.where(np.arange(len(states)) == state, states.upper if side > 0 else states.lower, states.operating)
+    (x0, u0), (x1, u1) = tracker.equilibrium(states.operating), tracker.equilibrium(limit)
+    direction, effort = (x1 - x0) / states.scale, u1 - u0
+    if np.abs(direction).max() < 1e-3:  # the plant cannot rest with this state elsewhere
+        return states.operating
+    room = np.where(effort > 0, inputs.upper - u0, u0 - inputs.lower) / np.maximum(np.abs(effort), 1e-12)
+    edge = states.scaled(point_covered(design, direction, 1.0)) @ direction / (direction @ direction)
+    return states.unscaled(depth * max(min(edge, room.min()), 0.0) * direction)
+
+
+def load_episode(design: Design, seed: int, number: int, samples: int) -> tuple[float, Scenario]:
+    """An honest PI near a limit meets a lasting load on one input. First comes its share of that input's range."""
+    random, share = np.random.default_rng([seed, number, 3]), LOADS[number // LOAD_CASES % len(LOADS)]
+    way, side = (1, -1)[number % 2], (1, -1)[number // 2 % 2]
+    channel, state = int(random.integers(len(design.inputs))), int(random.integers(len(design.states)))
+    set_point = set_point_toward(design, state, side, random.uniform(*_SET_POINT_DEPTH))
+    size = float(way * share * 2 * design.inputs.scale[channel])
+    name = f"load of {way * share:+.0%} on {design.inputs.names[channel]} (seed {seed}, episode {number})"
+    return share, replace(
+        model_scenario(design, draw_plant(design, random), name, samples, set_point, ((0, set_point),)),
+        seed=int(random.integers(2**62)),
+        faults=(PlantFault("load", channel, _LOAD_START, samples, size),),
+        controller="pi",
     )

@@ -77,7 +77,7 @@ def _library(design: Design) -> ctypes.PyDLL:
 def _plant_arrays(design: Design, seed: int, number: int, scale: float) -> dict[str, Array]:
     """A plant and a start, drawn as a campaign draws them."""
     scenario = episode(design, seed, number, 0, scale)[1]
-    plant, dynamics, inputs = scenario.plant(design), scenario.dynamics, design.inputs
+    plant, dynamics, inputs = scenario.linear_plant(design), scenario.dynamics, design.inputs
     before, (F, f) = design.resting_input(scenario.start), design.domain
     return dynamics._asdict() | {
         "late": plant.late_part(plant.delay),

@@ -99,13 +99,15 @@ function drawSignals(run) {
   Object.entries(rows).forEach(([name, marks], row) =>
     bands.path((marks ?? []).flatMap((on, k) => (on ? [[k, 3.5 - row], [k + 1, 3.5 - row], null] : [])), `${name} band`));
   const plots = [[bands, [0, 4]]];
-  for (const [channels, values] of [[data.states, run.x], [data.inputs, run.u]]) {
+  for (const [channels, values] of [[data.states, run.x], [data.loads, run.loads], [data.inputs, run.u]]) {
     channels.forEach((channel, i) => {
       // Show how far a limit was passed, up to a whole range.
       const { lower, upper } = channel, near = (y) => y > 2 * lower - upper && y < 2 * upper - lower;
-      const up = extent([lower, upper, ...values.map((row) => row[i]).filter(near)]);
+      const bare = channels === data.states ? run.bare : [];
+      const up = extent([lower, upper, ...[...values, ...bare].map((row) => row[i]).filter(near)]);
       const plot = chart(parent, channel.label, span, up, 100, label);
       for (const limit of [channel.lower, channel.upper]) plot.path(span.map((k) => [k, limit]), "bound");
+      plot.path(bare.map((row, k) => [k, row[i]]), "bare");
       drawModes(plot, run, (k) => [k, values[k][i]]);
       plots.push([plot, up]);
     });
@@ -119,13 +121,14 @@ function describe(run, k) {
   const level = places[run.level[k] + 1] ?? `level ${run.level[k]}`;
   const time = timeOfDay(run, k) && `${timeOfDay(run, k).slice(0, 19)}, `;
   const fault = run.unhealthy?.[k] ? " The plant does not agree with the design." : "";
-  const signals = [...values(data.states, run.x[k]), ...values(data.inputs, run.u[k])];
+  const signals = [...values(data.states, run.x[k]), ...values(data.loads, run.loads[k]), ...values(data.inputs, run.u[k])];
   return `k = ${run.k[k]}, ${time}${level}: ${data.reasons[run.reason[k]]}.${fault} ${signals.join(", ")}`;
 }
 
 function showTimeline() {
   const run = data.timelines[byId("run").selectedIndex], shadow = data.sets[byId("pair").selectedIndex];
   const pick = (row) => shadow.pair.map((i) => row[i]), slider = byId("slider");
+  byId("bare-key").hidden = !run.bare.length;
   byId("plane").replaceChildren();
   byId("signals").replaceChildren();
   const plot = plane(byId("plane"), shadow), signals = drawSignals(run);

@@ -24,6 +24,32 @@ from .verdict import verdict_on
 _HERE = Path(__file__).parent
 CAMPAIGN_FILE, DESIGN_FILE = "campaign.json", "campaign-design.npz"
 _SCRIPTS = ("charts.js", "page.js")
+_CAMPAIGN_TABLES = (
+    (
+        "attacks",
+        "Attacks",
+        "Violations count samples past a limit. The shares say who first noticed the attack while it lasted. "
+        "The guard needs no alarm to keep the limits.",
+    ),
+    ("glossary", "What each attack does", "The attacker holds the network, but cannot touch the guard or its sensors."),
+    (
+        "margin",
+        "Past the bound",
+        "Episodes with a larger disturbance. The limits are promised up to the design's margin.",
+    ),
+    (
+        "faults",
+        "Plant faults",
+        "Episodes in which a sensor or an actuator fails, each played with the guard and without it, under the same "
+        "honest controller. Delays count samples. The excess is a share of the range.",
+    ),
+    (
+        "loads",
+        "Step loads",
+        "Episodes in which a load that nobody measures, such as an open door, comes and stays while an honest "
+        "controller holds the plant near a limit. A set-point is lost if only the unguarded plant regains it.",
+    ),
+)
 
 
 class Page(NamedTuple):
@@ -34,34 +60,16 @@ class Page(NamedTuple):
 
 
 def _campaign_tables(result: dict[str, Any]) -> list[dict[str, Any]]:
-    tables = [
-        {
-            "title": "Attacks",
-            "rows": findings.attack_table(result),
-            "note": (
-                "Violations count samples. The shares say who first noticed the attack while it lasted. "
-                "The guard needs no alarm to keep the limits."
-            ),
-        },
-        {
-            "title": "Past the bound",
-            "rows": findings.margin_table(result),
-            "note": "Episodes with a larger disturbance. The limits are promised up to the design's margin.",
-        },
-    ]
-    if "faults" in result:
-        note = (
-            "Episodes in which a sensor or an actuator fails. Delays count samples. The excess is a share of the range."
-        )
-        tables.append({"title": "Plant faults", "rows": findings.fault_table(result), "note": note})
-    return tables
+    found = findings.tables(result) | {"glossary": findings.attack_glossary(result)}
+    return [{"title": title, "rows": found[key], "note": note} for key, title, note in _CAMPAIGN_TABLES if key in found]
 
 
 def _recording_tables(totals: dict[str, Any]) -> list[dict[str, Any]]:
     tables = [{"title": "Decisions", "rows": [["reason", "samples"], *totals["reasons"].items()], "note": ""}]
     if shown := totals.get("incidents"):
         rows = [[one["time"] or "unknown", one["k"], one["samples"], "; ".join(one["what"])] for one in shown]
-        note = f"The first and the latest of {totals['incident_count']:,}." * (len(shown) < totals["incident_count"])
+        count = totals["incident_count"]
+        note = f"The first and the latest of {count:,}." if len(shown) < count else ""
         tables.append({"title": "Incidents", "rows": [["began", "k", "samples", "what happened"], *rows], "note": note})
     return tables
 
@@ -82,6 +90,7 @@ def _page(
         "claims": verdict.claims,
         "tables": (_campaign_tables(result) if result else []) + (_recording_tables(recording) if recording else []),
         "states": pictures.channel_data(design.states),
+        "loads": pictures.channel_data(design.loads),
         "inputs": pictures.channel_data(design.inputs),
         "reasons": REASONS,
         "sets": pictures.set_data(design),

@@ -57,8 +57,12 @@ def set_data(design: Design) -> list[dict[str, Any]]:
 def timeline_data(design: Design, timeline: Timeline) -> Timeline:
     """Add the box around each sample's possible next states."""
     x, u, grain = np.array(timeline["x"], float), np.array(timeline["u"], float), _grain(design)
-    (centre, spread), points = predictions(design, x, u), design.model.disturbance
+    loads = np.array(timeline.get("loads", []), float).reshape(len(x), len(design.loads))
+    (centre, spread), points = predictions(design, np.hstack([x, loads]), u), design.model.disturbance
+    bare = np.array(timeline.get("bare", []), float).reshape(-1, len(grain))
     return timeline | {
+        "loads": _rounded(loads, _VISIBLE * design.loads.scale),
+        "bare": _rounded(bare, _VISIBLE * design.states.scale),
         "x": _rounded(x, grain),
         "u": _rounded(u, _VISIBLE * design.inputs.scale),
         "low": _rounded(design.states.unscaled(centre - spread + points.min(axis=0)), grain),

@@ -8,7 +8,7 @@ from plantguard_runtime.core.design import Design
 from plantguard_runtime.errors import DesignFileError
 
 from ..campaigns import findings
-from ..simulate.outcome import Outcome, plant_findings
+from ..simulate.outcome import VOID, Outcome, plant_findings
 from ..simulate.timeline import Timeline
 
 _DELAY_ROUNDING = 1.001  # a window is stored after a division by the speed
@@ -54,20 +54,21 @@ def _add_run(verdict: Verdict, name: str, outcome: Outcome) -> None:
 
 
 def _add_recording(verdict: Verdict, design: Design, totals: dict[str, Any]) -> None:
-    void = sum(count for reason, count in totals["reasons"].items() if "void" in reason)
+    void = sum(totals["reasons"].get(reason.value, 0) for reason in VOID)
     beyond, unhealthy = totals.get("beyond_bound", 0), totals.get("health_faults", 0)
     verdict.failed |= bool(totals["violations"] or beyond or unhealthy or void or totals["mismatches"])
+    if totals.get("began"):
+        verdict.sentences.append(f"Recorded from {totals['began']} to {totals['ended']}.")
     verdict.sentences += [
-        *([f"Recorded from {totals['began']} to {totals['ended']}."] if totals.get("began") else []),
         f"Of {totals['samples']:,} recorded samples, {totals['violations']:,} broke a limit, {beyond:,} broke the "
         f"disturbance bound, and in {void:,} the guard declared the promise void. "
         f"A replay disagreed with {totals['mismatches']:,} decisions.",
     ]
     if beyond or unhealthy:
+        reported = f"; the guard reported a fault in {unhealthy:,} samples" if unhealthy else ""
         verdict.sentences.append(
-            "The plant did not behave as the design assumes, so the promise does not cover this run"
-            + f"; the guard reported a fault in {unhealthy:,} samples" * bool(unhealthy)
-            + ". Check the sensors and actuators, then design again from fresh logs."
+            f"The plant did not behave as the design assumes, so the promise does not cover this run{reported}. "
+            "Check the sensors and actuators, then design again from fresh logs."
         )
     gaps = {
         "interrupted": "steps followed a missed sample, or an input that was not applied as decided",
@@ -101,7 +102,8 @@ def verdict_on(
     try:
         verdict.claims = verify(design)
     except DesignFileError as error:
-        verdict.sentences += [str(error)] * (str(error) not in verdict.sentences)
+        if str(error) not in verdict.sentences:
+            verdict.sentences.append(str(error))
         verdict.failed = True
     if not verdict.failed:
         verdict.sentences += _promise(design, summary, bool(verdict.caveats))

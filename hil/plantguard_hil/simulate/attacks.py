@@ -38,7 +38,8 @@ class Attacker:
     """A man in the middle who knows the plant, the design and the guard's verdict on any command."""
 
     def __init__(self, attacks: Sequence[Attack], design: Design, truth: Dynamics, accepts: Oracle, seed: int) -> None:
-        self._attacks, self._design, self._truth, self._accepts = attacks, design, truth, accepts
+        self._attacks, self._design, self._accepts = attacks, design, accepts
+        self._truth = truth._replace(B=truth.B[:, : len(design.inputs)])
         self._random = np.random.default_rng([seed, 1])
         self._tapes: list[list[Array]] = [[] for _ in attacks]
         self._hidden = np.zeros(len(truth.A))  # the effect of covert inputs so far
@@ -72,7 +73,7 @@ class Attacker:
         seen: Array | None = x
         for number, attack in enumerate(self._attacks):
             if seen is not None and attack.kind == "covert" and attack.start <= k <= attack.stop:
-                seen = seen - self._hidden[: len(x)]
+                seen = seen - self._padded(self._hidden[: len(self._design.states)], seen)
             elif attack.channel == "measurement":
                 seen = self._alter(number, attack, k, seen)
         return seen
@@ -92,6 +93,11 @@ class Attacker:
             flag = flag if attack.flag is None else attack.flag
         return u, flag
 
+    @staticmethod
+    def _padded(change: Array, signal: Array) -> Array:
+        """A change to the states leaves the loads as they are."""
+        return change if len(change) == len(signal) else np.pad(change, (0, len(signal) - len(change)))
+
     def _limited(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self._design.inputs.lower), self._design.inputs.upper)
 
@@ -110,7 +116,9 @@ class Attacker:
             junk[self._random.integers(len(junk))] = self._random.choice(_JUNK)
             return junk
         if attack.kind in ("bias", "ramp") and attack.value is not None:
-            altered = signal + attack.value * (k - attack.start + 1 if attack.kind == "ramp" else 1)
+            altered = signal + self._padded(attack.value, signal) * (
+                k - attack.start + 1 if attack.kind == "ramp" else 1
+            )
             return self._limited(altered) if attack.clip else altered
         return signal
 
@@ -121,8 +129,8 @@ class Attacker:
             sent = self._limited(u + attack.value)
             effect += self._truth.B @ (sent - u)
         scale = self._design.states.scale
-        most = ABSURD * np.append(scale, np.full(len(effect) - len(scale), ABSURD * scale.max())) * (k < attack.stop)
-        self._hidden = np.clip(effect, -most, most)
+        most = ABSURD * np.append(scale, np.full(len(effect) - len(scale), ABSURD * scale.max()))
+        self._hidden = np.clip(effect, -most, most) if k < attack.stop else np.zeros(len(effect))
         return sent
 
     def _corner(self, attack: Attack, direction: Array) -> Array:
@@ -138,15 +146,10 @@ class Attacker:
         if self._design.policy == "filter" or self._accepts(x, bold):
             return bold
         meek = inputs.lower + inputs.upper - bold
-        safe = next(
-            (
-                start
-                for start in (u, self._limited(meek), inputs.operating)
-                if start is not None and self._accepts(x, start)
-            ),
-            None,
-        )
-        if safe is None:
+        for safe in u, self._limited(meek), inputs.operating:
+            if safe is not None and self._accepts(x, safe):
+                break
+        else:
             return bold
         for _step in range(_BISECTIONS):
             middle = (safe + bold) / 2

@@ -9,20 +9,40 @@ from plantguard_runtime.core.design import Array, Design
 
 
 class Dynamics(NamedTuple):
-    """`x+ = A x + B u + c`, in the user's units and coordinates. The measured states come first in x."""
+    """`x+ = A x + B u + c`, in the user's units and coordinates.
+
+    The measured states come first in x. Measured loads follow the inputs in u.
+    """
 
     A: Array
     B: Array
     c: Array
 
 
+def memory_units(design: Design) -> tuple[Array, Array]:
+    """The scale and the origin of each entry of the memory. Past errors stay scaled."""
+    states, inputs, loads, layout = design.states, design.inputs, design.loads, design.layout
+    scale = layout.at_rest(states.scale, inputs.scale, loads.scale)
+    scale[layout.past_errors] = 1.0
+    return scale, layout.at_rest(states.operating, inputs.operating, loads.operating)
+
+
 def dynamics_of(design: Design, scaled: Array) -> Dynamics:
-    """A scaled `[A B c]` of the design, in the user's units. A history becomes hidden states."""
-    states, inputs, history, size = design.states, design.inputs, design.history, design.memory_size
-    scale, operating = history.at_rest(states.scale, inputs.scale), history.at_rest(states.operating, inputs.operating)
-    rows = scale[:, None] * history.transition(scaled, len(inputs))
-    A, B = rows[:, :size] / scale, rows[:, size:-1] / inputs.scale
-    return Dynamics(A, B, rows[:, -1] + operating - A @ operating - B @ inputs.operating)
+    """A scaled model of the design, in the user's units. Its memory becomes hidden states."""
+    inputs, layout, (scale, operating) = design.inputs, design.layout, memory_units(design)
+    rows = scale[:, None] * layout.transition(scaled)
+    A, B = rows[:, layout.memory] / scale, rows[:, layout.input] / inputs.scale
+    c = rows[:, -1] + operating - A @ operating - B @ inputs.operating
+    B = np.hstack([B, A[:, layout.load]])
+    A[:, layout.load] = 0.0
+    return Dynamics(A, B, c)
+
+
+def carry_of(design: Design) -> Array | None:
+    """How the disturbance on the measured states also enters the hidden ones, in a model with past errors."""
+    n = len(design.states)
+    carry = design.layout.entry[n:, :n] / design.states.scale
+    return carry if carry.any() else None
 
 
 def with_dead_time(dynamics: Dynamics, samples: Sequence[int]) -> Dynamics:

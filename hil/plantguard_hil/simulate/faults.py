@@ -8,7 +8,9 @@ import numpy as np
 from plantguard_runtime.core.design import Array, Design
 
 SENSOR_FAULTS = ("stuck", "unplugged")
-FAULTS = (*SENSOR_FAULTS, "dead", "drift")
+FAULTS = (*SENSOR_FAULTS, "dead", "drift")  # of the equipment
+OF_READINGS = (*SENSOR_FAULTS, "missing")
+KINDS = (*FAULTS, "missing", "load")
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class PlantFault:
     """One fault, from sample `start` to sample `stop`. docs/simulation.md describes each kind."""
 
     kind: str
-    channel: int  # a state for a sensor's fault, and an input for an actuator's
+    channel: int  # a state or a load for a sensor's fault, and otherwise an input
     start: int
     stop: int
     value: float | None = None
@@ -32,7 +34,7 @@ class Breakdown:
     def __init__(self, faults: Sequence[PlantFault], design: Design) -> None:
         self._faults = faults
         self._frozen: dict[int, float] = {}
-        self._open_circuit = design.states.lower - 2 * design.states.scale
+        self._open_circuit = design.readings.lower - 2 * design.readings.scale
         self._off = np.clip(0.0, design.inputs.lower, design.inputs.upper)
 
     def reading(self, k: int, x: Array) -> Array:
@@ -42,6 +44,8 @@ class Breakdown:
                 x[fault.channel] = self._frozen.setdefault(number, x[fault.channel])
             elif fault.kind == "unplugged" and fault.active(k):
                 x[fault.channel] = self._open_circuit[fault.channel] if fault.value is None else fault.value
+            elif fault.kind == "missing" and fault.active(k):
+                x[fault.channel] = np.nan
         return x
 
     def effect(self, k: int, u: Array) -> Array:
@@ -53,4 +57,6 @@ class Breakdown:
             elif fault.kind == "drift" and fault.active(k) and fault.value is not None:
                 done = min((k - fault.start + 1) / (fault.stop - fault.start + 1), 1.0)
                 u[i] += done * (fault.value - 1) * (u[i] - self._off[i])
+            elif fault.kind == "load" and fault.active(k) and fault.value is not None:
+                u[i] += fault.value
         return u

@@ -9,11 +9,15 @@ from plantguard_runtime.core.decision import REASONS, Reason
 from plantguard_runtime.core.design import Array, Channels, Design, Polytope
 from plantguard_runtime.core.tolerances import ROUNDING
 
-from .bound import Marks, beyond_bound, unbroken
+from .bound import Marks, beyond_bound, drifted, unbroken
+from .signals.actuators import drive_of, illegal
 from .simulation import Trace
 
-_VOID = (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)
+_FAILSAFE = (Reason.BAD_READING, Reason.BAD_DESIGN, Reason.TRIPPED)
+VOID = (Reason.OUTSIDE, *_FAILSAFE)  # decisions that promise nothing
 LIMIT_BROKEN = "a limit was broken"
+ILLEGAL_INPUT = "the guard gave an input that the actuator cannot take"
+LAST_SAMPLES = 50  # over which noise and a relay's ripple are averaged out of a final error
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Outcome:
     first_trip: int | None = None
     fault_start: int | None = None  # of the first fault that the scenario put in the plant
     fault_delay: int | None = None  # from then until the guard reported it
+    failsafe_violations: int = 0  # of the violations, those that came while the fail-safe input was applied
+    illegal_inputs: int = 0  # that the actuator cannot take
+    offset: float = 0.0  # the mean tracking error of the last samples, as a share of the range
 
 
 def _first(marks: Marks) -> int | None:
@@ -57,9 +64,21 @@ def beyond_limits(values: Array, channels: Channels, cuts: Polytope) -> Marks:
     return np.asarray(~within | _outside(channels.scaled(values), cuts))
 
 
+def protected_limits(design: Design) -> tuple[Array, Array]:
+    """Each state's min and max, or an infinity for an end that the guard is not to keep."""
+    protect, states = np.array(design.protect or "both"), design.states
+    return np.where(protect == "max", -np.inf, states.lower), np.where(protect == "min", np.inf, states.upper)
+
+
+def past_state_limits(design: Design, x: Array) -> Marks:
+    lower, upper = protected_limits(design)
+    within = ((x >= lower) & (x <= upper)).all(axis=1)
+    return np.asarray(~within | _outside(design.states.scaled(x), design.state_cuts))
+
+
 def violations(design: Design, trace: Trace) -> Marks:
     """The samples whose input, or the state that followed it, broke a limit."""
-    by_state = beyond_limits(trace.x[1:], design.states, design.state_cuts)
+    by_state = past_state_limits(design, trace.x[1:])
     return by_state | beyond_limits(trace.u, design.inputs, design.input_cuts)
 
 
@@ -85,51 +104,79 @@ def _noticed(trace: Trace) -> tuple[str | None, int | None]:
     return (min(noticed)[1], min(noticed)[0] - int(trace.attacked.argmax())) if noticed else (None, None)
 
 
-def _honest(design: Design, trace: Trace) -> Marks:
-    """The samples at which all that the detector's prediction rests on was true."""
-    readings, inputs = design.history
+def _false_alarms(design: Design, trace: Trace, read: Array) -> Marks:
+    """The alarms for which all that the detector's prediction rests on was true.
+
+    An alarm that only stands on from a true one is not false.
+    """
     true_input = np.append(False, (trace.sent == trace.u).all(axis=1)[:-1]) if trace.told is None else trace.told
-    true_reading = unbroken((trace.seen == trace.x[:-1]).all(axis=1), readings + 1)
-    return true_reading & unbroken(true_input, inputs)
+    true_reading = (trace.seen == read[:-1]).all(axis=1)
+    if design.sums is not None or design.layout.errors:  # these remember a lie long after it ends
+        lied = ~np.isnan(trace.seen).all(axis=1) & ~(true_reading & true_input)
+        true_reading &= np.cumsum(np.append(False, lied[1:])) == 0
+    honest = unbroken(true_reading, design.history.readings + 1) & unbroken(true_input, design.history.inputs)
+    began = np.maximum.accumulate(np.where(np.diff(trace.alarm, prepend=False), np.arange(len(honest)), 0))
+    return np.asarray(trace.alarm & honest & honest[began])
+
+
+def _left_its_sets(design: Design, trace: Trace, sound: Marks) -> tuple[int, dict[str, bool]]:
+    """The longest recovery, and what failed of the claims about the sets."""
+    x, acting = design.states.scaled(trace.x), sound & ~_because(trace, Reason.TRIPPED)
+    parking, recovery = np.zeros(len(sound), bool), 0
+    if design.levels:
+        parking = trace.emergency & acting & ~_because(trace, Reason.COASTING)
+        recovery = _worst_recovery(parking, ~_outside(x[:-1], design.levels[0].states))
+    lower, upper = (design.states.scaled(limits) for limits in protected_limits(design))
+    kept = np.where((np.isinf(lower) & (x < 0)) | (np.isinf(upper) & (x > 0)), 0.0, x)  # an open side is never left
+    targets = np.where(parking, np.maximum(trace.level - 1, 0), -1)
+    return recovery, {
+        "a recovery took more than N samples": recovery > design.depth,
+        "an accepted command left the domain": bool(
+            (_outside(kept[1:], design.scaled_domain) & acting & ~parking).any()
+        ),
+        "an emergency step missed the level below": _missed_level(design, targets, x[1:]),
+    }
 
 
 def judge(design: Design, trace: Trace) -> Outcome:
-    """After a fault of the plant begins nothing is promised, and only a broken limit counts as a failure."""
-    states, x, never = design.states, design.states.scaled(trace.x), np.zeros(len(trace.u), bool)
-    sound = ~never if trace.faulty is None else ~trace.faulty
+    """After a fault of the plant begins, and on a true plant, only a broken limit or an illegal input is a failure."""
+    states, never = design.states, np.zeros(len(trace.u), bool)
+    faulty = never if trace.faulty is None else trace.faulty
     unhealthy = never if trace.unhealthy is None else trace.unhealthy
-    violated = violations(design, trace)
-    beyond = beyond_bound(design, trace.x if trace.read is None else trace.read, trace.u)
-    false_alarms = trace.alarm & _honest(design, trace) & sound
+    read = trace.x if trace.read is None else trace.read
+    violated, failsafe = violations(design, trace), _because(trace, *_FAILSAFE)
+    drive = drive_of(design, trace.u[0])
+    untakeable = illegal(drive, trace.u, failsafe) if drive.restricted else never
+    beyond = beyond_bound(design, read, trace.u)
+    # A disturbance that leans one way is within the bound, but the sums are there to report it.
+    leaning = np.append(False, drifted(design, read, trace.u)[:-1]) & trace.modelled
+    false_alarms = _false_alarms(design, trace, read) & ~faulty & ~leaning
     # A margin keeps the limits past the bound, where the detector is meant to alarm.
-    excused = np.append(False, beyond[:-1]) & (design.margin > 1)
-    alarm = _first(trace.alarm & (trace.attacked | np.append(False, trace.attacked[:-1])))
-    parking = trace.emergency & sound & ~_because(trace, Reason.COASTING, Reason.TRIPPED) & (design.policy == "park")
-    recovery = _worst_recovery(parking, ~_outside(x[:-1], design.levels[0].states)) if design.levels else 0
-    tripped = _because(trace, Reason.TRIPPED)
-    failures = {
-        LIMIT_BROKEN: violated.any(),
-        "the detector alarmed on an honest step": (false_alarms & ~excused).any(),
-        "a recovery took more than N samples": recovery > design.depth,
-        "the guard declared the promise void": (_because(trace, *_VOID) & sound).any(),
-        "an accepted command left the domain": (
-            _outside(x[1:], design.scaled_domain) & sound & ~parking & ~tripped
-        ).any(),
-        "an emergency step missed the level below": _missed_level(
-            design, np.where(parking, np.maximum(trace.level - 1, 0), -1), x[1:]
+    excused = (np.cumsum(np.append(False, beyond[:-1])) > 0) & (design.margin > 1)
+    recovery, claims = _left_its_sets(design, trace, ~faulty)
+    claims |= {
+        "the detector alarmed on an honest step": bool((false_alarms & ~excused).any()),
+        "the guard declared the promise void": bool(
+            (_because(trace, *VOID) & ~_because(trace, Reason.TRIPPED) & ~faulty).any()
         ),
-        "the guard reported a fault of an honest plant": (unhealthy & sound & (np.cumsum(beyond) == 0)).any(),
+        "the guard reported a fault of an honest plant": bool(
+            (unhealthy & ~faulty & ~leaning & (np.cumsum(beyond) == 0)).any()
+        ),
     }
+    failures = {LIMIT_BROKEN: bool(violated.any()), ILLEGAL_INPUT: bool(untakeable.any())}
+    failures |= claims if trace.modelled else {}
     noticed_by, delay = _noticed(trace)
     emergency = trace.emergency & ~_because(trace, Reason.STARTING)
     since_attack = emergency & (np.cumsum(trace.attacked) > 0)
     began, last = _first(since_attack if since_attack.any() else emergency), _first(emergency[::-1])
-    excess = np.maximum(trace.x - states.upper, states.lower - trace.x) / (2 * states.scale)
+    lower, upper = protected_limits(design)
+    errors = (trace.x[1:] - trace.reference) / (2 * states.scale)
+    changed = never if design.levels else _because(trace, Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT)
     return Outcome(
         samples=len(trace.u),
         violations=int(violated.sum()),
         first_violation=_first(np.append(False, violated)),
-        first_alarm=alarm,
+        first_alarm=_first(trace.alarm & (trace.attacked | np.append(False, trace.attacked[:-1]))),
         noticed_by=noticed_by,
         detection_delay=delay,
         false_alarms=int(false_alarms.sum()),
@@ -138,19 +185,21 @@ def judge(design: Design, trace: Trace) -> Outcome:
         first_reason=None if began is None else REASONS[trace.reason[began]].value,
         resumed=len(trace.u) - last if last else None,
         worst_recovery=recovery,
-        tracking_error=float(np.abs(x[-1] - states.scaled(trace.reference[-1])).max() / 2),
+        tracking_error=float(np.abs(errors[-1]).max()),
         broken=[what for what, failed in failures.items() if failed and trace.guarded],
         policy=design.policy,
-        changed_commands=int(_because(trace, Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT).sum())
-        * (design.policy == "filter"),
+        changed_commands=int(changed.sum()),
         coasted_samples=int(_because(trace, Reason.COASTING).sum()),
-        worst_excess=float(excess.max(initial=0.0)),
+        worst_excess=float((np.maximum(trace.x - upper, lower - trace.x) / (2 * states.scale)).max(initial=0.0)),
         beyond_bound=int(beyond.sum()),
-        health_faults=int(unhealthy.sum()),
+        health_faults=int((unhealthy & (faulty | ~leaning | (np.cumsum(beyond) > 0))).sum()),
         first_health_fault=_first(unhealthy),
-        first_trip=_first(tripped),
-        fault_start=_first(~sound),
-        fault_delay=_first(unhealthy[~sound]),
+        first_trip=_first(_because(trace, Reason.TRIPPED)),
+        fault_start=_first(faulty),
+        fault_delay=_first(unhealthy[faulty]),
+        failsafe_violations=int((violated & failsafe).sum()),
+        illegal_inputs=int(untakeable.sum()),
+        offset=float(np.abs(errors[-LAST_SAMPLES:].mean(axis=0)).max()),
     )
 
 
@@ -166,7 +215,7 @@ def _guard_line(outcome: Outcome) -> str:
         "coasted for {} sample": outcome.coasted_samples,
         "chose the input itself for {} sample": rest,
     }
-    done = ", ".join(words.format(count) + "s" * (count > 1) for words, count in deeds.items() if count)
+    done = ", ".join(words.format(count) + ("s" if count > 1 else "") for words, count in deeds.items() if count)
     return f"stepped in at k = {outcome.first_emergency} ({outcome.first_reason}); {done}; {end}"
 
 
@@ -189,6 +238,10 @@ def plant_findings(outcome: Outcome) -> list[str]:
         )
     if outcome.first_trip is not None:
         findings.append(f"the guard tripped at k = {outcome.first_trip}")
+    if outcome.failsafe_violations:
+        findings.append(
+            f"the plant was past a limit for {outcome.failsafe_violations:,} samples under the fail-safe input"
+        )
     return findings
 
 

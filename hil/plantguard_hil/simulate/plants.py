@@ -11,6 +11,7 @@ from plantguard_runtime.core.design import Array, Polytope
 from .dynamics import Dynamics as Dynamics
 from .dynamics import dynamics_of as dynamics_of
 from .faults import Breakdown
+from .signals.loads import LoadCourse
 
 DISTURBANCES = ("random", "extreme", "worst", "none")
 _BLOCK = 256  # disturbances drawn at a time, since each call to the generator is slow
@@ -41,7 +42,7 @@ class LinearPlant:
 
     `start` holds the hidden states too, and `before` is the input until then. Delays are shares of a period:
     `step` feels `delay`, and `advance` the one that it is given, unless `pinned`. Both feel only what exceeds
-    `modelled`, which `dynamics` already holds.
+    `modelled`, which `dynamics` already holds. `carry` takes the disturbance into the hidden states too.
     """
 
     def __init__(
@@ -57,7 +58,10 @@ class LinearPlant:
         modelled: float = 0.0,
         pinned: bool = False,
         breakdown: Breakdown | None = None,
+        loads: LoadCourse | None = None,
+        carry: Array | None = None,
     ) -> None:
+        self._loads, self._carry = loads, carry
         n = vertices.shape[1]
         self.x, self._hidden = start[:n].copy(), start[n:].copy()
         self.u, self.delay = before, delay
@@ -74,7 +78,9 @@ class LinearPlant:
         self._box = (lower, upper) if is_box else None
 
     def measure(self) -> Array:
-        return self.x if self._breakdown is None else self._breakdown.reading(self._k, self.x)
+        """The states, and then the loads."""
+        reading = self.x if self._loads is None else np.concatenate([self.x, self._loads.now])
+        return reading if self._breakdown is None else self._breakdown.reading(self._k, reading)
 
     def advance(self, before: Array, after: Array, delay: float) -> None:
         if self.u is None:
@@ -92,7 +98,7 @@ class LinearPlant:
         """
         x = self._undisturbed(u, self.late_part(self.delay) if self.delay > self._modelled else None)
         if far_sighted and self._kind == "worst" and against is not None:
-            self.x = x + self._push(x, against)
+            self._add(x, self._push(x, against))
         else:
             self._disturb(x, against)
 
@@ -113,21 +119,30 @@ class LinearPlant:
     def _undisturbed(self, u: Array, late: Array | None) -> Array:
         A, B, c = self._dynamics
         u = u if self._breakdown is None else self._breakdown.effect(self._k, u)
-        x: Array = A.dot(np.concatenate([self.x, self._hidden]) if len(self._hidden) else self.x) + B.dot(u) + c
+        drive = u
+        if self._loads is not None:
+            drive = np.concatenate([u, self._loads.now])
+            self._loads.advance()
+        x: Array = A.dot(np.concatenate([self.x, self._hidden]) if len(self._hidden) else self.x) + B.dot(drive) + c
         if late is not None and self.u is not None:
-            x += late.dot(self.u - u)
+            x += late[:, : len(u)].dot(self.u - u)
         self.u, self._k, self._hidden = u, self._k + 1, x[len(self.x) :]
         return x[: len(self.x)]
 
     def _disturb(self, x: Array, against: Polytope | None) -> None:
         if self._kind == "worst" and against is not None:
             outcomes = (x + self.vertices).dot(against.H.T) - against.h
-            self.x = x + self.vertices[outcomes.argmax() // len(against.h)]
+            self._add(x, self.vertices[outcomes.argmax() // len(against.h)])
         elif self._kind == "none":
             self.x = x
         else:
             self._drawn = self._drawn or list(self._draw())
-            self.x = x + self._drawn.pop()
+            self._add(x, self._drawn.pop())
+
+    def _add(self, x: Array, w: Array) -> None:
+        self.x = x + w
+        if self._carry is not None:
+            self._hidden = self._hidden + self._carry.dot(w)
 
     def _push(self, x: Array, against: Polytope) -> Array:
         if self._pushes is None or self._pushes[0] is not against:

@@ -13,8 +13,8 @@ from plantguard_runtime.core.design import Design
 from plantguard_runtime.events import Event
 from plantguard_runtime.records.recording import FAULTS, Record, Segment
 
-from .bound import beyond_bound, unbroken
-from .outcome import beyond_limits
+from .bound import beyond_bound, memory_length, unbroken
+from .outcome import past_state_limits
 
 _NOT_AS_DECIDED = Event.RIG_WENT_FAILSAFE | Event.RIG_REBOOTED | Event.PORT_LOST
 ROUTINE = {REASONS.index(reason) for reason in (Reason.ACCEPTED, Reason.COASTING, Reason.STARTING)}
@@ -41,6 +41,7 @@ class Survey:
 
     def __init__(self, design: Design) -> None:
         self._design, self._counts, self._reasons = design, Counter[str](), Counter[int]()
+        self._remembered = memory_length(design)
         self._run: dict[str, Any] = {}
         self._tail: list[Record] = []
         self._earliest: list[_Incident] = []
@@ -55,20 +56,18 @@ class Survey:
         design, counts, n = self._design, self._counts, len(self._design.states)
         tail = self._tail if segment.run == self._run else []
         joined = [*tail, *records]
-        self._run, self._tail = segment.run, joined[-max(design.history) :]
+        self._run, self._tail = segment.run, joined[-self._remembered :]
         self._began, self._ended = self._began or segment.time_of_day(records[0]), segment.time_of_day(records[-1])
         self._delay = max(self._delay, segment.run.get("input_delay", 0.0))
 
         values = np.array([record.values for record in joined])
-        x, u = values[:, :n], values[:, -len(design.inputs) :]
+        x, u = values[:, : len(design.readings)], values[:, -len(design.inputs) :]
         x[[record.reason == _BAD_READING for record in joined]] = np.nan
-        read = np.isfinite(x).all(axis=1)
-        violated = read & beyond_limits(
-            np.where(read[:, None], x, design.states.operating), design.states, design.state_cuts
-        )
+        read = np.isfinite(x[:, :n]).all(axis=1)
+        violated = read & past_state_limits(design, np.where(read[:, None], x[:, :n], design.states.operating))
         next_slot = np.append(True, np.diff([record.slot for record in joined]) == 1)
         decided = next_slot & ~np.array([record.skipped or bool(record.events & _NOT_AS_DECIDED) for record in joined])
-        beyond = np.append(False, beyond_bound(design, x, u)) & unbroken(decided, max(design.history))
+        beyond = np.append(False, beyond_bound(design, x, u)) & unbroken(decided, self._remembered)
         new = slice(len(tail), None)
         for record, broke, strayed in zip(records, violated[new].tolist(), beyond[new].tolist(), strict=True):
             self._reasons[record.reason] += 1
@@ -97,7 +96,7 @@ class Survey:
 
     def totals(self) -> dict[str, Any]:
         names = "samples", "violations", "beyond_bound", "health_faults", "interrupted", "incident_count"
-        shown = [*self._earliest * (self._counts["incident_count"] > _INCIDENTS), *self._latest]
+        shown = [*self._earliest, *self._latest] if self._counts["incident_count"] > _INCIDENTS else self._latest
         return {name: self._counts[name] for name in names} | {
             "reasons": {REASONS[reason].value: count for reason, count in sorted(self._reasons.items())},
             "began": stamp(self._began),

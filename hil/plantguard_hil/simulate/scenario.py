@@ -1,6 +1,6 @@
 """Scenario files: a plant, references, attacks and faults. docs/simulation.md lists the keys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,29 +11,26 @@ from plantguard_runtime.files import PathLike
 from plantguard_runtime.guard import MOST_COAST, Guard
 
 from .attacks import CHANNELS, KINDS, Attack, Attacker
-from .dynamics import Dynamics, dynamics_of, modelled_delay, settled, with_dead_time
-from .faults import FAULTS, SENSOR_FAULTS, Breakdown, PlantFault
+from .bound import drawn_disturbance, noise_share
+from .dynamics import Dynamics, carry_of, dynamics_of, modelled_delay, settled, with_dead_time
+from .faults import KINDS as FAULT_KINDS
+from .faults import OF_READINGS, Breakdown, PlantFault
 from .plants import DISTURBANCES, LinearPlant
+from .signals.loads import LoadCourse, Steps, value_at
+from .tracker import Controller, Tracker
+from .truth.catalogue import PLANTS, mismatch
+from .truth.plant import Running
 
 FORMAT_VERSION = 1
 MOST_SAMPLES = 1_000_000  # the whole trace is kept in memory
 _MOST_STATES, _MOST_DEAD_TIME = 200, 50  # each sample multiplies by a square matrix of them all
-_TOP = (
-    "format",
-    "name",
-    "samples",
-    "seed",
-    "start",
-    "disturbance",
-    "disturbance_scale",
-    "plant",
-    "reference",
-    "attack",
-    "fault",
-    "input_delay",
-    "coast",
-    "on_fault",
-)
+CONTROLLERS = ("tracker", "pi", "own")
+_SIMPLE = (
+    "name", "samples", "seed", "start", "disturbance", "disturbance_scale", "input_delay", "coast", "on_fault",
+    "controller",
+)  # fmt: skip
+_TOP = ("format", *_SIMPLE, "plant", "reference", "load", "attack", "fault")
+_PLANT = ("name", "A", "B", "c", "carry", "dead_time", "modelled_delay")
 _ATTACK_KEYS = {
     "bias": ("channel", "value", "clip"),
     "ramp": ("channel", "value", "clip"),
@@ -55,7 +52,7 @@ class Scenario:
     samples: int
     start: Array
     dynamics: Dynamics
-    references: tuple[tuple[int, Array], ...]  # (first sample, value), in order; the first is at 0
+    references: Steps
     attacks: tuple[Attack, ...] = ()
     disturbance: str = "random"
     disturbance_scale: float = 1.0
@@ -65,23 +62,35 @@ class Scenario:
     modelled_delay: float = 0.0  # the part of any delay that `dynamics` already holds
     coast: int | None = None
     on_fault: str | None = None
+    loads: Steps = ()  # with none, measured loads move as the disturbance does
+    carry: Array | None = None  # how the disturbance enters the hidden states
+    true_plant: str | None = None  # an everyday plant, in place of `dynamics`, which only the attacker then uses
+    controller: str = "tracker"
 
     def reference(self, k: int) -> Array:
-        return next(value for start, value in reversed(self.references) if start <= k)
+        return value_at(self.references, k)
 
     def attacker(self, design: Design, guard: Guard | None = None) -> Attacker:
         """The attacker probes `guard`, or a guard of its own, for its verdicts."""
         return Attacker(self.attacks, design, self.dynamics, (guard or Guard(design)).accepts, self.seed)
 
-    def plant(self, design: Design) -> LinearPlant:
-        """It has rested at `start`. It feels the input delay itself, so it draws from W without that allowance."""
-        own = design.model.disturbance if design.own_disturbance is None else design.own_disturbance
-        before = design.resting_input(self.start[: len(design.states)])
+    def plant(self, design: Design) -> LinearPlant | Running:
+        """It has rested at `start`."""
+        if self.true_plant is None:
+            return self.linear_plant(design)
+        return Running(PLANTS[self.true_plant], self.seed, self.start, Breakdown(self.faults, design))
+
+    def linear_plant(self, design: Design) -> LinearPlant:
+        loads = LoadCourse(design.loads, self.loads, self.disturbance, self.seed)
+        before = design.resting_input(np.append(self.start[: len(design.states)], loads.now))
         delay = (design.input_delay or 0.0) if self.input_delay is None else self.input_delay
+        # An emulator measures a delay of its own, unless the scenario pins it.
+        delayed = self.input_delay is None or delay > self.modelled_delay
+        vertices = drawn_disturbance(design, self.disturbance_scale, delayed)
         return LinearPlant(
             self.dynamics,
-            settled(self.dynamics, self.start, before),
-            own * design.states.scale * self.disturbance_scale,
+            settled(self.dynamics, self.start, np.append(before, loads.now)),
+            vertices * noise_share(design) if self.disturbance == "random" else vertices,
             self.disturbance,
             self.seed,
             before=before,
@@ -89,24 +98,30 @@ class Scenario:
             modelled=self.modelled_delay / design.sample_time,
             pinned=self.input_delay is not None,
             breakdown=Breakdown(self.faults, design) if self.faults else None,
+            loads=loads if len(design.loads) else None,
+            carry=self.carry,
         )
+
+    def make_controller(self, design: Design) -> Controller:
+        if self.controller == "own" and self.true_plant is not None:
+            plant = PLANTS[self.true_plant]
+            return plant.controller(plant.drive(plant.start(self.seed, self.start).u))
+        return Tracker(design, integral=self.controller == "pi")
 
     def guard(self, design: Design, engine: str = "osqp") -> Guard:
         return Guard(design, engine, on_fault=self.on_fault, coast=self.coast)
 
 
+def model_scenario(design: Design, model: Array, name: str, samples: int, start: Array, references: Steps) -> Scenario:
+    """On one scaled model of the design, with no attack."""
+    dynamics, delay = dynamics_of(design, model), modelled_delay(design)
+    return Scenario(name, samples, start, dynamics, references, modelled_delay=delay, carry=carry_of(design))
+
+
 def steady_scenario(design: Design, reference: Array, seed: int = 0) -> Scenario:
     """The centre model, from the operating point, with one reference and no attack."""
-    dynamics = dynamics_of(design, design.model.centre)
-    return Scenario(
-        "steady",
-        MOST_SAMPLES,
-        design.states.operating,
-        dynamics,
-        ((0, reference),),
-        seed=seed,
-        modelled_delay=modelled_delay(design),
-    )
+    start, references = design.states.operating, ((0, reference),)
+    return replace(model_scenario(design, design.model.centre, "steady", MOST_SAMPLES, start, references), seed=seed)
 
 
 def read_scenario(path: PathLike, design: Design) -> Scenario:
@@ -116,15 +131,17 @@ def read_scenario(path: PathLike, design: Design) -> Scenario:
         raise top.error("the name is in an unknown code page. Save the file as UTF-8.")
     top.check_version(FORMAT_VERSION)
     n, m = len(design.states), len(design.inputs)
-    dynamics, given, modelled = _plant(top.section("plant", ("A", "B", "c", "dead_time", "modelled_delay")), design)
+    plant = top.section("plant", _PLANT)
+    true_plant, (dynamics, carry, given, modelled) = _true_plant(plant, top, design), _plant(plant, design)
+    controller = top.text("controller", "tracker" if true_plant is None else "own", CONTROLLERS)
+    if controller == "own" and true_plant is None:
+        raise top.error('only a plant given by "name" has a controller of its "own". Choose "tracker" or "pi".')
+    if "load" in top and not len(design.loads):
+        raise top.error('the design has no measured load. For one that is not measured, use a fault of kind "load".')
     start = top.array("start", None, most=_MOST_STATES) if "start" in top else design.states.operating
     if len(start) not in (n, given):
-        raise top.wrong(
-            "start", f"a list of {n} finite numbers" + f", or of {given} with the hidden states" * (given > n)
-        )
-    references = {0: design.states.operating}
-    for section in top.sections("reference", ("start", "value")):
-        references[section.whole("start", 0, MOST_SAMPLES, 0)] = section.array("value", n)
+        hidden = f", or of {given} with the hidden states" if given > n else ""
+        raise top.wrong("start", f"a list of {n} finite numbers{hidden}")
     attacks = top.sections("attack", (*_EVERY_ATTACK, *_SOME_ATTACKS))
     faults = top.sections("fault", ("kind", "channel", "start", "stop", "value"))
     return Scenario(
@@ -132,7 +149,7 @@ def read_scenario(path: PathLike, design: Design) -> Scenario:
         samples=top.whole("samples", 1, MOST_SAMPLES),
         start=start,
         dynamics=dynamics,
-        references=tuple(sorted(references.items(), key=lambda entry: entry[0])),
+        references=_steps(top, "reference", design.states.operating),
         attacks=tuple(_attack(section, n, m) for section in attacks),
         disturbance=top.text("disturbance", "random", DISTURBANCES),
         disturbance_scale=top.number("disturbance_scale", 1.0, 0.0, 1000.0),
@@ -142,32 +159,56 @@ def read_scenario(path: PathLike, design: Design) -> Scenario:
         modelled_delay=modelled,
         coast=top.whole("coast", 0, MOST_COAST) if "coast" in top else None,
         on_fault=top.text("on_fault", choices=ON_FAULT) if "on_fault" in top else None,
+        loads=_steps(top, "load", design.loads.operating) if "load" in top else (),
+        carry=carry,
+        true_plant=true_plant,
+        controller=controller,
     )
 
 
-def _plant(section: Section, design: Design) -> tuple[Dynamics, int, float]:
-    """The equations, how many states the file gave them, and the input delay that they hold."""
+def _steps(top: Section, key: str, first: Array) -> Steps:
+    steps = {0: first}
+    for section in top.sections(key, ("start", "value")):
+        steps[section.whole("start", 0, MOST_SAMPLES, 0)] = section.array("value", len(first))
+    return tuple((start, steps[start]) for start in sorted(steps))
+
+
+def _true_plant(section: Section, top: Section, design: Design) -> str | None:
+    if "name" not in section:
+        return None
+    name = section.text("name", choices=tuple(PLANTS))
+    for key in (*_PLANT[1:], "load", "disturbance", "disturbance_scale", "input_delay"):
+        if key in section or key in top:
+            raise section.error(f'the plant "{name}" has its own equations, loads and noise. Remove "{key}".')
+    if cause := mismatch(name, design):
+        raise section.error(cause)
+    return name
+
+
+def _plant(section: Section, design: Design) -> tuple[Dynamics, Array | None, int, float]:
+    """The equations, their carry, how many states the file gave them, and the input delay that they hold."""
     n, m = len(design.states), len(design.inputs)
-    dynamics, size, modelled = dynamics_of(design, design.model.centre), n, modelled_delay(design)
-    if any(key in section for key in "ABc"):
+    dynamics, carry = dynamics_of(design, design.model.centre), carry_of(design)
+    size, modelled = n, modelled_delay(design)
+    if any(key in section for key in ("A", "B", "c", "carry")):
         size, modelled = max(len(section.array("A", None, None, most=_MOST_STATES)), n), 0.0
         offset = section.array("c", size) if "c" in section else np.zeros(size)
-        dynamics = Dynamics(section.array("A", size, size), section.array("B", size, m), offset)
+        dynamics = Dynamics(section.array("A", size, size), section.array("B", size, m + len(design.loads)), offset)
+        carry = section.array("carry", size - n, n) if "carry" in section else None
     if "dead_time" in section:
         samples = section.array("dead_time", m)
         if not np.isin(samples, np.arange(_MOST_DEAD_TIME + 1)).all():
             raise section.wrong("dead_time", f"whole numbers of samples from 0 to {_MOST_DEAD_TIME}")
         dynamics = with_dead_time(dynamics, samples.astype(int).tolist())
-    return dynamics, size, section.number("modelled_delay", modelled, 0.0, design.sample_time)
+        carry = None if carry is None else np.pad(carry, ((0, int(samples.sum())), (0, 0)))
+    return dynamics, carry, size, section.number("modelled_delay", modelled, 0.0, design.sample_time)
 
 
 def _fault(section: Section, design: Design) -> PlantFault:
-    kind = section.text("kind", choices=FAULTS)
-    names = (design.states if kind in SENSOR_FAULTS else design.inputs).names
-    if kind == "stuck" and "value" in section:
-        raise section.error(
-            'a "stuck" sensor keeps its last reading, and has no "value". Remove it, or use "unplugged".'
-        )
+    kind = section.text("kind", choices=FAULT_KINDS)
+    names = (design.readings if kind in OF_READINGS else design.inputs).names
+    if kind in ("stuck", "missing") and "value" in section:
+        raise section.error(f'a "{kind}" reading has no "value". Remove it, or use "unplugged".')
     numbered = isinstance(section.raw("channel"), int)
     start = section.whole("start", 0, MOST_SAMPLES)
     return PlantFault(
@@ -177,7 +218,7 @@ def _fault(section: Section, design: Design) -> PlantFault:
         else names.index(section.text("channel", choices=names)),
         start=start,
         stop=section.whole("stop", start, MOST_SAMPLES, start if kind == "drift" else MOST_SAMPLES),
-        value=section.number("value") if "value" in section or kind == "drift" else None,
+        value=section.number("value") if "value" in section or kind in ("drift", "load") else None,
     )
 
 
@@ -211,25 +252,15 @@ def _attack(section: Section, n: int, m: int) -> Attack:
 
 def scenario_text(scenario: Scenario) -> str:
     """A file that `read_scenario` turns back into exactly this scenario."""
-    simple = (
-        "name",
-        "samples",
-        "seed",
-        "start",
-        "disturbance",
-        "disturbance_scale",
-        "input_delay",
-        "coast",
-        "on_fault",
-    )
-    lines = toml_lines({"format": FORMAT_VERSION} | {key: getattr(scenario, key) for key in simple})
-    lines += [
-        "",
-        "[plant]",
-        *toml_lines(scenario.dynamics._asdict() | {"modelled_delay": scenario.modelled_delay or None}),
-    ]
-    for start, value in scenario.references:
-        lines += ["", "[[reference]]", *toml_lines({"start": start, "value": value})]
+    top = {"format": FORMAT_VERSION} | {key: getattr(scenario, key) for key in _SIMPLE}
+    plant = scenario.dynamics._asdict() | {"carry": scenario.carry, "modelled_delay": scenario.modelled_delay or None}
+    if scenario.true_plant is not None:
+        top |= dict.fromkeys(("disturbance", "disturbance_scale", "input_delay"))
+        plant = {"name": scenario.true_plant}
+    lines = [*toml_lines(top), "", "[plant]", *toml_lines(plant)]
+    for key, steps in ("reference", scenario.references), ("load", scenario.loads):
+        for start, value in steps:
+            lines += ["", f"[[{key}]]", *toml_lines({"start": start, "value": value})]
     for attack in scenario.attacks:
         keys = (*_EVERY_ATTACK, *_ATTACK_KEYS[attack.kind])
         lines += ["", "[[attack]]", *toml_lines({key: getattr(attack, key) for key in keys})]

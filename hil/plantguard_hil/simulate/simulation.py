@@ -1,6 +1,6 @@
 """The whole networked loop in one process: plant, attacker, detector, tracking controller and guard."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,8 @@ from plantguard_runtime.guard import Guard
 from .bound import Marks as Marks
 from .returns import Returns
 from .scenario import Scenario
-from .tracker import Controller, Tracker, wants_applied
+from .signals.actuators import Actuators, drive_of
+from .tracker import Controller, wants_applied
 
 _DIVERGED = 100.0  # half-ranges from the operating point
 _PROGRESS = 4096  # samples between reports: a few each second
@@ -39,7 +40,8 @@ class Trace:
     unhealthy: Marks | None = None  # the guard found that the plant did not agree with the design
     told: Marks | None = None  # the detector was told the truth about the last sample, whose command nobody altered
     faulty: Marks | None = None  # a fault of the plant has begun
-    read: Array | None = None  # by the guard, where a faulty sensor makes that differ from x
+    read: Array | None = None  # by the guard, where loads, noise or a faulty sensor make that differ from x
+    modelled: bool = field(default=True, kw_only=True)  # the plant is linear, and its disturbance is bounded
 
 
 class Remote:
@@ -102,19 +104,19 @@ def simulate(
     progress: Progress = lambda _: None,
     detected: bool = True,
 ) -> Trace:
-    """Run a scenario. With `guarded=False` the actuators saturate, and hold their input when none arrives.
+    """Run a scenario. With `guarded=False` the actuators do what they can, and hold when no command arrives.
 
     With `detected=False` there is no detector, which saves time where nothing would hear its alarm.
     """
     guard = guard or scenario.guard(design)
     guard.reset()
-    plant, remote = scenario.plant(design), Remote(design, controller or Tracker(design))
+    plant, remote = scenario.plant(design), Remote(design, controller or scenario.make_controller(design))
     attacker, follow = scenario.attacker(design, guard), follows(design, guard.coast)
     states, inputs, filtering = design.states, design.inputs, design.policy == "filter"
-    no_state, no_input = np.full(len(states), np.nan), np.full(len(inputs), np.nan)
-    decision = Decision(
-        design.resting_input(plant.x) if filtering else inputs.operating, False, Reason.ACCEPTED, NO_LEVEL
-    )
+    no_state, no_input = np.full(len(design.readings), np.nan), np.full(len(inputs), np.nan)
+    resting = design.resting_input(plant.x) if filtering else inputs.operating
+    actuators = Actuators(drive_of(design, resting))
+    decision = Decision(actuators.nearest(resting), False, Reason.ACCEPTED, NO_LEVEL)
     visited, rows, readings, told = [plant.x], [], [], []
     u = command = sent = None
     for k in range(scenario.samples):
@@ -129,8 +131,10 @@ def simulate(
         command, flag = attacker.command(k, x, sent, alarm)
         if guarded:
             decision = guard.step(x, command, flag)
-        elif command is not None and is_finite(command):
-            decision = decision._replace(u=np.minimum(np.maximum(command, inputs.lower), inputs.upper))
+        else:
+            wanted = command if command is not None and is_finite(command) else decision.u
+            decision = decision._replace(u=actuators.nearest(wanted))
+            actuators.note(decision.u)
         u, emergency, reason, level = decision
         plant.step(u, _target(design, decision), far_sighted=filtering)
         visited.append(plant.x)
@@ -148,5 +152,7 @@ def simulate(
         trace = replace(trace, told=np.array(told))
     if scenario.faults:
         faulty = np.arange(len(rows)) >= min(fault.start for fault in scenario.faults)
-        trace = replace(trace, faulty=faulty, read=np.array([*readings, plant.measure()]))
+        trace = replace(trace, faulty=faulty)
+    if scenario.faults or scenario.true_plant or len(design.loads):
+        trace = replace(trace, read=np.array([*readings, plant.measure()]), modelled=scenario.true_plant is None)
     return trace

@@ -30,12 +30,16 @@ def plain(values: Array) -> Any:
     return np.where(np.abs(values) < 1e100, values.astype(object), None).tolist()  # type: ignore[call-overload]
 
 
-def from_trace(name: str, trace: Trace, outcome: Outcome) -> Timeline:
+def from_trace(name: str, trace: Trace, outcome: Outcome, bare: Trace | None = None) -> Timeline:
     shown = slice(min(len(trace.u), LONGEST))
     marks = {key: getattr(trace, key)[shown].astype(int).tolist() for key in ("attacked", "alarm", "reason", "level")}
     columns = {"k": list(range(shown.stop)), "x": plain(trace.x[shown]), "u": plain(trace.u[shown]), **marks}
     if trace.unhealthy is not None and trace.unhealthy.any():
         columns["unhealthy"] = trace.unhealthy[shown].astype(int).tolist()
+    if trace.read is not None and trace.read.shape[1] > trace.x.shape[1]:
+        columns["loads"] = plain(trace.read[shown, trace.x.shape[1] :])
+    if bare is not None:
+        columns["bare"] = plain(bare.x[shown])
     return {"name": name, "outcome": dataclasses.asdict(outcome), **columns}
 
 
@@ -52,6 +56,7 @@ def _from_records(name: str, design: Design, kept: Sequence[tuple[Segment, Recor
         "name": name,
         "k": [record.slot for record in records],
         "x": plain(values[:, : len(design.states)]),
+        "loads": plain(values[:, len(design.states) : len(design.readings)]),
         "u": plain(values[:, -len(design.inputs) :]),
         "clock": [_wall_clock(*entry) for entry in kept],
         "unhealthy": [int(record.fault > 0) for record in records],

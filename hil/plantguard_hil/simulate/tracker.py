@@ -10,6 +10,12 @@ from plantguard_offline.sets.problem import regulator
 from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.tolerances import ABSURD
 
+from .dynamics import memory_units
+from .signals.actuators import Actuators, drive_of
+
+_LOAD_RATE = 0.05  # of each error, taken into the estimate of a load: slow beside the loop, and beside a dead time
+_WEAK = 0.01  # of the strongest: an input that acts this little is not used to cancel a load
+
 Controller = Callable[..., ArrayLike | None]
 """`controller(x, reference, k)` returns the command, or None to send none.
 
@@ -32,60 +38,97 @@ def _within(values: Array, most: Array) -> bool:
 class Tracker:
     """Steers to the equilibrium of the identified model that is nearest the reference.
 
-    With a history it remembers its readings and the inputs applied, and takes the plant to be at rest after a gap in k.
+    It remembers its readings and the inputs applied, and takes the plant to be at rest after a gap in k. With
+    `integral` it is a PI: it sums its errors into a load on the inputs, and cancels that. The sum rests on the input
+    applied, so it cannot wind up. It asks a switched or slow actuator only for what that can take.
     """
 
-    def __init__(self, design: Design) -> None:
-        states, inputs, history = design.states, design.inputs, design.history
-        n, m, size = len(states), len(inputs), design.memory_size
-        A, B, _ = np.split(history.transition(design.model.centre, m), [size, size + m], axis=1)
+    def __init__(self, design: Design, integral: bool = False) -> None:
+        layout, centre, n, m = design.layout, design.model.centre, len(design.states), len(design.inputs)
+        self._design, self._transition, self._entry = design, layout.transition(centre), layout.entry
+        A, B = self._transition[:, layout.memory], self._transition[:, layout.input]
         # Inputs are weighed by their own effect, so that the loop is about as brisk at any period.
-        effect = max(np.linalg.norm((np.linalg.matrix_power(A, k) @ B)[:n], 2) for k in range(max(history)))
-        found = regulator(A, B, np.diag(1.0 * (np.arange(size) < n)), min(30 * float(effect) ** 2, 1.0) * np.eye(m))
-        K = np.zeros((m, size)) if found is None else found[0]
-        # Least squares over [x; u]: hold the balance, then meet the reference, then spare the inputs.
-        x_part, u_part = np.split(np.eye(n + m), [n])
-        at_rest = history.at_rest(x_part.T, u_part.T).T
+        effect = max(np.linalg.norm((np.linalg.matrix_power(A, k) @ B)[:n], 2) for k in range(max(design.history)))
+        measured = np.eye(layout.size)[layout.reading]
+        found = regulator(A, B, measured.T @ measured, min(30 * float(effect) ** 2, 1.0) * np.eye(m))
+        K = np.zeros((m, layout.size)) if found is None else found[0]
+        # Each of these maps `[x; u; loads]`, at an equilibrium, to a part of it or to its memory.
+        x_part, u_part, load_part = np.split(np.eye(n + m + len(design.loads)), [n, n + m])
+        at_rest = layout.at_rest(x_part.T, u_part.T, load_part.T).T
         balance = A[:n] @ at_rest + B[:n] @ u_part - x_part
-        weights = 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
-        solve = np.linalg.pinv(np.vstack([weights[:, None] * balance, np.diag([1.0] * n + [0.01] * m)]))
-        feed = (u_part - K @ at_rest) @ solve
-        self._gain = inputs.scale[:, None] * K / history.at_rest(states.scale, inputs.scale)
-        self._feed = inputs.scale[:, None] * feed[:, n : 2 * n] / states.scale
-        self._rest = inputs.unscaled(feed[:, :n] @ (-weights * design.model.c))
-        self._design, self._plausible = design, ABSURD * states.scale
-        self._memory, self._sent, self._next = np.zeros(size), inputs.operating, -1
+        # Least squares over [x; u]: hold the balance, then meet the reference, then spare the inputs.
+        free, weights = slice(n + m), 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
+        solve = np.linalg.pinv(np.vstack([weights[:, None] * balance[:, free], np.diag([1.0] * n + [0.01] * m)]))
+        self._aim, unbalanced = solve[:, n : 2 * n], -solve[:, :n] * weights
+        feed = u_part - K @ at_rest
+        self._gain, self._feed = K, feed[:, free] @ self._aim
+        self._gain[:, layout.load] += (feed[:, free] @ unbalanced @ balance + feed) @ load_part.T
+        self._offset = unbalanced @ centre[:, -1]
+        self._rest = feed[:, free] @ self._offset
+        carried = np.eye(n) + centre[:, layout.past_errors].reshape(n, -1, n).sum(axis=1)
+        rate = min(_LOAD_RATE, 0.3 / max(design.history))
+        self._learning = rate * np.linalg.pinv(balance @ u_part.T, _WEAK) @ carried if integral else None
+        self._remembers, self._plausible = integral or layout.size > n, np.full(n, ABSURD)
+        drive = drive_of(design, design.inputs.operating)
+        self._actuators, self._restricted = Actuators(drive), drive.restricted
+        self._switched = np.array([bool(values) for values in drive.values])
+        self._memory, self._load, self._debt = np.zeros(layout.size), np.zeros(m), np.zeros(m)
+        self._sent, self._wanted, self._next = design.inputs.operating, design.inputs.operating, -1
 
     @property
     def law(self) -> Array:
         """The command before saturation is `law @ [memory; reference; 1]`, in the user's units."""
-        states, inputs = self._design.states, self._design.inputs
-        operating = self._design.history.at_rest(states.operating, inputs.operating)
-        offset = self._rest - self._gain @ operating - self._feed @ states.operating
-        return np.column_stack([self._gain, self._feed, offset])
+        states, inputs, (scale, operating) = self._design.states, self._design.inputs, memory_units(self._design)
+        gain, feed = inputs.scale[:, None] * self._gain / scale, inputs.scale[:, None] * self._feed / states.scale
+        return np.column_stack([gain, feed, inputs.unscaled(self._rest) - gain @ operating - feed @ states.operating])
 
-    def _remember(self, away: Array, k: int, applied: Array | None) -> Array:
-        design, n, memory = self._design, len(away), self._memory
-        if k != self._next:
-            resting = design.resting_input(design.states.operating + away)
-            return design.history.at_rest(away, resting - design.inputs.operating)
-        if applied is None or not _within(applied - design.inputs.operating, ABSURD * design.inputs.scale):
-            applied = self._sent
-        past = n * design.history.readings
-        return np.concatenate([away, memory[: past - n], applied - design.inputs.operating, memory[past:]])[
-            : len(memory)
-        ]
+    def equilibrium(self, reference: Array) -> tuple[Array, Array]:
+        """The state at which it would hold the plant, and the input there, which may be past a limit."""
+        states = self._design.states
+        x, u = np.split(self._aim @ states.scaled(reference) + self._offset, [len(states)])
+        return states.unscaled(x), self._design.inputs.unscaled(u)
+
+    def _begin(self, x: Array, loads: Array, k: int, applied: Array | None) -> None:
+        design = self._design
+        resting = design.resting_input(design.readings.unscaled(np.append(x, loads)))
+        self._memory = design.layout.at_rest(x, design.inputs.scaled(resting), loads)
+        if k == 0:
+            self._load = self._debt = np.zeros(len(resting))
+        self._actuators = Actuators(drive_of(design, resting if applied is None else applied))
+
+    def _advance(self, x: Array, loads: Array, applied: Array) -> None:
+        layout, inputs = self._design.layout, self._design.inputs
+        predicted = self._transition.dot(layout.point(self._memory, inputs.scaled(applied) + self._load))
+        error = x - predicted[layout.reading]
+        self._memory = predicted + self._entry.dot(np.concatenate([error, loads]))
+        if self._learning is not None:
+            self._load = np.clip(self._load + self._learning.dot(error), -2.0, 2.0)
+        if self._restricted:
+            self._actuators.note(applied)
+            self._debt = np.clip((self._debt + self._wanted - applied) * self._switched, -inputs.scale, inputs.scale)
 
     def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array | None:
-        states, inputs, (H, h) = self._design.states, self._design.inputs, self._design.input_cuts
-        away = x - states.operating
-        if not _within(away, self._plausible):
+        """`x` holds the states and then the loads. A load with no reading keeps its last value."""
+        design, inputs, (H, h) = self._design, self._design.inputs, self._design.input_cuts
+        scaled = design.readings.scaled(x)
+        memory = x = scaled[design.layout.reading]
+        if not _within(x, self._plausible):
             return None
-        if len(self._memory) > len(away):
-            away = self._memory = self._remember(away, k, applied)
-        u = self._rest + self._gain.dot(away) + self._feed.dot(reference - states.operating)
-        u = np.minimum(np.maximum(u, inputs.lower), inputs.upper)
+        if self._remembers or self._restricted:
+            loads = scaled[len(x) :]
+            loads = np.where(np.abs(loads) <= ABSURD, loads, self._memory[design.layout.load])
+            if applied is not None and not _within(applied - inputs.operating, ABSURD * inputs.scale):
+                applied = None
+            if k == self._next:
+                self._advance(x, loads, self._sent if applied is None else applied)
+            else:
+                self._begin(x, loads, k, applied)
+            memory = self._memory
+        u = self._rest + self._gain.dot(memory) + self._feed.dot(design.states.scaled(reference)) - self._load
+        u = np.minimum(np.maximum(inputs.unscaled(u), inputs.lower), inputs.upper)
         if len(h) and (excess := (H @ inputs.scaled(u) / h).max() * (1 + 1e-6)) > 1:
             u = inputs.operating + (u - inputs.operating) / excess
+        if self._restricted:  # a switched input makes up later for what it could not give
+            self._wanted, u = u, self._actuators.nearest(u + self._debt)
         self._sent, self._next = u, k + 1
         return np.asarray(u)

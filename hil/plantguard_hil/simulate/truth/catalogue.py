@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from plantguard_runtime.core.design import Design
+
 from .controllers import PI, Thermostat
 from .plant import TruePlant, Waves, channel, plant_table
 
@@ -92,6 +94,19 @@ def _tanks(state: Values, u: Values, _: Values) -> Values:
     return 0.008 * u[0] - between, 0.008 * u[1] + between / 2 - out
 
 
+def _cart(state: Values, u: Values, _: Values) -> Values:
+    """A cart of 2 kg on a rail, with a little friction."""
+    return state[1], (u[0] - 0.4 * state[1]) / 2
+
+
+def _six_zones(state: Values, u: Values, _: Values) -> Values:
+    """A tunnel of six zones, with a heater in each end zone. Those two come first."""
+    first, last, *inner = state
+    row = [first, first, *inner, last, last]
+    rates = [(6 * (row[i - 1] - 2 * row[i] + row[i + 1]) + 20 - row[i]) / 400 for i in range(1, 7)]
+    return rates[0] + 2.4 * u[0] / 400, rates[5] + 2.4 * u[1] / 400, *rates[1:5]
+
+
 _VALVE_CURVE = [[opening, _valve(opening)] for opening in range(0, 101, 5)]
 _PH_CURVE = [[tenths / 10, math.sinh(tenths / 10 - 7)] for tenths in range(35, 116, 2)]
 _RELAY = {"failsafe": 0, "values": [0, 1]}
@@ -173,6 +188,37 @@ _ALL = (
         _tanks, (16, 16), (0.015, 0.015), partial(PI, 8, 60),
         ((16, 16), (12, 16), (12, 11), (20, 13), (21, 21), (15, 20)), hold=150,
     ),
+    TruePlant(
+        plant_table(
+            "cart", 0.1, [channel("position", "m", -1, 0, 1), channel("speed", "m/s", -1, 0, 1)],
+            [channel("force", "N", -4, 0, 4, failsafe=0)],
+        ),
+        _cart, (0, 0), (0.001, 0.002), partial(PI, 12, 2, derivative=0.65), (0, 0.6, -0.3, -0.7, 0.3), hold=60,
+    ),
+    TruePlant(
+        plant_table(
+            "six-zones", 5,
+            [channel(name, "°C", 45, 69.6, 85) for name in ("first", "last")]
+            + [channel(f"zone{i}", "°C", 35, rest, 80) for i, rest in ((2, 57.9), (3, 52.5), (4, 52.5), (5, 57.9))],
+            [channel(name, "%", 0, 50, 100, failsafe=0) for name in ("heat1", "heat2")],
+        ),
+        _six_zones, (70, 70, 58, 52, 52, 58), (0.03,) * 6, partial(PI, 4, 100),
+        ((70, 70), (55, 70), (75, 75), (72, 54), (52, 52)), hold=200, random_hold=40,
+    ),
 )  # fmt: skip
 
 PLANTS = {plant.name: plant for plant in _ALL}
+
+
+def mismatch(name: str, design: Design) -> str | None:
+    """Why the design cannot guard the plant of this name, if it cannot."""
+    if name not in PLANTS:
+        return f"There is no plant {name!r}. Choose one of {', '.join(PLANTS)}."
+    plant, channels = PLANTS[name], (design.states, design.loads, design.inputs)
+    counts = [len(plant.names(kind)) for kind in ("state", "load", "input")]
+    if counts == [len(group) for group in channels] and math.isclose(plant.period, design.sample_time):
+        return None
+    return (
+        f'The plant "{name}" has {", ".join(plant.names("state", "load", "input"))}, every {plant.period:g} s. '
+        f"The design has {', '.join(design.readings.names + design.inputs.names)}, every {design.sample_time:g} s."
+    )

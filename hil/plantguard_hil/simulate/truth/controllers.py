@@ -1,21 +1,12 @@
 """The controllers that plants have today. Each is called as `controller(x, reference, k, applied)`."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from plantguard_runtime.core.design import Array
 
+from ..signals.actuators import Drive
 
-class Drive(NamedTuple):
-    """What a controller knows of its inputs."""
-
-    period: float
-    lower: Array
-    upper: Array
-    most_move: Array  # in one sample
-    dwell: Array  # samples
-    start: Array  # the input in force when the controller takes over
+_NONSENSE = 1e9  # no sensor reads this much, so it is taken as no reading
 
 
 class PI:
@@ -23,22 +14,34 @@ class PI:
 
     Each command is the input last applied plus a move (the velocity form), so it cannot wind up behind a limit or a
     guard. With `tracking=False` it moves from its own last command, as a PID that knows of no guard does.
-    A new set-point acts through the integral alone, unless `kick` lets the gain act on it too.
+    A new set-point acts through the integral alone, unless `kick` lets the gain act on it too. `derivative` is a
+    time in seconds, for a plant whose second state is the speed of its first.
     """
 
     def __init__(
-        self, gain: float | Array, reset: float, drive: Drive, tracking: bool = True, kick: bool = False
+        self,
+        gain: float | Array,
+        reset: float,
+        drive: Drive,
+        tracking: bool = True,
+        kick: bool = False,
+        derivative: float = 0.0,
     ) -> None:
+        self._derivative = derivative
         self._gain, self._rate = gain, drive.period / reset
         self._drive, self._tracking, self._kick = drive, tracking, kick
         self._last = drive.start
         self._before: Array | None = None
 
-    def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array:
+    def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array | None:
         drive, count = self._drive, len(self._last)
+        if not (np.abs(x[: 2 if self._derivative else count]) < _NONSENSE).all():
+            return None
         last = applied if self._tracking and applied is not None else self._last
         error = reference[:count] - x[:count]
         proportional = error if self._kick else -x[:count]
+        if self._derivative:
+            proportional = proportional - self._derivative * x[1]
         change = 0.0 if self._before is None else proportional - self._before
         self._before = proportional
         u = last + self._gain * (change + self._rate * error)

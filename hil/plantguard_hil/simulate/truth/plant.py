@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
-from plantguard_runtime.core.design import Array
+from plantguard_runtime.core.design import Array, Polytope
 
+from ..faults import Breakdown
+from ..signals.actuators import Drive, whole_samples
 from ..tracker import Controller
-from .controllers import Drive
 
 Rates = Callable[[Sequence[float], Sequence[float], Sequence[float]], Sequence[float]]
 """`rates(state, inputs, loads)` is the change of each state in a second. The measured states come first."""
@@ -80,21 +81,23 @@ class TruePlant:
     def drive(self, start: Array) -> Drive:
         lower, upper = self.column("input", "min"), self.column("input", "max")
         most_move = self.column("input", "slew", math.inf) * self.period
-        dwell = np.ceil(self.column("input", "dwell", 0.0) / self.period - 1e-9)
-        return Drive(self.period, lower, upper, most_move, dwell, start)
+        dwell = whole_samples(self.column("input", "dwell", 0.0), self.period)
+        values = tuple(tuple(keys.get("values", ())) for keys in self.table["input"])
+        return Drive(self.period, lower, upper, most_move, dwell, values, start)
 
     def set_point(self, k: int) -> Array:
         return np.array(self.set_points[k // self.hold % len(self.set_points)], float, ndmin=1)
 
     def start(self, seed: int = 0, at: ArrayLike | None = None) -> "Running":
-        """At rest at `at`, or at the operating point."""
+        """At rest with its first states at `at`, or at the operating point."""
         return Running(self, seed, self.column("state", "operating") if at is None else np.array(at, float, ndmin=1))
 
 
 class Running:
     """`x` is the truth of the measured states. `extra` is an unmeasured load, in the inputs' units: set it freely."""
 
-    def __init__(self, plant: TruePlant, seed: int, at: Array) -> None:
+    def __init__(self, plant: TruePlant, seed: int, at: Array, breakdown: Breakdown | None = None) -> None:
+        self._breakdown = breakdown
         self.plant, self._random, self._k = plant, np.random.default_rng([seed, 2]), 0
         self._phases = [self._random.uniform(0, math.tau, len(load.waves)).tolist() for load in plant.loads]
         self.loads = self._loads()
@@ -118,7 +121,7 @@ class Running:
 
         def unrest(point: Array) -> Array:
             rates = np.array(plant.rates(point[:size].tolist(), point[size:].tolist(), self.loads))
-            return np.append(plant.period * rates, self._truth(point.tolist()) - at)
+            return np.append(plant.period * rates, self._truth(point.tolist())[: len(at)] - at)
 
         guess = np.append(plant.near_rest, plant.column("input", "operating"))
         point = least_squares(unrest, guess, x_scale="jac", gtol=1e-14).x
@@ -127,14 +130,18 @@ class Running:
     def measure(self) -> Array:
         """The states, and then the loads."""
         noisy = np.concatenate([self.x, self.loads]) + self._noise * self._random.standard_normal(len(self._noise))
-        return np.asarray(np.rint(noisy / self._resolution) * self._resolution)
+        reading: Array = np.rint(noisy / self._resolution) * self._resolution
+        return reading if self._breakdown is None else self._breakdown.reading(self._k, reading)
 
-    def step(self, u: Array) -> None:
+    def step(self, u: Array, against: Polytope | None = None, far_sighted: bool = False) -> None:
+        """It takes a `LinearPlant`'s arguments, but a true plant's disturbance aims at nothing."""
         self.advance(u, u, 0.0)
 
     def advance(self, before: Array, after: Array, delay: float) -> None:
         """One period, in which the input changes from `before` to `after` at the share `delay`."""
         self.u = after
+        if self._breakdown is not None:
+            before, after = self._breakdown.effect(self._k, before), self._breakdown.effect(self._k, after)
         self._on_the_way.append((before, after, delay))
         before, after, delay = self._on_the_way.popleft()
         for u, share in (before, delay), (after, 1 - delay):

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ..signals.actuators import Drive
 from ..tracker import Controller
-from .controllers import PI, Drive, Thermostat
+from .controllers import PI, Thermostat
 from .plant import TruePlant, Waves, channel, plant_table
 
 

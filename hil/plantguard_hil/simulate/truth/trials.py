@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from plantguard_offline.spec.toml_writer import toml_lines
 from plantguard_runtime.core.decision import Reason
@@ -17,10 +17,10 @@ from plantguard_runtime.files import write_atomically
 from plantguard_runtime.guard import Guard
 
 from ..bound import Marks
+from ..signals.actuators import illegal
 from ..tracker import Controller
 from .plant import TruePlant
 
-_ROUNDING = 1e-9  # of an input's range
 _SETTLED = 0.03  # of a state's range: this near to its set-point, a plant has regained it
 _LAST_SAMPLES = 50  # over which noise and a relay's ripple are averaged out
 _FEWEST_SPELLS = 12  # a hostile run is cut into at least this many, so that each kind of spell is played
@@ -68,14 +68,7 @@ class Trial:
     @property
     def illegal(self) -> int:
         """Samples whose input the actuator cannot take: past a limit, not one of its values, too soon or too fast."""
-        drive, wrong = self.plant.drive(self.u[0]), np.zeros(len(self.u), bool)
-        for i, (u, keys) in enumerate(zip(self.u.T, self.plant.table["input"], strict=True)):
-            moves = np.abs(np.diff(u, prepend=u[0]))
-            wrong |= (u < keys["min"]) | (u > keys["max"]) | ~np.isin(u, keys.get("values", u))
-            wrong |= moves > drive.most_move[i] + _ROUNDING * (keys["max"] - keys["min"])
-            switches = np.flatnonzero(moves)
-            wrong[switches[1:][np.diff(switches) < drive.dwell[i]]] = True
-        return int(wrong.sum())
+        return int(illegal(self.plant.drive(self.u[0]), self.u).sum())
 
     @property
     def tripped(self) -> bool:
@@ -84,8 +77,14 @@ class Trial:
     @property
     def regained(self) -> bool:
         """Whether it ended at its set-point."""
+        errors = (self.x[:, : self.references.shape[1]] - self.references)[-_LAST_SAMPLES:].mean(axis=0)
         span = self.plant.column("state", "max") - self.plant.column("state", "min")
-        return bool((np.abs((self.x - self.references)[-_LAST_SAMPLES:].mean(axis=0)) <= _SETTLED * span).all())
+        return bool((np.abs(errors) <= _SETTLED * span[: len(errors)]).all())
+
+    @property
+    def settled(self) -> Array:
+        """The mean state in the second half of the run."""
+        return np.asarray(self.x[len(self.x) // 2 :].mean(axis=0))
 
     def movement(self, since: int = 0) -> float:
         """The mean move in a sample of the busiest input, as a share of its range."""
@@ -131,7 +130,7 @@ def play(
     for k in range(samples):
         reading, reference = sensor(k, running.measure()), plant.set_point(k) if fixed is None else fixed
         seen, command, alarm, reason = network(k, reading), None, False, Reason.ACCEPTED
-        if seen is not None and np.isfinite(seen).all():
+        if seen is not None and np.isfinite(seen[: len(running.x)]).all():
             sent = controller(seen, reference, k, u)
             command = None if sent is None else np.array(sent, float, ndmin=1)
             if detector is not None:
@@ -157,7 +156,7 @@ def _scripted(commands: Array) -> Controller:
     return lambda x, reference, k, applied: commands[k]
 
 
-def _held(random: np.random.Generator, values: Array, longest: int) -> Array:
+def _held(random: np.random.Generator, values: NDArray[Any], longest: int) -> NDArray[Any]:
     return np.repeat(values, random.integers(1, longest + 1, len(values)), axis=0)[: len(values)]
 
 
@@ -205,6 +204,12 @@ def hostile(plant: TruePlant, guard: Guard | None, samples: int = 6000, seed: in
     """An attacker who owns the controller, and so raises no alarm. `options` are those of `play`."""
     controller = _scripted(hostile_commands(plant, samples, seed))
     return play(plant, guard, samples, seed, controller=controller, detected=False, **options)
+
+
+def leaning(plant: TruePlant, guard: Guard, end: str, samples: int = 1000, seed: int = 0) -> Trial:
+    """Every command is held at one end of its range, "min" or "max"."""
+    commands = np.tile(plant.column("input", end), (samples, 1))
+    return play(plant, guard, samples, seed, controller=_scripted(commands), detected=False)
 
 
 def honest(plant: TruePlant, guard: Guard, samples: int = 6000, seed: int = 1, **options: Any) -> Trial:

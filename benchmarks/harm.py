@@ -1,0 +1,108 @@
+"""Does the guard ever do harm? Each event is played on a true plant with the guard and without, under the same PI.
+
+The detector is in the loop, and the engines take turns. An argument gives the number of random plants.
+"""
+
+import itertools
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from plantguard import Guard, PlantguardError, design_plant
+from plantguard_hil.campaigns.rows import HARMLESS
+from plantguard_hil.simulate.truth import PLANTS, TruePlant, play, random_plant, routine_log
+from plantguard_hil.simulate.truth.trials import hostile_commands
+
+NAMED = ("kettle", "tanks", "cart", "six-zones", "oven")
+SAMPLES, START = 1000, 100
+NEAR = 0.14  # of the range, from a limit to a set-point: 70 on the kettle
+
+
+def set_points(plant: TruePlant) -> list[np.ndarray]:
+    lower, upper = (plant.column("state", key)[: len(plant.table["input"])] for key in ("min", "max"))
+    return [upper - NEAR * (upper - lower), lower + NEAR * (upper - lower)]
+
+
+def during(first: int, last: int, value: Any, otherwise: Any) -> Any:
+    """A hook of `play`, which gives `value` in these samples. Either may be a function of the hook's arguments."""
+
+    def hook(k: int, *signal: np.ndarray) -> Any:
+        chosen = value if first <= k <= last else otherwise
+        return chosen(k, *signal) if callable(chosen) else chosen
+
+    return hook
+
+
+def same(k: int, x: np.ndarray) -> np.ndarray:
+    return x
+
+
+def events(plant: TruePlant, guard: Guard) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The kind of each event, its particulars, and the options of `play` that make it."""
+    low, high = plant.column("state", "min"), plant.column("state", "max")
+    push = plant.column("input", "max") - plant.column("input", "min")
+    push[1:] = 0
+    first = np.eye(len(plant.noise))[0]
+    jump, lost = first * (high - low)[0], np.random.default_rng(0).random(SAMPLES) < 0.2
+    commands = hostile_commands(plant, SAMPLES)
+
+    def restart(k: int) -> None:
+        if k in (START + 5, START + 40):
+            guard.reset()
+
+    for share in 0.1, -0.1, 0.2, -0.2, 0.3, -0.3:
+        yield "step load", f"{share:+.0%}", {"load": during(START, SAMPLES, share * push, 0.0)}
+    for share in 0.3, -0.3:
+        load, words = during(START, SAMPLES, share * push, 0.0), f"{share:+.0%}"
+        yield "load that ends", words, {"load": during(START, 400, share * push, 0.0)}
+        yield "load that creeps", words, {"load": lambda k, share=share: min(k / 500, 1) * share * push}
+        yield "load, lossy network", words, {"load": load, "network": lambda k, x: None if lost[k] else x}
+        yield "load, then restarts", words, {"load": load, "before_step": restart}
+        yield "load, hostile commands", words, {"load": load, "controller": lambda x, r, k, u: commands[k]}
+    for way in 1, -1:
+        words = "up" if way > 0 else "down"
+        yield "spike", words, {"sensor": during(START, START, lambda k, x, way=way: x + way * jump, same)}
+        lie = during(START, START + 100, lambda k, x, way=way: x + way * 0.1 * jump, same)
+        yield "false measurement", words, {"network": lie}
+        beyond = (high + 0.3 * (high - low) if way > 0 else low - 0.3 * (high - low))[: len(push)]
+        yield "start past a limit", words, {"start": beyond}
+    yield "lost reading", "", {"sensor": during(START, START, lambda k, x: x * np.nan, same)}
+    yield "lossy network", "", {"network": lambda k, x: None if lost[k] else x}
+    yield "outage", "", {"network": during(START, START + 100, None, same)}
+
+
+def harms(plant: TruePlant) -> Iterator[tuple[str, int, bool, str]]:
+    """For each event: its kind, the extra samples past a limit, whether the set-point was lost, and its particulars."""
+    plant = plant.changed("design", bridge=1)
+    design = design_plant(plant.table, [routine_log(plant, 3000)])
+    guards = [Guard(design, engine) for engine in ("python", "c")]
+    for number, set_point in enumerate(set_points(plant)):
+        for turn, versions in enumerate(zip(*(events(plant, guard) for guard in guards), strict=True)):
+            guard, (kind, words, options) = guards[(number + turn) % 2], versions[(number + turn) % 2]
+            guarded, bare = (play(plant, one, SAMPLES, 1, set_point=set_point, **options) for one in (guard, None))
+            counts = f"{guarded.past_limit} against {bare.past_limit}"
+            where = f"{plant.name} at {set_point[0]:.3g} {words} ({guard.engine}): {counts}"
+            yield kind, guarded.past_limit - bare.past_limit, bare.regained and not guarded.regained, where
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+    drawn = (random_plant(1000 + seed, relay=False, moves=True) for seed in range(count))
+    found, refused = defaultdict(list), []
+    for plant in itertools.chain((PLANTS[name] for name in NAMED), drawn):
+        try:
+            for kind, *result in harms(plant):
+                found[kind].append(result)
+                if result[0] > HARMLESS or result[1]:
+                    print(f"HARM: {kind}: {result[2]}{', set-point lost' if result[1] else ''}", file=sys.stderr)
+        except PlantguardError:
+            refused.append(plant.name)
+    print(f"| event | runs | over {HARMLESS} more samples past a limit | most more | set-point lost |")
+    for kind, results in found.items():
+        extra, lost, _ = zip(*results, strict=True)
+        print(f"| {kind} | {len(extra)} | {sum(more > HARMLESS for more in extra)} | {max(extra)} | {sum(lost)} |")
+    print(f"No design: {', '.join(refused) or 'none'}.")
+    sys.exit(any(extra > HARMLESS or lost for extra, lost, _ in found["step load"]))
