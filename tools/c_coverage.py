@@ -22,6 +22,7 @@ TESTS = [
     "tests/runtime/core",
     "tests/runtime/c/test_twins.py",
     "tests/runtime/c/test_precision.py",
+    "tests/runtime/c/test_fallbacks.py",
     "--ignore=tests/runtime/core/test_promise.py",
 ]
 DUMP = "\nvoid __gcov_dump(void);\nvoid dump(void) { __gcov_dump(); }\n"

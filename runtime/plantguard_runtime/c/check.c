@@ -56,7 +56,7 @@ static uint32_t screen(int b, const float *point, float size, block *values)
 
 static inline int lowest_bit(uint32_t bits)
 {
-#ifdef __GNUC__
+#ifdef WIDEST
     return __builtin_ctzl(bits);
 #else
     int place = 0;
