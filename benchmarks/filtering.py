@@ -64,7 +64,7 @@ def cover(name: str, plant: Subject) -> Design:
         allowed = json.loads((LARGE / f"{name}.json").read_text())["viable_share"]
         share = covered_share(design, 10 * POINTS) / allowed
     n = len(design.states)
-    print(f"{name}: {n} states, {len(design.plans.H)} rows, {seconds:.1f} s")
+    print(f"{name}: {n} states, {len(design.step_rows.radii)} rows, {seconds:.1f} s")
     judged(
         f"  share covered, of the {allowed:.0%} of the limits that the true plant allows",
         share,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from plantguard_runtime.c.compiler import load_library
+from plantguard_runtime.c.model_run import ModelRun
 from plantguard_runtime.c.tables import kernel_sources
 from plantguard_runtime.core.decision import Reason
 from plantguard_runtime.core.design import Array, Design
@@ -40,26 +41,20 @@ Player = Callable[[Run], Array]  # microseconds for each sample, or NaN where it
 
 
 def hostile_run(design: Design, guard: Guard, pattern: str, random: np.random.Generator) -> Run:
-    """Commands at the corners of their limits, on the centre model with extreme disturbances."""
-    states, inputs, n = design.states, design.inputs, len(design.states)
-    x, transition = (
-        point_covered(design, random.normal(size=n), 0.9),
-        design.history.transition(design.model.centre, len(inputs)),
-    )
-    memory = design.history.at_rest(states.scaled(x), inputs.scaled(design.resting_input(x)))
-    rows, reasons, (H, h) = [], [], design.input_cuts
+    """Commands at the corners of their limits, on the centre model with extreme disturbances and random loads."""
+    inputs, vertices, (H, h) = design.inputs, design.model.disturbance, design.input_cuts
+    plant = ModelRun(design, point_covered(design, random.normal(size=len(design.states)), 0.9))
+    rows, reasons = [], []
     guard.reset()
     for k in range(RUN):
         if k % _HELD[pattern] == 0:
             corner = inputs.scaled(np.where(random.random(len(inputs)) < 0.5, inputs.lower, inputs.upper))
-            command = np.clip(
-                inputs.unscaled(corner / (1.001 * H @ corner / h).max(initial=1.0)), inputs.lower, inputs.upper
-            )
-        decision = guard.step(x := states.unscaled(memory[:n]), command)
-        rows.append((x, command, np.concatenate([memory, inputs.scaled(command), [1.0]])))
+            wish = inputs.unscaled(corner / (1.001 * H @ corner / h).max(initial=1.0))
+        x, command = plant.reading, plant.within_reach(np.clip(wish, inputs.lower, inputs.upper))
+        decision = guard.step(x, command)
+        rows.append((x, command, design.layout.point(plant.memory, inputs.scaled(command))))
         reasons.append(decision.reason)
-        memory = transition @ np.concatenate([memory, inputs.scaled(decision.u), [1.0]])
-        memory[:n] += design.model.disturbance[random.integers(len(design.model.disturbance))]
+        plant.step(decision.u, vertices[random.integers(len(vertices))], random.uniform(-1, 1, len(design.loads)))
     readings, commands, z = map(np.array, zip(*rows, strict=True))
     return Run(readings, commands, z, reasons)
 
@@ -101,7 +96,7 @@ def daqp_player(design: Design) -> Player:
         problems, times = [], np.full(len(run.z), np.nan)
         planner.reset()
         for z in run.z:
-            values, u = (rows.rows @ np.append(z, rows.shift @ planner.plan))[moves], z[-1 - m : -1]
+            values, u = (rows.rows @ np.append(z, rows.shift @ planner.plan))[moves], z[design.layout.input]
             upper, lower = (aims - values) / rows.lengths[moves], (-aims - values) / rows.lengths[moves]
             problems.append((np.append(rows.input_upper - u, upper), np.append(rows.input_lower - u, lower)))
             planner.find(z, exact=True)
@@ -117,24 +112,23 @@ def cvxpy_player(design: Design) -> Player:
     """The usual predictive filter: the nearest first input of a sequence that keeps the limits and ends at rest."""
     import cvxpy
 
-    n, m, size, rows = len(design.states), len(design.inputs), design.memory_size, design.step_rows
-    transition, (H, h) = design.history.transition(design.model.centre, m), design.limits
-    x, u, given = cvxpy.Variable((HORIZON + 1, size)), cvxpy.Variable((HORIZON + 1, m)), cvxpy.Parameter(size + m)
-    rules: list[Any] = [x[0] == given[:size]]
+    layout, rows, (H, h) = design.layout, design.step_rows, design.limits
+    transition, given = layout.transition(design.model.centre), cvxpy.Parameter(layout.width)
+    x, u = cvxpy.Variable((HORIZON + 1, layout.size)), cvxpy.Variable((HORIZON + 1, layout.inputs))
+    rules: list[Any] = [x[0] == given[layout.memory]]
     for k in range(HORIZON + 1):
-        after = transition[:, :size] @ x[k] + transition[:, size:-1] @ u[k] + transition[:, -1]
         rules += [
-            x[min(k + 1, HORIZON)] == after,
+            x[min(k + 1, HORIZON)] == transition @ cvxpy.hstack([x[k], u[k], np.ones(1)]),
             u[k] >= rows.input_lower,
             u[k] <= rows.input_upper,
-            H @ x[k, :n] <= h,
+            H @ x[k, layout.reading] <= h,
         ]
-    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(u[0] - given[size:])), rules)
+    problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(u[0] - given[layout.input])), rules)
 
     def solve(z: Array) -> float:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(cvxpy.SolverError):
             start = time.perf_counter_ns()
-            given.value = z[:-1]
+            given.value = z
             problem.solve(solver="OSQP", warm_start=True, polishing=False)
         return (time.perf_counter_ns() - start) / 1e3
 

@@ -14,6 +14,7 @@ from ..core.points import point_covered
 from ..core.points import point_in_level as point_in_level
 from ..errors import InputError
 from ..guard import Guard
+from .model_run import ModelRun
 from .tables import kernel_sources, literal, template
 
 _VECTORS = 96  # two rounds of every kind of fault, in a few kB of flash
@@ -24,7 +25,7 @@ def _start(design: Design, k: int, random: np.random.Generator) -> Array:
     level, depth = (0, 0.5) if k % 2 == 0 else (int(random.integers(design.depth + 1)), 0.995)
     level, depth = (design.depth, 3.0) if k % 45 == 15 else (level, depth)
     direction = random.normal(size=len(design.states))
-    return point_covered(design, direction, depth) if design.plans else point_in_level(design, level, direction, depth)
+    return point_in_level(design, level, direction, depth) if design.levels else point_covered(design, direction, depth)
 
 
 def _vectors(design: Design) -> Iterator[str]:
@@ -33,26 +34,26 @@ def _vectors(design: Design) -> Iterator[str]:
     Each run under the filter starts afresh and at rest, so that the engines' small differences cannot add up.
     """
     random, guard, detector = np.random.default_rng(0), Guard(design, on_fault="report"), Detector(design)
-    states, inputs, run = design.states, design.inputs, 3 if design.plans is None else 4 + max(design.history)
-    transition = design.history.transition(design.model.centre, len(inputs))
+    inputs, restarts = design.inputs, design.policy == "filter"
+    run = 4 + design.layout.lags if restarts else 3
     for k in range(_VECTORS):
-        fresh = k % run == 0 and design.plans is not None
+        fresh = k % run == 0 and restarts
         if k % run == 0:
-            x = _start(design, 3 * (k // run), random)
-            memory = design.history.at_rest(states.scaled(x), inputs.scaled(design.resting_input(x)))
+            plant = ModelRun(design, _start(design, 3 * (k // run), random))
         if fresh:
             guard.reset()
         command = random.uniform(inputs.lower, inputs.upper)
+        command = command if k % 8 == 3 else plant.within_reach(command)
         command[0] = {7: np.nan, 13: -np.inf, 19: inputs.upper[0] + inputs.scale[0]}.get(k % 48, command[0])
-        reading = np.full(len(states), {31: np.nan, 62: 1e300}[k]) if k in (31, 62) else x
+        reading = np.full(len(design.readings), {31: np.nan, 62: 1e300}[k]) if k in (31, 62) else plant.reading
         sent, flag = None if k % 48 == 25 else command, k % 48 == 37
         alarm = detector.check(reading)
         detector.expect(reading, sent)
-        u, _, reason, level = guard.step(reading, sent, flag)
-        facts = fresh, sent is not None, flag, alarm, REASONS.index(reason), level, FAULTS.index(guard.health.fault)
-        yield f"    {{{literal(reading)}, {literal(command)}, {literal(u)}, {', '.join(str(int(v)) for v in facts)}}},"
-        memory = transition @ np.concatenate([memory, inputs.scaled(u), [1.0]])
-        x = states.unscaled(memory[: len(states)])
+        u, emergency, reason, level = guard.step(reading, sent, flag)
+        facts = fresh, sent is not None, flag, alarm, emergency, REASONS.index(reason), level
+        numbers = ", ".join(str(int(fact)) for fact in (*facts, FAULTS.index(guard.health.fault)))
+        yield f"    {{{literal(reading)}, {literal(command)}, {literal(u)}, {numbers}}},"
+        plant.step(u, np.zeros(len(design.states)), random.uniform(-1, 1, len(design.loads)))
 
 
 def kernel(design: Design, single: bool = False) -> dict[str, str]:
@@ -72,11 +73,12 @@ def generate(design: Design, prefix: str = "pg", *, single: bool = False) -> dic
     sources = kernel(design, single) | {
         "pg_example.c": template(
             "example.c",
-            OPERATING_STATE=literal(design.states.operating),
+            OPERATING_STATE=literal(design.readings.operating),
             OPERATING_INPUT=literal(design.inputs.operating),
         ),
         "pg_selftest.c": template(
             "selftest.c",
+            READINGS=len(design.readings),
             COAST=COAST[design.policy],
             TOLERANCE=literal(_AGREEMENT * design.inputs.scale),
             VECTORS="\n".join(_vectors(design)),

@@ -10,8 +10,8 @@
 #include "pg.h"
 
 typedef struct {
-    double x[PG_STATES], command[PG_INPUTS], u[PG_INPUTS];
-    int fresh, has_command, flag, alarm, reason, level, fault;
+    double x[@READINGS@], command[PG_INPUTS], u[PG_INPUTS];
+    int fresh, has_command, flag, alarm, emergency, reason, level, fault;
 } vector;
 
 /* The two engines solve each QP differently, so their inputs agree only this closely. */
@@ -40,7 +40,7 @@ int main(void)
         pg_guard_configure(&guard, 0, @COAST@); /* the vectors jump, which would trip it */
         pg_guard_step(&guard, v->x, command, v->flag, &decision);
         agrees &= (int)decision.reason == v->reason && decision.level == v->level && (int)guard.health.fault == v->fault;
-        agrees &= decision.emergency == (v->reason != PG_ACCEPTED);
+        agrees &= decision.emergency == v->emergency;
         for (int k = 0; k < PG_INPUTS; k++) {
             const double allowed = decision.emergency ? TOLERANCE[k] : 0.0;
             agrees &= decision.u[k] - v->u[k] <= allowed && v->u[k] - decision.u[k] <= allowed;
