@@ -1,6 +1,8 @@
+import contextlib
 import json
 import resource
 import signal
+import socket
 
 import numpy as np
 import pytest
@@ -9,10 +11,12 @@ import plantguard
 from plantguard_hil.demo import EXAMPLE
 from plantguard_hil.emulator.modbus_rig import TcpRig
 from plantguard_hil.emulator.processes import Child
-from plantguard_hil.emulator.serial_rig import Rig, built_in_device, scenario_device
+from plantguard_hil.emulator.serial_rig import Rig, built_in_device, scenario_device, true_device
 from plantguard_hil.simulate.scenario import steady_scenario
+from plantguard_hil.simulate.truth import PLANTS, routine_log, write_plant
+from plantguard_runtime.links.datagrams import Datagram, Message, pack, unpack
 from plantguard_runtime.links.modbus.map_file import read_map
-from rig_bench import served
+from rig_bench import repeating, served
 from support import GENERATED, wait_for, within
 
 
@@ -97,6 +101,82 @@ def test_over_modbus_the_log_holds_the_inputs_as_the_registers_rounded_them(cli,
     assert (status, "has no [heartbeat]" in errors, device.u.tolist()) == (0, True, [1, 2])
     assert rows[:-1, 3:].tolist() == np.array(device.path)[:, 2:].tolist()
     assert rows[:-1, 1:3] == pytest.approx(np.array(device.path)[:, :2], abs=0.04)
+
+
+def everyday(plant, folder):
+    device = true_device(plant, 0, 1.0, True)
+    device.path = []
+    path = write_plant(plant, folder, routine_log(plant, rows=10))
+    (folder / "log.csv").unlink()
+    return device, path
+
+
+@pytest.mark.parametrize("name", ["house", "exchanger", "cold-room"])
+def test_it_logs_the_loads_and_gives_an_actuator_only_what_it_can_take(cli, tmp_path, name):
+    plant = PLANTS[name]
+    device, path = everyday(plant, tmp_path)
+    status, _, _, rows = collect(cli, path, serial(device), "--lock-step", "--samples", 400)
+    (low,), (high,) = plant.column("state", "min"), plant.column("state", "max")
+    assert (status, device.actuators.unfollowed, rows.shape[1]) == (0, 0, 3 + len(plant.loads))
+    assert low < device.history.lowest[0] < device.history.highest[0] - (high - low) / 4
+    assert device.history.highest[0] < high
+    assert rows[:-1, -1] == pytest.approx(np.array(device.path)[:, -1])
+    for load, waves in zip(rows.T[2:], plant.loads, strict=False):
+        assert 0 < np.abs(load - waves.mean).max() < 1.1 * sum(size for size, _ in waves.waves)
+
+
+@contextlib.contextmanager
+def running_controller(plant, start, commands):
+    """The plant's own controller at its first set-point, over datagrams of version 1."""
+    controller = plant.controller(plant.drive(start))
+
+    def answer():
+        with contextlib.suppress(TimeoutError):
+            data, sender = endpoint.recvfrom(1000)
+            heard = unpack(data, None)
+            if heard.sequence not in commands:
+                commands[heard.sequence] = controller(heard.values, plant.set_point(0), heard.sequence)
+            reply = Datagram(Message.COMMAND, False, heard.session, 0, heard.sequence, commands[heard.sequence])
+            endpoint.sendto(pack(reply, None), sender)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as endpoint:
+        endpoint.bind(("127.0.0.1", 0))
+        endpoint.settimeout(0.05)
+        with repeating(answer):
+            yield f"127.0.0.1:{endpoint.getsockname()[1]}"
+
+
+def test_a_small_dither_is_added_to_a_running_controllers_commands(cli, tmp_path):
+    dither = 0.1
+    plant, commands = PLANTS["one-set-point"], {}
+    device, path = everyday(plant, tmp_path)
+    with running_controller(plant, device.u, commands) as address, served(serial(device)) as line:
+        options = "--port", line.port, "--lock-step", "--controller", address, "--dither", dither, "--samples", 1200
+        result = json.loads(cli("collect", path, "-o", tmp_path / "log.csv", *options, "--json")[1])
+    added = np.array(device.path)[:, 1] - np.ravel(list(commands.values()))[:-1]
+    assert (result["complete"], np.abs(added).max()) == (True, pytest.approx(100 * dither, abs=1e-4))
+    assert result["enough"] == (not result["lack"])
+    assert 50 < device.history.lowest[0] < device.history.highest[0] < 54
+
+
+def test_with_no_controller_it_says_so_and_an_input_row_after_is_written_so(cli, tmp_path):
+    device, path = tanks(), plant_file(tmp_path)
+    path.write_text(path.read_text() + '[data]\ninput_row = "after"\n')
+    rows = collect(cli, path, serial(device), "--lock-step", "--samples", 12)[3]
+    assert rows[1:, 3:] == pytest.approx(np.array(device.path)[:, 2:])
+    with socket.socket(type=socket.SOCK_DGRAM) as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        options = "--controller", f"127.0.0.1:{deaf.getsockname()[1]}", "--window", 0.05, "--wait", 0, "--force"
+        status, errors, *_ = collect(cli, path, serial(tanks()), "--lock-step", *options)
+    assert (status, "the controller gave no command" in errors) == (1, True)
+
+
+def test_it_pauses_while_an_operator_has_the_plant(cli, tmp_path):
+    device = tanks()
+    device.manual_steps = range(5, 9)
+    status, _, _, rows = collect(cli, plant_file(tmp_path), serial(device), "--lock-step", "--samples", 10)
+    assert (status, (rows[:, 0] / 2).tolist()) == (0, [0, 1, 2, 3, 4, 9, 10, 11, 12, 13])
+    assert np.ptp(np.array(device.path)[4:9, 2:], axis=0).tolist() == [0, 0]
 
 
 def test_behind_a_guard_the_plant_stays_in_its_domain(cli, tmp_path, two_tank):

@@ -1,11 +1,13 @@
 """Choose inputs that teach the most about a plant, while keeping it away from its limits."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantguard_offline.sets.problem_setup import scaled_cuts
 from plantguard_offline.spec.plant import Plant
 from plantguard_runtime.core.design import Array, Polytope, box, intersect
 
+from .moves import dwell_samples, most_moves
 from .rough_model import LONGEST, Fit, RoughModel
 
 ROAM, TURN, STOP = 0.8, 0.88, 0.97  # shares of the way from the operating point to a limit
@@ -28,6 +30,21 @@ _HORIZON = 80  # samples that a turn may take
 _FAR = 1e3  # half-ranges: keeps the forecast of an unstable fit finite
 
 
+def limit_rows(plant: Plant) -> Array:
+    """Each row gives a scaled state's share of the way from the operating point to a limit."""
+    states = plant.states
+    ends = box(states.scaled(states.lower), states.scaled(states.upper))
+    H, h = intersect(ends, scaled_cuts(plant.state_cuts, states))
+    rows: Array = H / (h - np.abs(H) @ (plant.sensor_error / states.scale))[:, None]
+    return rows
+
+
+def protected_rows(plant: Plant) -> NDArray[np.bool_]:
+    """Which of `limit_rows` must be kept."""
+    ends = [word != other for other in ("min", "max") for word in plant.protect]
+    return np.array(ends + [True] * len(plant.state_cuts.h))
+
+
 class Exciter:
     """Small random inputs at first, which grow. Once a rough model exists, it steers to random goals.
 
@@ -37,10 +54,9 @@ class Exciter:
 
     def __init__(self, plant: Plant, amplitude: float, hold: int | None, seed: int, guarded: bool = False) -> None:
         states, inputs = self._states, self._inputs = plant.states, plant.inputs
-        H, h = intersect(
-            box(states.scaled(states.lower), states.scaled(states.upper)), scaled_cuts(plant.state_cuts, states)
-        )
-        self._limits = H / (h - np.abs(H) @ (plant.sensor_error / states.scale))[:, None]
+        self._limits, self._is_kept = limit_rows(plant), protected_rows(plant)
+        self._most_move, self._dwell = most_moves(plant) / inputs.scale, max(dwell_samples(plant))
+        self._applied = np.zeros(len(inputs))
         self._cuts: Polytope = scaled_cuts(plant.input_cuts, inputs)
         self._lower, self._upper = amplitude * inputs.scaled(inputs.lower), amplitude * inputs.scaled(inputs.upper)
         self._hold, self._random, self._guarded = hold, np.random.default_rng(seed), guarded
@@ -48,7 +64,7 @@ class Exciter:
         self._u, self._goal, self._first = np.zeros(len(inputs)), np.zeros(len(states)), np.zeros(len(states))
         self._boldness, self._slowness = 1.0 if guarded else _FIRST_BOLDNESS, _HOLDS[0]
         # For each limit: how near the plant has been, and whether it started near and has not yet come in.
-        self._been, self._arriving = np.zeros(len(H)), np.ones(len(H), bool)
+        self._been, self._arriving = np.zeros(len(self._limits)), np.ones(len(self._limits), bool)
         self._reach, self._overshoot, self._moved, self._force = _FIRST_REACH, 0.0, 0.0, self._boldness
         self._left = self._holds = self._goal_until = self._refit_at = 0
 
@@ -58,7 +74,8 @@ class Exciter:
 
     def applied(self, u: Array) -> None:
         """Call if the input that was applied is not the one that `next_input` gave."""
-        self._model.correct(self._inputs.scaled(u))
+        self._applied = self._inputs.scaled(u)
+        self._model.correct(self._applied)
 
     def learn(self) -> None:
         """The slow part of a sample. Call it once the input is out, or `next_input` will when it must."""
@@ -71,7 +88,7 @@ class Exciter:
 
     def next_input(self, reading: Array) -> Array | None:
         """None when the state is at a limit, or about to be."""
-        model, x = self._model, self._states.scaled(reading)
+        model, x = self._model, self._states.scaled(reading[: len(self._states)])
         self.learn()
         self._first = self._first if model.steps else x
         model.see(x)
@@ -79,7 +96,7 @@ class Exciter:
         self._arriving &= nearness > ROAM
         straying = (~self._arriving & (nearness > np.maximum(self._been, _QUIET))).any()
         self._been = np.maximum(self._been, np.where(self._arriving, 0.0, nearness))
-        if not (nearness < np.where(self._arriving, 1.0, STOP)).all():
+        if not (nearness < np.where(self._arriving, 1.0, STOP))[self._is_kept].all():
             return None
         self._embolden(np.minimum(self._limits @ (x - self._first), nearness).max(), nearness)
         # A young model may have missed a dead time, and would then overshoot. It is used only on a plant that keeps
@@ -89,7 +106,7 @@ class Exciter:
             self._steer(model.fit, x)
         else:
             ahead = nearness + _COASTING * self._limits @ model.drift(min(model.steps, _COASTING))
-            if not self._guarded and (ahead[~self._arriving] >= 1).any():
+            if not self._guarded and (ahead[~self._arriving & self._is_kept] >= 1).any():
                 return None
             if self._left <= 0:
                 longest = _FIRST_HOLDS[model.mature]
@@ -124,9 +141,10 @@ class Exciter:
         n = len(self._goal)
         s = np.tile(self._model.start(fit.history, np.zeros(n)), (len(inputs), 1))
         peaks = np.full((len(inputs), len(self._limits)), -np.inf)
-        before = np.abs(peaks)
+        before, u, samples = np.abs(peaks), self._applied, samples + self._dwell - 1
         for k in range(_HORIZON):
-            u = inputs if k < samples else self._allowed(s @ fit.law.T)
+            wanted = inputs if k < samples else self._allowed(s @ fit.law.T)
+            u = np.minimum(np.maximum(wanted, u - self._most_move), u + self._most_move)
             s = np.minimum(np.maximum(s @ fit.A.T + u @ fit.B.T, -_FAR), _FAR)
             nearness = s[:, :n] @ self._limits.T
             peaks = np.maximum(peaks, nearness)

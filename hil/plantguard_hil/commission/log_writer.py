@@ -5,6 +5,8 @@ import queue
 import threading
 from pathlib import Path
 
+import numpy as np
+
 from plantguard_offline.readers.stamps import SECONDS, header_time_unit
 from plantguard_offline.spec.plant import Plant
 from plantguard_runtime.core.design import Array
@@ -20,8 +22,11 @@ class Layout:
 
     def __init__(self, plant: Plant, input_delay: float | None) -> None:
         self._plant = plant
-        columns = ("t" if plant.time_column is None else plant.time_column, *plant.columns)
-        names = ("t", *plant.states.names, *plant.inputs.names)
+        clock = "t"
+        while clock in {str(title).casefold() for title in (*plant.names, *plant.columns)}:
+            clock += "_"
+        columns = (clock if plant.time_column is None else plant.time_column, *plant.columns)
+        names = (clock, *plant.names)
         taken = [column - 1 for column in columns if isinstance(column, int)]
         self._width = max([len(columns), *(place + 1 for place in taken)])
         free = (place for place in range(self._width) if place not in taken)
@@ -35,7 +40,11 @@ class Layout:
         by_place = dict(zip(self._places, cells, strict=True))
         return csv_line([by_place.get(place, filler) for place in range(self._width)])
 
-    def row(self, k: int, values: Array, after_gap: bool) -> str:
+    def row(self, k: int, values: Array, after_gap: bool, before: Array | None = None) -> str:
+        """`before` is the row of sample k - 1, whose input belongs here if the plant file says so."""
+        if self._plant.data.input_row == "after":
+            count = len(self._plant.inputs)
+            values = np.append(values[:-count], np.full(count, np.nan) if before is None else before[-count:])
         gap = "\n" if after_gap and self._plant.time_column is None else ""  # with no clock, that is what marks one
         return gap + self._line([float(f"{k * self._plant.sample_time / self._per_unit:.12g}"), *values.tolist()], "")
 
@@ -80,12 +89,13 @@ class LogWriter:
 
     def _append(self, descriptor: int, row: tuple[int, Array] | None) -> None:
         start = end = len(self._layout.header.encode())
-        last, after_gap = -1, False
+        last, after_gap, before, latest = -1, False, None, None
         while row is not None:
             k, values = row
             if k != last:
                 start, after_gap, last = end, k != last + 1, k
-            line = self._layout.row(k, values, after_gap).encode()
+                before = None if after_gap else latest
+            line, latest = self._layout.row(k, values, after_gap, before).encode(), values
             try:
                 if start != end:
                     os.ftruncate(descriptor, start)

@@ -91,7 +91,8 @@ class Session:
         self._trouble: LinkError = RigAbsent("the session is still being made")
         self._silent, self._heard_at = 0, 0.0
         self._loop, self._broken = asyncio.new_event_loop(), asyncio.Event()
-        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
         self._keeper = asyncio.run_coroutine_threadsafe(self._keep(), self._loop)
 
     def read(self, nodes: list[Node], patience: float) -> list[Value]:
@@ -123,11 +124,18 @@ class Session:
                 raise RigAbsent(f"the server answered {status.name} to a write of {node}")
 
     def close(self) -> None:
-        self._keeper.cancel()
-        if self._client is not None:
-            with contextlib.suppress(Exception):
-                asyncio.run_coroutine_threadsafe(self._client.disconnect(), self._loop).result(_GOODBYE)
+        asyncio.run_coroutine_threadsafe(self._end(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    async def _end(self) -> None:
+        if self._client is not None:
+            await _hang_up(self._client)
+        while others := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in others:
+                task.cancel()
+            await asyncio.wait(others, timeout=_GOODBYE)
 
     def _ask(self, request: Callable[[Any], Coroutine[Any, Any, _Result]], patience: float) -> _Result:
         return asyncio.run_coroutine_threadsafe(self._answer(request, patience), self._loop).result()
@@ -167,12 +175,12 @@ class Session:
                 self._trouble = error
             except Exception as error:
                 self._trouble = await self._diagnose(error)
-            with contextlib.suppress(Exception):
-                await asyncio.wait_for(client.disconnect(), _GOODBYE)
-            _abort(client)
+            await _hang_up(client)
             await asyncio.sleep(RETRY if isinstance(self._trouble, RigAbsent) else _AFTER_REFUSAL)
 
     async def _connect(self, client: Any) -> None:
+        if not self.types and (refusal := await self._unfit_offers()):
+            raise refusal
         if self._credentials:
             self._credentials.secure(client)
         await client.connect()
@@ -190,11 +198,26 @@ class Session:
         self._ids, self.types = dict(zip(self._nodes, ids, strict=True)), types
 
     async def _diagnose(self, error: Exception) -> LinkError:
-        """A server that cannot decrypt a request only hangs up, so what it offers is asked in the clear."""
+        for sign, cure in _CURES.items():
+            if sign in _words(error):
+                return await self._unfit_offers() or LinkError(
+                    f"the server refused the session ({_words(error)}). {cure}"
+                )
+        if self.types and not isinstance(
+            error, ConnectionRefusedError
+        ):  # it may have come back with another certificate
+            return await self._unfit_offers() or RigAbsent(_words(error))
+        return RigAbsent(_words(error))
+
+    async def _unfit_offers(self) -> LinkError | None:
+        """A server that cannot decrypt a request says nothing, so what it offers is asked in the clear.
+
+        The answer only chooses an error's words. Trust rests on the handshake.
+        """
         try:
             offers = await Client(self._url, timeout=_HANDSHAKE).connect_and_get_server_endpoints()
         except Exception:
-            return RigAbsent(_words(error))
+            return None
         mine = self._credentials
         mode = ua.MessageSecurityMode.SignAndEncrypt if mine else ua.MessageSecurityMode.None_
         offers = [
@@ -210,10 +233,7 @@ class Session:
                     f"the server's certificate is not {mine.security.server_certificate}. "
                     f"It shows one with the SHA-256 fingerprint {certificates.fingerprint(shown)}"
                 )
-        for sign, cure in _CURES.items():
-            if sign in _words(error):
-                return LinkError(f"the server refused the session ({_words(error)}). {cure}")
-        return RigAbsent(_words(error))
+        return None
 
 
 def node_id(node: Node, spaces: list[str]) -> Any:
@@ -257,6 +277,12 @@ def _value(result: Any, now: datetime.datetime) -> Value:
     usable = status.is_good() and isinstance(raw, int | float)
     age = max((now - stamps[0]).total_seconds(), 0.0) if stamps else 0.0
     return Value(float(raw) if usable else None, status.name, stamps[0] if stamps else None, age)
+
+
+async def _hang_up(client: Any) -> None:
+    with contextlib.suppress(Exception):
+        await asyncio.wait_for(client.disconnect(), _GOODBYE)
+    _abort(client)
 
 
 def _abort(client: Any) -> None:

@@ -78,8 +78,9 @@ def test_a_late_reply_never_passes_for_a_later_one_and_a_lost_reading_can_be_bri
     with Bench(kind, tmp_path) as bench:
         rig, numbers = bench.switch_on().open(period=0.4 if kind == "tclab" else 2.0, window=0.2), itertools.count()
         drive(rig, numbers, [30.0, 40.0])
+        k = next(numbers)
         with bench.stalled():
-            assert rig.sample(k := next(numbers), soon(0.05)) is None
+            assert rig.sample(k, soon(0.05)) is None
             time.sleep(0.45 if kind == "tclab" else 0)  # so that the call is interrupted
         if kind != "tclab":
             rig.command(k, np.array([35.0, 45.0]))
@@ -102,7 +103,8 @@ def test_in_manual_no_input_is_written_and_read_only_writes_nothing_at_all(bench
     bench.set_manual(True)
     operators = [70, 80] if bench.kind == "firmware" else [30, 40]
     for act in lambda k: rig.command(k, np.full(2, 9.0)), rig.watch, lambda k: rig.stop(FAILSAFE), rig.watch:
-        assert (applied(rig, k := next(numbers)), rig.manual) == (pytest.approx(operators), True)
+        k = next(numbers)
+        assert (applied(rig, k), rig.manual) == (pytest.approx(operators), True)
         assert rig.read_back(soon()) == pytest.approx(operators)
         act(k)
     bench.set_manual(False)
@@ -115,7 +117,8 @@ def test_in_manual_no_input_is_written_and_read_only_writes_nothing_at_all(bench
     before, shadow = bench.writes, bench.open(read_only=True)
     shadow.connect(60)
     for act in lambda k: shadow.command(k, np.full(2, 9.0)), shadow.watch, lambda k: shadow.stop(np.zeros(2)):
-        assert shadow.sample(k := next(numbers), soon()) is not None
+        k = next(numbers)
+        assert shadow.sample(k, soon()) is not None
         assert shadow.read_back(soon()) == pytest.approx(FAILSAFE)
         act(k)
     shadow.close()
