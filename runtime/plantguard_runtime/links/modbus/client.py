@@ -12,6 +12,7 @@ from .rtu import Bus
 
 _TCP_PORT = 502
 _BUSY_PAUSE = 0.002  # seconds before a busy device is asked again. It doubles, so as not to keep the device busy.
+_LEARNING = 0.25  # the weight of each new round trip, so that one pause does not pass for a slow device
 _SILENT_REQUESTS, _SILENCE = 3, 1.0  # in a row, and seconds, before a connection is made afresh
 
 
@@ -47,15 +48,16 @@ class _Connection:
         self._line, self._codec, self._pending, self._transaction = line, Codec(rtu=False, server=False), b"", 0
         self.heard_at, self.damaged = time.monotonic(), False
         self.misfit: Message | None = None  # a reply that did not fit its request
+        self._round_trip = 0.0
 
     def duration(self, request: Message) -> float:
-        return 0.0
+        return self._round_trip
 
     def settle(self, deadline: float) -> None:
         return
 
     def ask(self, request: Message, deadline: float) -> Message | None:
-        self._transaction = self._transaction % 0xFFFF + 1
+        self._transaction, sent_at = self._transaction % 0xFFFF + 1, time.monotonic()
         self._line.write(self._codec.pack(request._replace(transaction=self._transaction)))
         try:
             while data := self._line.read(deadline):
@@ -64,6 +66,7 @@ class _Connection:
                 while reply is not None and reply.transaction != self._transaction:
                     reply, self._pending = self._codec.take(self._pending)
                 if reply is not None and reply.answers(request):
+                    self._round_trip += _LEARNING * (self.heard_at - sent_at - self._round_trip)
                     return reply
                 self.misfit = reply
                 if reply is not None or self.heard_at >= deadline:
@@ -94,7 +97,7 @@ class Client:
         return damaged
 
     def read_time(self, blocks: Sequence[Block]) -> float:
-        """How long reading these keeps a serial line."""
+        """How long reading these usually takes."""
         return sum(self._wire.duration(self._reading(block)) for block in blocks)
 
     def write_time(self, blocks: Sequence[Block], function: int) -> float:

@@ -38,11 +38,14 @@ class Nodes:
         self._stamped: dict[Node, tuple[object, float]] = {}  # each node's latest stamp, and when it was first seen
         self._beat: int | None = None
         self._flag_is_known = mapped.manual is None
-        self.facts_for_guard: dict[str, object] = {}
+        self.facts: dict[str, object] = {}
 
     def _fetch(self) -> None:
-        self._values = {}
+        self._values, self.facts = {}, {}
         self._values = dict(zip(self._wanted, self._session.read(self._wanted, self._patience), strict=True))
+        self._check_spans()
+        mapped = self._map
+        self.facts = {"types": [self._session.types[node] for node in mapped.states + mapped.loads + mapped.inputs]}
 
     def in_manual(self) -> bool:
         if (flag := self._map.manual) is None:
@@ -56,13 +59,11 @@ class Nodes:
     def read(self) -> list[float]:
         if self._map.manual is None:
             self._fetch()
-        self._check_spans()
         for node in self._map.states:
             if doubt := self._doubt(node):
                 raise RigAbsent(doubt)
         doubts = {node: doubt for node in self._map.loads if (doubt := self._doubt(node))}
-        types = [self._session.types[node] for node in self._map.states + self._map.loads + self._map.inputs]
-        self.facts_for_guard = {"types": types, "doubts": list(doubts.values())[:1]}
+        self.facts["doubts"] = list(doubts.values())[:1]
         nodes = self._map.states + self._map.loads
         return [math.nan if node in doubts else _scaled(node, self._values[node]) for node in nodes]
 
@@ -77,7 +78,7 @@ class Nodes:
         raws = {node: (value - node.offset) / node.scale for node, value in zip(self._map.inputs, u, strict=True)}
         self._session.write(raws, self._patience)
 
-    def guard_is_alive(self) -> None:
+    def beat(self) -> None:
         if (node := self._map.heartbeat) is None or node not in self._session.types:
             return
         if self._beat is None:  # go on from the last run's count, so that the first beat is a change

@@ -93,8 +93,7 @@ class OpcUaRig(ClassRig):
             period=spec.period,
             patience=max(spec.window, _SHORTEST_REQUEST),
         )
-        # A session that is lost, or a sensor that is bad, is not cured by a new process.
-        self._label, self._orders = url, self._orders._replace(bridges=True, remakes=False)
+        self._label, self._orders = url, self._orders._replace(bridges=True, is_session=True)
         self._round: InputRounder | None = None  # known once the server has told its types
         self._types: list[str] = []
         if mapped.heartbeat is None and not spec.read_only:
@@ -104,11 +103,11 @@ class OpcUaRig(ClassRig):
         return super().nearest(u) if self._round is None else self._round(u)
 
     def connect(self, patience: float) -> None:
-        """A server whose sensor is bad just now is absent too: it is taken when it has a reading."""
+        """The troubles of a session that is still being made are not worth a warning."""
         end, warnings = time.monotonic() + patience, self.take_warnings()
         try:
             super().connect(patience)
-            while "x" not in (self._ask("read", math.inf, max(end, time.monotonic() + RETRY)) or {}):
+            while not (self._ask("read", math.inf, max(end, time.monotonic() + RETRY)) or {}).get("facts"):
                 if time.monotonic() >= end:
                     raise RigAbsent(f"No rig answers on {self._label}: {self._trouble}. Correct it, or raise --wait.")
                 time.sleep(RETRY)
@@ -125,7 +124,7 @@ class OpcUaRig(ClassRig):
         return super()._sent(u) if self._round is None else list(self._round.send(u))
 
     def _learn(self, facts: dict[str, Any]) -> None:
-        self.warn(*(f"{self._label}: {doubt}." for doubt in facts["doubts"]))
+        self.warn(*(f"{self._label}: {doubt}." for doubt in facts.get("doubts", ())))
         if facts["types"] == self._types:
             return
         mapped, count = self._map, len(self._spec.reading_names)

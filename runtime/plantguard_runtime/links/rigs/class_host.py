@@ -48,7 +48,7 @@ class Orders(NamedTuple):
     read_only: bool = False
     watching: bool = False  # an earlier host had left the plant to an operator
     bridges: bool = False  # a failed reading is for the guard to answer
-    remakes: bool = True  # a class that keeps failing is made afresh
+    is_session: bool = False  # with a server: it mends itself, tells `facts`, and its close() writes nothing
 
 
 class _Hung(BaseException):
@@ -107,7 +107,7 @@ class _Host:
         self._expiry = math.inf  # of the input in force; infinite while that is the fail-safe one
         self._failures, self._failing_since = 0, 0.0
         self._manual, self._watching = False, orders.watching or orders.read_only  # on the class's word, and the loop's
-        self._may_close = not orders.read_only
+        self._knows_read_only = False
 
     def tell(self, **message: object) -> None:
         with contextlib.suppress(OSError):
@@ -129,7 +129,7 @@ class _Host:
         }
         wanted = inspect.signature(kind).parameters
         keywords = {key: value for key, value in (offered | orders.options).items() if key in wanted}
-        self._may_close |= "read_only" in keywords  # else its close() might switch the outputs off
+        self._knows_read_only = "read_only" in keywords
         self._rig = _call(f"{orders.name}()", START_TIME, lambda: kind(**keywords))
 
     def _method(self, name: str, *arguments: object) -> Any:
@@ -194,8 +194,7 @@ class _Host:
                 self._plant_time = request["sequence"] * orders.sample_time
                 self._ask_manual()
                 x = self._numbers("read", orders.states, orders.loads)
-                facts = getattr(self._rig, "facts_for_guard", None)
-                self.tell(number=number, x=x, manual=self._manual, facts=facts)
+                self.tell(number=number, x=x, **self._news())
                 if self._watching or self._manual:
                     self._failures = 0
             elif action == "read back":
@@ -211,7 +210,10 @@ class _Host:
             )  # first, since the fail-safe write may hang too
             if writes or (action == "read" and not orders.bridges):
                 self.fall_back()
-            self._fail(str(failure), number=number, lost=writes, manual=self._manual)
+            self._fail(str(failure), number=number, lost=writes, **self._news())
+
+    def _news(self) -> dict[str, object]:
+        return {"manual": self._manual, "facts": self._rig.facts if self._orders.is_session else None}
 
     def _write(self, request: dict[str, Any]) -> None:
         orders, self._watching = self._orders, False
@@ -226,9 +228,9 @@ class _Host:
             self._failures = 0
 
     def _show_life(self, request: dict[str, Any]) -> None:
-        if hasattr(self._rig, "guard_is_alive") and not self._orders.read_only and time.monotonic() <= request["until"]:
+        if self._orders.is_session and not self._orders.read_only and time.monotonic() <= request["until"]:
             try:
-                self._method("guard_is_alive")
+                self._method("beat")
             except _Failed as failure:
                 self.tell(trouble=str(failure))
 
@@ -237,7 +239,7 @@ class _Host:
 
     def serve(self) -> None:
         """Until the loop has gone, or the class keeps failing."""
-        while not (self._orders.remakes and self._keeps_failing()):
+        while self._orders.is_session or not self._keeps_failing():
             left = self._expiry - time.monotonic()
             if not select.select([self._line], [], [], None if left == math.inf else max(left, 0))[0]:
                 self.fall_back()
@@ -246,10 +248,16 @@ class _Host:
             else:
                 return
 
+    def _may_close(self) -> bool:
+        """A class's close() may well switch its outputs off."""
+        if self._orders.read_only:
+            return self._knows_read_only
+        return self._orders.is_session or not self._is_left_alone()
+
     def finish(self) -> None:
         if self._expiry != math.inf:
             self.fall_back()
-        if hasattr(self._rig, "close") and self._may_close and (self._orders.read_only or not self._is_left_alone()):
+        if hasattr(self._rig, "close") and self._may_close():
             with contextlib.suppress(_Failed):
                 self._method("close")
 

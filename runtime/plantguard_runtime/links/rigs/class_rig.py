@@ -52,7 +52,7 @@ class ClassRig(Reporter):
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []  # until they have been reaped
         self._line: socket.socket | None = None
-        self._ready = self._ever_ready = self._ever_read = self._driven = self._watching = self.manual = False
+        self._ready = self._ever_ready = self._ever_answered = self._driven = self._watching = self.manual = False
         self._reads_back, self._read_back_time = False, 0.0
         self._trouble, self._next_try, self._heard_by = "it is still starting", 0.0, math.inf
         self._number, self._sequence, self._sampled_at = 0, 0, -math.inf
@@ -130,7 +130,8 @@ class ClassRig(Reporter):
         if self._spec.read_only or self.manual:
             self.watch(self._sequence)
             return
-        now, self._driven, self._watching = time.monotonic(), True, False
+        # A host that has never started has left nothing on, and need not begin with the fail-safe input.
+        now, self._driven, self._watching = time.monotonic(), self._ever_ready, False
         if (
             not self._ready
             or now > until
@@ -214,12 +215,13 @@ class ClassRig(Reporter):
         if message.get("unusable") and not self._ever_ready:
             self._kill()
             raise LinkError(f"Cannot use the rig {self._label}: {message['trouble']}. Write --port FILE.py:NAME.")
-        if message.get("refused") and not self._ever_read:
+        if message.get("refused") and not self._ever_answered:
             self._kill()
             raise LinkError(f"Cannot use the rig {self._label}: {message['trouble']}.")
-        self._ever_read |= "x" in message
         if facts := message.get("facts"):
+            self._ever_answered = True
             self._learn(facts)
+        self._ever_answered |= "x" in message
         self.manual = message.get("manual", self.manual)
         if "trouble" in message:
             self._report(message["trouble"])

@@ -96,12 +96,15 @@ def test_a_bad_status_or_a_stale_value_is_no_reading(plc, tmp_path, monkeypatch)
 
 def test_each_node_is_written_bare_in_its_own_type_and_the_heartbeat_moves_with_each_command(plc, tmp_path):
     url, nodes, put = plc
-    put("h1", 11.5), put("h2", 120), put("beat", 126)
+    put("h1", 11.5, status="BadSensorFailure"), put("h2", 120), put("beat", 126)
     (tmp_path / "map.toml").write_text(PLC)
     wanted, beats = spec(period=60.0, window=20.0, upper=99.9), []
     wanted.inputs.upper[1] = 100
     with contextlib.closing(open_rig(url, wanted, map_file=tmp_path / "map.toml", insecure=True)) as rig:
         rig.connect(60)
+        assert (rig.sample(0, soon()), nodes["pump1"].read_value()) == (None, 0)
+        assert "BadSensorFailure" in rig.take_warnings()[0]
+        put("h1", 11.5)
         for k in range(3):
             rig.sample(k, soon())
             rig.command(k, np.array([99.9, 100.0])) if k < 2 else rig.stop(np.array([99.9, 100.0]))
