@@ -12,7 +12,7 @@
 #error "plantguard must see NaN: build it without -ffast-math"
 #endif
 
-enum { NX = PG_STATES, NU = PG_INPUTS, NZ = PG_POINT, NM = PG_POINT - PG_INPUTS - 1 };
+enum { NX = PG_STATES, NL = PG_LOADS, NU = PG_INPUTS, NZ = PG_POINT, NM = PG_POINT - PG_INPUTS - 1 };
 
 #include "pg_tables.h"
 
@@ -69,54 +69,6 @@ static double support(const reach *next, const double *row)
     return sum;
 }
 
-/* The most that an honest next reading can be, along each of the detector's directions. */
-static void bound(const reach *next, double *bounds)
-{
-    for (int r = 0; r < PG_NORMALS; r++) bounds[r] = support(next, NORMAL[r]) + NORMAL_PUSH[r];
-}
-
-/* ---- The memory: recent readings and inputs, newest first ---- */
-
-static void shift_memory(double *z)
-{
-    for (int i = NM - 1; i >= NX; i--) z[i] = z[SOURCE[i]];
-}
-
-/* Take in a scaled reading. With no past, the plant is taken to have been at rest. */
-static void remember(pg_memory *memory, const double *x)
-{
-    double *z = memory->z;
-    const int filled = !memory->started || memory->guessed > LAGS ? READINGS : 1;
-    if (LAGS > 1 && memory->started) {
-        shift_memory(z);
-    } else if (LAGS > 1) {
-        for (int k = 0; k < NU; k++) {
-            const double rest = clipped(dot(BALANCE[k], x, NX) + BALANCE[k][NX], SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
-            for (int i = NX * READINGS + k; i < NM + NU; i += NU) z[i] = rest;
-        }
-        memory->waiting = LAGS - 1;
-    }
-    for (int i = 0; i < filled; i++) copy(z + i * NX, x, NX);
-    z[NZ - 1] = 1.0;
-    memory->complete = LAGS == 1 || memory->waiting == 0;
-    memory->waiting -= memory->waiting > 0;
-    memory->started = 1;
-    memory->guessed = 0;
-}
-
-/* No reading came. The model's prediction stands in, but over a long gap it would only drift. */
-static void miss(pg_memory *memory, int samples, int unknown)
-{
-    for (int k = 0; LAGS > 1 && memory->started && k < samples && k <= LAGS; k++) {
-        double guess[NX];
-        for (int i = 0; i < NX; i++) guess[i] = memory->guessed < LAGS ? dot(MODEL[i], memory->z, NZ) : memory->z[i];
-        shift_memory(memory->z);
-        copy(memory->z, guess, NX);
-        memory->guessed += memory->guessed <= LAGS;
-    }
-    if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
-}
-
 /* ---- Commands ---- */
 
 static int is_finite(const double *u)
@@ -148,56 +100,292 @@ static void unscale(const double *scaled, double *u)
     for (int k = 0; k < NU; k++) u[k] = clipped(INPUT[k][2] + scaled[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
 }
 
-/* ---- The detector ---- */
+/* ---- The memory, and how far it can be trusted. core/memory.py is its twin. ---- */
+
+static void forget(pg_memory *memory)
+{
+    static const pg_memory EMPTY = {.started = 0};
+    *memory = EMPTY;
+}
+
+static void shift_memory(double *z)
+{
+    for (int i = NM - 1; i >= NX; i--) z[i] = z[SOURCE[i]];
+}
+
+/* Take the loads of a reading x. One that was not read keeps its value. Returns a bit for each of those. */
+static int read_loads(pg_memory *memory, const double *x)
+{
+    int unread = 0;
+    for (int j = 0; j < NL; j++) unread |= !load(x ? x + NX + j : 0, LOAD + j, 1, memory->load + j) << j;
+    return unread;
+}
+
+static double resting_input(const double *x, const double *loads, int k)
+{
+    return dot(BALANCE[k], x, NX) + dot(BALANCE[k] + NX, loads, NL) + BALANCE[k][NX + NL];
+}
+
+/* As if the plant had been moving steadily under the input `to`, and not under `from`. */
+static void add_momentum(double *z, const double *from, const double *to)
+{
+    for (int i = 0; i < NM; i++)
+        for (int k = 0; k < NU; k++) z[i] += MOMENTUM[i][k] * (to[k] - from[k]);
+}
+
+static void first_point(pg_memory *memory, const double *x)
+{
+    double *z = memory->z, rest[NU];
+    for (int k = 0; k < NU; k++) rest[k] = clipped(resting_input(x, memory->load, k), SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
+    for (int i = 0; i < INPUTS_AT; i++) z[i] = x[i % NX];
+    for (int i = INPUTS_AT; i < ERRORS_AT; i++) z[i] = rest[(i - INPUTS_AT) % NU];
+    for (int i = ERRORS_AT; i < LOADS_AT; i++) z[i] = 0.0;
+    for (int lag = 0; lag < LOAD_LAGS; lag++) copy(z + LOADS_AT + lag * NL, memory->load, NL);
+    if (memory->input_known)
+        add_momentum(z, rest, z + NM);
+    else
+        copy(z + NM, rest, NU);
+    copy(memory->assumed, z + NM, NU);
+    z[NZ - 1] = 1.0;
+    memory->waiting = LAGS - 1;
+}
+
+/* The second reading shows how the plant was moving, if it contradicts what was assumed. */
+static void correct_start(pg_memory *memory)
+{
+    double u[NU];
+    int fits = 1;
+    reach next;
+    predict(memory->z, &next);
+    for (int i = 0; i < NX; i++) fits &= magnitude(memory->error[i]) <= BOUND[i][1] + next.spread[i] + MARGIN;
+    for (int k = 0; k < NU; k++)
+        u[k] = clipped(memory->assumed[k] + dot(FROM_ERROR[k], memory->error, NX), SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
+    if (!fits) add_momentum(memory->z, memory->assumed, u);
+}
+
+static void age_doubt(pg_memory *memory, const double *newest)
+{
+    shift_memory(memory->doubt);
+    for (int i = 0; i < NX; i++) memory->doubt[i] = newest ? newest[i] : 0.0;
+    for (int i = ERRORS_AT; i < LOADS_AT + NL; i++) memory->doubt[i] = 0.0;
+}
+
+static void distrust(pg_memory *memory)
+{
+    memory->doubtful = LAGS;
+    if (memory->untrue < LAGS + SETTLING) memory->untrue = LAGS + SETTLING;
+}
+
+static void count_down(pg_memory *memory)
+{
+    if (memory->complete) {
+        memory->starting -= memory->starting > 0;
+        memory->untrue--;
+    } else {
+        memory->starting = memory->untrue = SETTLING;
+        for (int i = 0; i < NZ; i++) memory->doubt[i] = 0.0;
+        memory->doubtful = 0;
+        memory->complete = memory->waiting == 0;
+        memory->waiting -= memory->waiting > 0;
+    }
+    memory->started = 1;
+    memory->guessed = 0;
+    if (memory->doubtful) {
+        memory->doubtful--;
+        age_doubt(memory, 0);
+    }
+}
+
+/* Take in a scaled reading, after its loads. */
+static void remember(pg_memory *memory, const double *x)
+{
+    double *z = memory->z, error[NX];
+    if (!memory->started) {
+        first_point(memory, x);
+    } else {
+        for (int i = 0; FILTER && i < NX; i++) memory->error[i] = x[i] - dot(MODEL[i], z, NZ);
+        if (LAGS > 1 && memory->second) correct_start(memory);
+        for (int i = 0; ERRORS && i < NX; i++) error[i] = memory->second ? x[i] - dot(MODEL[i], z, NZ) : memory->error[i];
+        shift_memory(z);
+        copy(z, x, NX);
+        if (ERRORS) copy(z + ERRORS_AT, error, NX);
+        for (int i = NX; memory->guessed > LAGS && i < INPUTS_AT; i++) z[i] = x[i % NX];
+        for (int i = ERRORS_AT; memory->guessed > LAGS && i < LOADS_AT; i++) z[i] = 0.0;
+        copy(z + LOADS_AT, memory->load, NL);
+    }
+    memory->second = LAGS > 1 && !memory->started;
+    if (memory->untrue || !memory->complete) count_down(memory);
+}
+
+/* The loads that were not read may be anywhere in their ranges. */
+static void doubt_loads(pg_memory *memory, int unread)
+{
+    for (int j = 0; j < NL; j++) memory->doubt[LOADS_AT + j] = 2.0 * (unread >> j & 1);
+    distrust(memory);
+}
+
+/* No reading came. The model's prediction stands in, but over a long gap it would only drift. */
+static void guess(pg_memory *memory)
+{
+    double *z = memory->z, doubt[NX];
+    reach next;
+    predict(z, &next);
+    for (int i = 0; i < NX; i++) {
+        memory->error[i] = 0.0;
+        for (int j = ERRORS_AT + i; j < LOADS_AT; j += NX) memory->error[i] += z[j] / (ERRORS ? ERRORS : 1);
+        next.centre[i] = memory->guessed < LAGS ? next.centre[i] + memory->error[i] : z[i];
+        doubt[i] = clipped(BOUND[i][0] + next.spread[i] + dot(SENSITIVITY[i], memory->doubt, NZ), 0.0, ABSURD);
+    }
+    age_doubt(memory, doubt);
+    shift_memory(z);
+    copy(z, next.centre, NX);
+    if (ERRORS) copy(z + ERRORS_AT, memory->error, NX);
+    copy(z + LOADS_AT, memory->load, NL);
+    memory->second = 0;
+    distrust(memory);
+}
+
+/* A gap after which `unknown` samples of the history have to fill again. */
+static void miss(pg_memory *memory, int samples, int unknown)
+{
+    for (int k = 0; memory->started && k < samples && k <= LAGS; k++) {
+        guess(memory);
+        memory->guessed += memory->guessed <= LAGS;
+    }
+    if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
+    memory->complete = 0;
+}
+
+/* What guesses, or an observer that is starting, may add to one state's prediction error. */
+static double allowance(const pg_memory *memory, int i)
+{
+    return dot(SENSITIVITY[i], memory->doubt, NZ) + (memory->starting ? (1.0 + PAST_ERRORS) * BOUND[i][0] : 0.0);
+}
+
+/* The most that an honest next reading can be, along each of the detector's directions. */
+static void bound(const pg_memory *memory, reach *next, double *bounds)
+{
+    if (memory->doubtful || memory->starting)
+        for (int i = 0; i < NX; i++) next->spread[i] += allowance(memory, i);
+    for (int r = 0; r < PG_NORMALS; r++) bounds[r] = support(next, NORMAL[r]) + NORMAL_PUSH[r];
+}
+
+/* ---- The detector. core/detector.py is its twin. ---- */
+
+static const pg_alarm NO_ALARM = {.standing = 0};
+
+static void start_again(pg_detector *detector)
+{
+    detector->expecting = detector->has_input = detector->has_sent = detector->changing = detector->skipped = 0;
+    forget(&detector->memory);
+}
 
 void pg_detector_reset(pg_detector *detector)
 {
-    detector->expecting = detector->has_input = detector->has_sent = 0;
-    detector->memory.started = detector->memory.waiting = 0;
+    start_again(detector);
+    detector->alarm = NO_ALARM;
 }
 
-static void foresee(pg_detector *detector, const double *u)
+static void foresee(pg_detector *detector)
 {
     reach next;
-    detector->has_input = load(u, PLAUSIBLE_INPUT, NU, detector->memory.z + NM);
     detector->expecting = detector->has_input && detector->memory.complete;
     if (!detector->expecting) return;
     predict(detector->memory.z, &next);
-    bound(&next, detector->bounds);
+    bound(&detector->memory, &next, detector->bounds);
+}
+
+static int is_same(const double *a, const double *b)
+{
+    int same = 1;
+    for (int k = 0; k < NU; k++) same &= a[k] == b[k];
+    return same;
+}
+
+static void take_input(pg_detector *detector, const double *u)
+{
+    detector->has_input = load(u, PLAUSIBLE_INPUT, NU, detector->memory.z + NM);
+    if (u) copy(detector->input, u, NU);
+    foresee(detector);
 }
 
 int pg_detector_hear(pg_detector *detector, const double *applied, const double *received)
 {
-    int forged = 0;
     if (!detector->memory.started) return 0;
-    if (applied) foresee(detector, applied);
-    for (int k = 0; received && k < NU; k++) forged |= !(detector->has_sent && received[k] == detector->sent[k]);
-    return forged || (applied && !detector->has_input);
+    if (applied) {
+        const int as_assumed = detector->has_input && is_same(applied, detector->input);
+        take_input(detector, applied);
+        if (!detector->has_input) return 1;
+        if (detector->skipped && !as_assumed) { /* so the inputs in the gap are not known */
+            start_again(detector);
+            return 0;
+        }
+        detector->changing = !(detector->has_sent && is_same(applied, detector->sent));
+    }
+    return received && !detector->skipped && !(detector->has_sent && is_same(received, detector->sent));
+}
+
+static int is_expected(const pg_detector *detector, const double *scaled)
+{
+    for (int r = 0; r < PG_NORMALS; r++)
+        if (!(dot(NORMAL[r], scaled, NX) <= detector->bounds[r])) return 0;
+    return 1;
 }
 
 int pg_detector_check(const pg_detector *detector, const double *x)
 {
     double scaled[NX];
-    if (!detector->expecting) return 0;
-    if (!load(x, PLAUSIBLE_STATE, NX, scaled)) return 1;
-    for (int r = 0; r < PG_NORMALS; r++)
-        if (!(dot(NORMAL[r], scaled, NX) <= detector->bounds[r])) return 1;
-    return 0;
+    if (detector->alarm.standing || detector->alarm.drifting) return 1;
+    return detector->expecting && !(load(x, PLAUSIBLE_STATE, NX, scaled) && is_expected(detector, scaled));
 }
 
 void pg_detector_expect(pg_detector *detector, const double *x, const double *u)
 {
-    double scaled[NX];
-    const int readable = load(x, PLAUSIBLE_STATE, NX, scaled);
-    if (!readable || (NM > NX * READINGS && !detector->has_input)) pg_detector_reset(detector);
-    if (!readable) return;
-    remember(&detector->memory, scaled);
-    foresee(detector, u);
+    pg_memory *memory = &detector->memory;
+    double scaled[NX], loads[NL + 1];
+    const int unread = read_loads(memory, x);
+    if (!load(x, PLAUSIBLE_STATE, NX, scaled)) {
+        start_again(detector);
+        return;
+    }
+    if (ERRORS_AT > INPUTS_AT && !detector->has_input) {
+        copy(loads, memory->load, NL + 1);
+        forget(memory);
+        copy(memory->load, loads, NL + 1);
+    }
+    remember(memory, scaled);
+    if (unread) doubt_loads(memory, unread);
+#if FILTER
+    if (detector->expecting)
+        update_alarm(&detector->alarm, memory->error, !is_expected(detector, scaled));
+    else
+        bypass(&detector->alarm);
+#endif
+    take_input(detector, u);
     detector->has_sent = u != 0;
+    detector->skipped = 0;
     if (u) copy(detector->sent, u, NU);
 }
 
-/* ---- The plant's health ---- */
+void pg_detector_skip(pg_detector *detector, int missed)
+{
+    if (missed > MOST_SKIPPED) {
+        pg_detector_reset(detector);
+    } else if (missed > 0 && (!detector->expecting || detector->changing)) {
+        start_again(detector);
+    } else if (missed > 0) {
+        for (int k = 0; k < missed; k++) {
+            guess(&detector->memory);
+#if FILTER
+            update_alarm(&detector->alarm, detector->memory.error, 0);
+#endif
+        }
+        detector->skipped = 1;
+        foresee(detector);
+    }
+}
+
+/* ---- The plant's health. core/health.py is its twin. ---- */
 
 static void report(pg_health *health, pg_fault fault, int state, double excess, double ratio)
 {
@@ -212,14 +400,14 @@ static int trips(const pg_guard *guard) { return guard->other_on_fault != TRIPS;
 
 static int coast(const pg_guard *guard) { return COAST + guard->extra_coast; }
 
-/* Compare a scaled reading with what the last reading and input allow. NORMAL_FACTS is {state, unit, W's radius}. */
-static void watch(pg_guard *guard, const double *x)
+/* Whether a scaled reading is a misfit. With no `strikes` it is only reported. NORMAL_FACTS is {state, unit, W's radius}. */
+static int watch(pg_guard *guard, const double *x, int strikes)
 {
     const int most = STRIKE * (READINGS + 1);
     int worst = -1;
     double over = 0.0, ratio = 0.0;
     report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
-    if (!guard->expecting) return;
+    if (!guard->expecting) return 0;
     guard->expecting = 0;
     for (int r = 0; r < PG_NORMALS; r++) {
         const double excess = dot(NORMAL[r], x, NX) - guard->bounds[r];
@@ -227,11 +415,31 @@ static void watch(pg_guard *guard, const double *x)
     }
     if (worst < 0) {
         guard->strikes -= guard->strikes > 0;
-        return;
+        return 0;
     }
     report(&guard->health, PG_MISFIT, (int)NORMAL_FACTS[worst][0], over * NORMAL_FACTS[worst][1], 1.0 + ratio);
-    guard->strikes = (guard->strikes < most ? guard->strikes : most) + STRIKE;
-    guard->health.tripped = trips(guard) && (guard->strikes > most || guard->health.ratio > GROSS);
+    if (strikes) {
+        guard->strikes = (guard->strikes < most ? guard->strikes : most) + STRIKE;
+        guard->health.tripped = trips(guard) && (guard->strikes > most || guard->health.ratio > GROSS);
+    }
+    return 1;
+}
+
+/* A number that the sensor cannot truly read is reported. It does not trip: it is no reading. */
+static void report_unread(pg_guard *guard, const double *x)
+{
+    guard->expecting = 0;
+    report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
+    for (int i = NX - 1; x && i >= 0; i--)
+        if (x[i] < STATE[i][0] || x[i] > STATE[i][1])
+            report(&guard->health, PG_INVALID, i, x[i] - clipped(x[i], STATE[i][0], STATE[i][1]), 0.0);
+}
+
+static int go_without(pg_guard *guard, const double *x)
+{
+    report_unread(guard, x);
+    miss(&guard->memory, 1, READINGS > LOAD_LAGS ? READINGS : LOAD_LAGS);
+    return 0;
 }
 
 /* ---- The park policy. Its emergency controller (Algorithm 1): a solver proposes, and arithmetic decides ---- */
@@ -453,11 +661,12 @@ static int stays(const double *z, reach *next)
     return 1;
 }
 
-static int is_safe(const pg_guard *guard, const double *z)
+static int is_safe(const pg_guard *guard, double *z, const double *u)
 {
+    double allowed[NU];
     reach next;
     (void)guard;
-    return stays(z, &next);
+    return vet(u, allowed, z + NM) && stays(z, &next);
 }
 
 static pg_reason verdict(double *z, const double *u, double *allowed, reach *next)
@@ -481,6 +690,7 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     if (reason == PG_ACCEPTED && flag && !recovered) reason = PG_ALARM;
 
     guard->emergency = reason != PG_ACCEPTED;
+    decision->emergency = guard->emergency || coasting;
     guard->waited = reason == PG_RECOVERING ? guard->waited + (guard->waited < LEVELS) : 0;
     decision->level = level;
     decision->reason = coasting && reason == PG_ACCEPTED ? PG_COASTING : reason;
@@ -508,12 +718,50 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
 /* The plant has had an input that the policy did not choose. */
 static void interrupt(pg_guard *guard) { guard->coasts = guard->waited = 0; }
 
-/* ---- The guard, under either policy ---- */
+/* A recovery that is not applied is over. A rig's rounding does not count. */
+static void override(pg_guard *guard, double by)
+{
+    if (by > NOT_FOLLOWED) guard->emergency = guard->waited = 0;
+}
+
+/* Take in the reading. Returns 0 if there is nothing to decide from. */
+static int observe(pg_guard *guard, const double *x)
+{
+    double scaled[NX];
+    if (!load(x, STATE, NX, scaled)) return go_without(guard, x);
+    watch(guard, scaled, 1);
+    remember(&guard->memory, scaled);
+    return 1;
+}
+
+/* ---- The guard, under either policy. A step is observe, decide, commit. core/engine.py is its twin. ---- */
+
+static pg_standing standing_of(const pg_guard *guard)
+{
+    if (guard->health.tripped) return PG_IS_TRIPPED;
+    if (!guard->decided) return PG_IS_STARTING;
+    if (guard->reason == PG_BAD_READING) return PG_IS_NO_READING;
+#if FILTER
+    if (doubt(&guard->filter) != PG_IS_PROMISED) return doubt(&guard->filter);
+#endif
+    if (guard->health.fault == PG_MISFIT || guard->health.fault == PG_OVERDUE) return PG_IS_MISFIT;
+    if (guard->level == PG_NO_LEVEL || guard->reason == PG_BAD_DESIGN) return PG_IS_OUTSIDE;
+    if (!guard->memory.complete || guard->memory.untrue) return PG_IS_STARTING;
+    return guard->overridden ? PG_IS_OVERRIDDEN : PG_IS_PROMISED;
+}
+
+static void update_standing(pg_guard *guard)
+{
+    guard->standing = standing_of(guard);
+    guard->promised = guard->standing == PG_IS_PROMISED;
+}
 
 void pg_guard_reset(pg_guard *guard)
 {
-    static const pg_guard FRESH = {.health = {.ok = 1, .state = -1}};
-    *guard = FRESH;
+    unsigned char *byte = (unsigned char *)guard;
+    for (unsigned i = 0; i < sizeof *guard; i++) byte[i] = 0;
+    report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
+    update_standing(guard);
 }
 
 void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_commands)
@@ -524,25 +772,53 @@ void pg_guard_configure(pg_guard *guard, int failsafe_on_fault, int missing_comm
 
 void pg_guard_skip(pg_guard *guard, int missed)
 {
+#if FILTER
+    if (missed > 0 && guard->decided) take(&guard->filter.actuators, guard->memory.z + NM, missed);
+#endif
     guard->expecting = 0;
+    guard->overridden = 1;
     miss(&guard->memory, missed, LAGS);
     interrupt(guard);
+    update_standing(guard);
 }
 
 void pg_guard_trip(pg_guard *guard)
 {
     if (guard->health.fault == PG_HEALTHY) report(&guard->health, PG_LATCHED, -1, 0.0, 0.0);
     guard->health.tripped = 1;
+    update_standing(guard);
+}
+
+int pg_guard_past(const pg_guard *guard, double *past)
+{
+    copy(past, guard->memory.z, NZ);
+    copy(past + NZ, guard->filter.load.quick, NX);
+    copy(past + NZ + NX, guard->filter.load.slow, NX);
+    return FILTER && guard->memory.complete && !guard->health.tripped;
+}
+
+int pg_guard_resume(pg_guard *guard, const double *u, const double *past)
+{
+    double scaled[NU];
+    int sound = load(u, PLAUSIBLE_INPUT, NU, scaled) && (!past || past[NZ - 1] == 1.0);
+    for (int i = 0; past && i < PG_PAST; i++) sound &= magnitude(past[i]) <= ABSURD;
+#if FILTER
+    if (sound) take_up(guard, scaled, past);
+#endif
+    update_standing(guard);
+    return sound;
 }
 
 static int would_accept(const pg_guard *guard, const double *x, const double *u)
 {
-    pg_memory memory = {.started = 0};
-    double scaled[NX], allowed[NU];
-    if (!u || !load(x, STATE, NX, scaled)) return 0;
+    pg_memory memory;
+    double scaled[NX];
+    if (!u || !is_finite(u) || !load(x, STATE, NX, scaled)) return 0;
+    forget(&memory);
     if (guard) memory = guard->memory;
+    read_loads(&memory, x);
     remember(&memory, scaled);
-    return vet(u, allowed, memory.z + NM) && is_safe(guard, memory.z);
+    return is_safe(guard, memory.z, u);
 }
 
 int pg_guard_accepts(const double *x, const double *u) { return would_accept(0, x, u); }
@@ -560,36 +836,49 @@ static void fall_back(pg_guard *guard, pg_decision *decision, pg_reason reason)
     decision->level = PG_NO_LEVEL;
 }
 
-/* A number that the sensor cannot truly read is reported. It does not trip: it gets the fail-safe anyway. */
-static void report_unread(pg_health *health, const double *x)
+/* The input in z, from which `next` was predicted, is the one that the plant gets. */
+static void commit(pg_guard *guard, reach *next)
 {
-    report(health, PG_HEALTHY, -1, 0.0, 0.0);
-    for (int i = NX - 1; x && i >= 0; i--)
-        if (x[i] < STATE[i][0] || x[i] > STATE[i][1])
-            report(health, PG_INVALID, i, x[i] - clipped(x[i], STATE[i][0], STATE[i][1]), 0.0);
+    guard->expecting = guard->memory.complete;
+    bound(&guard->memory, next, guard->bounds);
 }
 
 void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, pg_decision *decision)
 {
-    double scaled[NX], command[NU];
+    double command[NU];
     reach next;
+    if (u) copy(command, u, NU); /* u may be the last decision's own input */
     if (!guard->health.tripped) {
-        if (!load(x, STATE, NX, scaled)) {
-            report_unread(&guard->health, x);
-            miss(&guard->memory, 1, READINGS);
+        if (observe(guard, x)) {
+            decide(guard, u ? command : 0, flag, decision, &next);
+            commit(guard, &next);
+        } else {
             fall_back(guard, decision, PG_BAD_READING);
-            return;
         }
-        watch(guard, scaled);
-        remember(&guard->memory, scaled);
-        if (u) copy(command, u, NU); /* u may be the last decision's own input */
-        decide(guard, u ? command : 0, flag, decision, &next);
     }
-    if (guard->health.tripped) {
-        fall_back(guard, decision, PG_TRIPPED);
-        return;
+    if (guard->health.tripped) fall_back(guard, decision, PG_TRIPPED);
+    guard->decided = 1, guard->overridden = 0;
+    guard->reason = decision->reason, guard->level = decision->level;
+    update_standing(guard);
+}
+
+void pg_guard_applied(pg_guard *guard, const double *u)
+{
+    double scaled[NU], *decided = guard->memory.z + NM, gap = 0.0;
+    reach next;
+    if (!load(u, PLAUSIBLE_INPUT, NU, scaled)) {
+        pg_guard_skip(guard, 0);
+    } else if (!guard->memory.started) {
+        pg_guard_resume(guard, u, 0);
+    } else {
+        for (int k = 0; k < NU; k++) gap = clipped(magnitude(scaled[k] - decided[k]), gap, DBL_MAX);
+        guard->overridden |= gap > SLACK;
+#if !FILTER
+        override(guard, gap);
+#endif
+        copy(decided, scaled, NU);
+        predict(guard->memory.z, &next);
+        commit(guard, &next);
+        update_standing(guard);
     }
-    decision->emergency = decision->reason != PG_ACCEPTED;
-    guard->expecting = guard->memory.complete;
-    bound(&next, guard->bounds);
 }

@@ -6,7 +6,7 @@
 
 int main(void)
 {
-    const double x[PG_STATES] = {0.0, 0.0};
+    const double x[PG_STATES + PG_LOADS] = {0.0, 0.0};
     const double command[PG_INPUTS] = {0.0, 0.0, 0.0};
     pg_guard guard;
     pg_detector detector;

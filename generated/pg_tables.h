@@ -3,14 +3,51 @@
 #define CUTS 0
 #define READINGS 1
 #define LAGS 1
+#define LOAD_LAGS 1
+#define ERRORS 0
+#define INPUTS_AT 2
+#define ERRORS_AT 2
+#define LOADS_AT 2
+#define SETTLING 0
+#define FILTER 0
+#define MOST_SKIPPED 10
+#define ROUNDING 1e-09
+#define MARGIN 1e-07
+#define SLACK 1e-06
+#define ABSURD 1000000.0
+#define PAST_ERRORS 2.0
 #define TRIPS 0
 #define COAST 0
 #define STRIKE 10
 #define GROSS 10.0
 #define LEVELS 41
 #define DOMAIN_ROWS 6
-#define ROUNDING 1e-09
+#define NOT_FOLLOWED 0.02
 #define FAR 4.0
+static const double LOAD[1][4] = {
+    {0.0, 0.0, 0.0, 0.0},
+};
+static const double BOUND[2][2] = {
+    {0.002564102564102564, 0.002564102564102564},
+    {0.002564102564102564, 0.002564102564102564},
+};
+static const double SENSITIVITY[2][6] = {
+    {0.9936086860162862, 0.004254331120293684, 0.014578855591043167, 0.007967883658551958, 0.008191516629410282, 0.0},
+    {0.00804961847956652, 0.9830332947012924, 0.0003649380626976147, 0.008166211430255454, 0.008167354718663394, 0.0},
+};
+static const double MOMENTUM[6][3] = {
+    {0.0, 0.0, 0.0},
+    {0.0, 0.0, 0.0},
+    {0.0, 0.0, 0.0},
+    {0.0, 0.0, 0.0},
+    {0.0, 0.0, 0.0},
+    {0.0, 0.0, 0.0},
+};
+static const double FROM_ERROR[3][2] = {
+    {0.0, 0.0},
+    {0.0, 0.0},
+    {0.0, 0.0},
+};
 static const double STATE[2][4] = {
     {-390000.0, 390000.0, 0.0, 0.39},
     {-390000.0, 390000.0, 0.0, 0.39},

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from plantguard_offline.summary import summarise as summarise
     from plantguard_runtime.core.decision import Decision as Decision
     from plantguard_runtime.core.decision import Reason as Reason
+    from plantguard_runtime.core.decision import Standing as Standing
     from plantguard_runtime.core.design import Design as Design
     from plantguard_runtime.core.detector import Detector as Detector
     from plantguard_runtime.core.health import Fault as Fault
@@ -37,6 +38,7 @@ _HOMES = {
     "Guard": "plantguard_runtime.guard",
     "PlantguardError": "plantguard_runtime.errors",
     "Reason": "plantguard_runtime.core.decision",
+    "Standing": "plantguard_runtime.core.decision",
     "Tracker": "plantguard_hil.simulate.tracker",
     "design_plant": "plantguard_offline.designer",
     "load": "plantguard_runtime.design_file",

@@ -193,8 +193,9 @@ def _sums(arrays: Arrays, n: int) -> ErrorSums:
     size, tests = len(_take(arrays, "sums_gain", None, n)), len(_take(arrays, "sums_limits", None))
     require(0 < size <= MOST_SUMS and 0 < tests <= MOST_SUMS, "the error sums are out of range")
     step, read = _take(arrays, "sums_step", size, size), _take(arrays, "sums_read", tests, size)
-    sums = ErrorSums(step, arrays["sums_gain"], read, arrays["sums_limits"])
-    require((sums.limits > 0).all() and np.abs(np.linalg.eigvals(step)).max() < 1, "the error sums are malformed")
+    sums = ErrorSums(step, arrays["sums_gain"], read, arrays["sums_limits"], int(_take(arrays, "sums_warmup")))
+    stable = np.abs(np.linalg.eigvals(step)).max() < 1
+    require(stable and (sums.limits > 0).all() and 0 <= sums.warmup < 2**31, "the error sums are malformed")
     return sums
 
 

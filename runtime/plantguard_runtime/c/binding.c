@@ -4,7 +4,7 @@
 enum { HAS_COMMAND = 1, FLAG = 2, REASON_BITS = 4 };
 
 typedef struct {
-    double x[NX], command[NU], u[NU];
+    double x[NX + NL], command[NU], u[NU];
     pg_guard guard;
 } buffer;
 
@@ -15,10 +15,10 @@ int step(buffer *b, int options)
     pg_decision decision;
     pg_guard_step(&b->guard, b->x, options & HAS_COMMAND ? b->command : 0, options & FLAG, &decision);
     copy(b->u, decision.u, NU);
-    return (decision.level + 1) << REASON_BITS | (int)decision.reason;
+    return ((decision.level + 1) << 1 | decision.emergency) << REASON_BITS | (int)decision.reason;
 }
 
-int accepts(const buffer *b, const double *trial) { return pg_guard_accepts_next(&b->guard, trial, trial + NX); }
+int accepts(const buffer *b, const double *trial) { return pg_guard_accepts_next(&b->guard, trial, trial + NX + NL); }
 
 void reset(buffer *b, int emergency, int failsafe_on_fault, int missing_commands)
 {
@@ -28,6 +28,20 @@ void reset(buffer *b, int emergency, int failsafe_on_fault, int missing_commands
 }
 
 void skip(buffer *b, int missed) { pg_guard_skip(&b->guard, missed); }
+
+void applied(buffer *b, const double *trial) { pg_guard_applied(&b->guard, trial + NX + NL); }
+
+void resume(buffer *b, const double *trial, const double *past) { pg_guard_resume(&b->guard, trial + NX + NL, past); }
+
+int past(const buffer *b, double *saved) { return pg_guard_past(&b->guard, saved); }
+
+int standing(const buffer *b) { return (int)b->guard.standing; }
+
+int last_error(const buffer *b, double *error)
+{
+    copy(error, b->guard.error, NX);
+    return b->guard.has_error;
+}
 
 void trip(buffer *b) { pg_guard_trip(&b->guard); }
 

@@ -6,7 +6,7 @@
 
 int main(void)
 {
-    const double x[PG_STATES] = @OPERATING_STATE@;
+    const double x[PG_STATES + PG_LOADS] = @OPERATING_STATE@;
     const double command[PG_INPUTS] = @OPERATING_INPUT@;
     pg_guard guard;
     pg_detector detector;

@@ -1,129 +1,231 @@
-/* ---- The filter policy ---- */
+/* ---- The filter policy: which input is wanted, and the nearest one that is safe. core/filter/engine.py is its twin. ---- */
 
-/* The search, and then the witness: the kept plan's own input, and the rest of that plan. */
-static finding find(const pg_plan *kept, const double *z, int exact, double *point, pg_binding *binding)
+static double largest_gap(const double *a, const double *b)
 {
-    double shifted[NP], u[NU];
-    span bounds;
-    finding found;
-    for (int k = 0; k < NU; k++) bounds.lower[k] = SCALED_INPUT[k][0], bounds.upper[k] = SCALED_INPUT[k][1];
-    shift_plan(kept->moves, shifted);
-    copy(point, z, NZ);
-    copy(point + NZ, shifted, NP);
-    if ((found = search(point, &bounds, exact, binding)) != NO_PLAN) return found;
-    copy(point, z, NZ);
-    copy(point + NZ, kept->moves, NP);
-    for (int k = 0; k < NU; k++) u[k] = dot(LAW[k], point, WIDTH);
-    copy(point + NM, u, NU);
-    clip_input(point + NM, &bounds);
-    copy(point + NZ, shifted, NP);
-    return is_good(point) ? ANOTHER_INPUT : NO_PLAN;
+    double gap = 0.0;
+    for (int k = 0; k < NU; k++) gap = clipped(magnitude(a[k] - b[k]), gap, DBL_MAX);
+    return gap;
 }
 
-/* A feed is the constant part of the law that holds the plant at one equilibrium: here the one nearest [x; u], and
- * the nearest that no disturbance can spoil. They only set a wish. */
-static void choose_feeds(const double *z, double *feed, double *safe_feed)
-{
-    double t[NU];
-    for (int k = 0; k < NU; k++) t[k] = dot(NEAREST[k], z, NX) + dot(NEAREST[k] + NX, z + NM, NU + 1);
-    for (int k = 0; k < NU; k++) feed[k] = dot(FEED[k], t, NU) + FEED[k][NU];
-    make_safe(t);
-    for (int k = 0; k < NU; k++) safe_feed[k] = dot(FEED[k], t, NU) + FEED[k][NU];
-}
-
-/* After a wish that was changed, move the hold toward the safe equilibrium. */
-static void give_way(pg_guard *guard, const double *wished, const double *granted)
-{
-    int changed = 0;
-    for (int k = 0; k < NU; k++) changed |= magnitude(granted[k] - wished[k]) > CHANGED;
-    for (int k = 0; changed && k < NU; k++) guard->feed[k] += GIVING * (guard->safe_feed[k] - guard->feed[k]);
-}
-
-static int within_limits(const double *z)
+static int within_cuts(const double *z)
 {
     int holds = 1;
-    for (int i = 0; i < NX * READINGS; i++) holds &= READING_RANGE[i][0] <= z[i] && z[i] <= READING_RANGE[i][1];
     for (int r = 0; r < STATE_CUTS; r++) holds &= dot(STATE_CUT_H[r], z, NX) <= STATE_CUT_BOUND[r];
     return holds;
 }
 
-static int is_safe(const pg_guard *guard, const double *z)
+/* Of the first `count` entries of the memory. */
+static int within_limits(const double *z, int count)
 {
-    static const pg_plan NONE = {.binding = {.count = 0}};
-    const pg_plan *kept = guard ? &guard->plan : &NONE;
-    double point[WIDTH];
-    pg_binding binding = kept->binding;
-    return within_limits(z) && find(kept, z, 1, point, &binding) == THAT_INPUT;
+    int holds = within_cuts(z);
+    for (int i = 0; i < count; i++) holds &= MEMORY_RANGE[i][0] <= z[i] && z[i] <= MEMORY_RANGE[i][1];
+    return holds;
+}
+
+static int is_safe(const pg_guard *guard, double *z, const double *u)
+{
+    static const pg_guard NONE = {.emergency = 0};
+    const pg_guard *known = guard ? guard : &NONE;
+    double point[WIDTH], allowed[NU];
+    pg_binding binding = known->plan.binding;
+    pg_actuators now = known->filter.actuators;
+    span bounds;
+    if (known->decided) take(&now, known->memory.z + NM, 1);
+    bounds_of(&now, &bounds);
+    if (!vet_for(&bounds, u, allowed, z + NM) || !within_limits(z, NM)) return 0;
+    return find(&now, known->plan.moves, z, 1, point, &binding) == THAT_INPUT;
 }
 
 /* Why the sample has no command to vet, or else the reason to give if its command passes. */
-static pg_reason source(const pg_guard *guard, const double *u, int flag)
+static pg_reason source(const pg_guard *guard, const double *u, int flag, int within)
 {
-    if (!within_limits(guard->memory.z)) return PG_OUTSIDE;
-    if (!guard->memory.complete) return PG_STARTING;
-    if (flag) return PG_ALARM;
+    if (within && !guard->memory.complete && !guard->filter.load.starting_up) return PG_STARTING;
+    if (flag && !guard->filter.explained) return PG_ALARM;
     if (!u) return guard->coasts > 0 ? PG_COASTING : PG_NO_COMMAND;
     return is_finite(u) ? PG_ACCEPTED : PG_BAD_COMMAND;
 }
 
-static void wish_to_hold(pg_guard *guard, int within)
+/* Returns whether the wish is `failsafe`, which is then left in `allowed` to be applied exactly. */
+static int wish_to_hold(pg_guard *guard, const span *bounds, int within, double *allowed)
 {
-    double *z = guard->memory.z;
-    const double *feed = !within || guard->waited > PATIENCE ? HOME : guard->feed;
-    if (!guard->holding) choose_feeds(z, guard->feed, guard->safe_feed);
-    for (int k = 0; k < NU; k++) z[NM + k] = clipped(dot(HOLD_GAIN[k], z, NM) + feed[k], -WILDEST, WILDEST);
-    guard->holding = within;
+    pg_filter *filter = &guard->filter;
+    double *z = guard->memory.z, causes[CAUSES];
+    const double retreat = !within || guard->waited > PATIENCE ? 1.0 : filter->cautious ? CAUTION : 0.0;
     guard->coasts = 0;
+    if (filter->resumed) {
+        copy(z + NM, filter->held, NU);
+        return 0;
+    }
+    if (filter->load.unanswered || leave_alone(&filter->load, z)) {
+        filter->holding = 0;
+        return vet_for(bounds, FAILSAFE, allowed, z + NM);
+    }
+    if (!filter->holding) {
+        nearest_place(z, filter->place);
+        copy(filter->safe_place, filter->place, NU);
+        make_safe(filter->safe_place);
+    }
+    list_causes(filter->place, retreat, filter->load.slow, z, causes);
+    for (int k = 0; k < NU; k++)
+        z[NM + k] = clipped(dot(HOLD_GAIN[k], z, NM) + dot(HOLD_OFFSET[k], causes, CAUSES), -WILDEST, WILDEST);
+    modulate(&filter->actuators, bounds, z + NM);
+    filter->holding = within;
+    return 0;
 }
 
-/* No input keeps the promise. Follow the kept plan or, past a limit, head for the operating point. */
-static void improvise(pg_guard *guard, const double *planned, int within)
+/* Whether the device holds the very input that would keep the plant where it is. */
+static int seems_at_rest(const pg_guard *guard)
 {
-    double *u = guard->memory.z + NM, size = 1.0;
-    if (within) copy(u, planned, NU);
-    for (int k = 0; k < NU; k++) u[k] = clipped(u[k], SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
-    for (int r = 0; r < CUTS; r++) size = clipped(dot(CUT_H[r], u, NU) / CUT_BOUND[r], size, DBL_MAX);
-    for (int k = 0; k < NU; k++) u[k] /= size;
+    double rest[NU];
+    for (int k = 0; k < NU; k++) rest[k] = resting_input(guard->memory.z, guard->memory.load, k);
+    return guard->filter.resumed && largest_gap(guard->filter.held, rest) <= STEADY;
+}
+
+/* One reading does not show how the plant is moving. Near a limit, wish for what suits the worst past. */
+static void beware_of_momentum(pg_guard *guard, const span *bounds)
+{
+    pg_filter *filter = &guard->filter;
+    const double no_error[NX] = {0.0};
+    double *wish = guard->memory.z + NM, legal[NU], change[2][NU];
+    const double *larger;
+    copy(legal, wish, NU);
+    make_legal(legal, bounds);
+    for (int end = 0; end < 2; end++) {
+        double z[NZ], u[NU];
+        copy(z, guard->memory.z, NZ);
+        copy(z + NM, filter->last, NU);
+        for (int k = 0; k < NU; k++) u[k] = SCALED_INPUT[k][end];
+        add_momentum(z, guard->memory.assumed, u);
+        copy(u, legal, NU);
+        do_best(z, no_error, &filter->load, bounds, u);
+        for (int k = 0; k < NU; k++) change[end][k] = u[k] - legal[k];
+    }
+    larger = change[dot(change[1], change[1], NU) > dot(change[0], change[0], NU)];
+    for (int k = 0; k < NU; k++) legal[k] += larger[k], filter->cautious |= magnitude(larger[k]) > CHANGED;
+    filter->cautious &= dot(change[0], change[1], NU) > -CHANGED;
+    if (filter->cautious) copy(wish, legal, NU), filter->resumed = 0;
+}
+
+/* Whether the plan changes the wish only to keep the plant from an end that is not protected. */
+static int serves_no_limit(const double *wish, const double *granted, const span *bounds, int exact)
+{
+    double legal[NU], change[NU];
+    int idle = ANY_OPEN && (exact || !CUTS);
+    if (!idle) return 0;
+    copy(legal, wish, NU);
+    make_legal(legal, bounds);
+    for (int k = 0; k < NU; k++) change[k] = granted[k] - legal[k];
+    for (int side = 0; side < SIDES; side++) idle &= dot(KEPT_GAIN[side], change, NU) >= 0.0;
+    return idle && largest_gap(granted, legal) > CHANGED;
+}
+
+/* Replace the answer at the point by a calmer one, if that is good too. core/filter/calm.py says when. */
+static void smooth(pg_guard *guard, const span *bounds, double *point)
+{
+    pg_filter *filter = &guard->filter;
+    const double *nearest = point + NM, *last = filter->last;
+    double wanted[NU], trial[WIDTH], *steady = filter->steady;
+    int held, swung = 0;
+    for (int k = 0; k < NU; k++) {
+        const double move = last[k] - filter->before[k], next = nearest[k] - last[k];
+        wanted[k] = clipped(guard->memory.z[NM + k], SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
+        swung |= magnitude(move) > SWING && magnitude(next) > SWING && move * next < 0.0;
+    }
+    held = largest_gap(wanted, filter->leant) <= SAME;
+    copy(filter->leant, wanted, NU);
+    if (!held || !(filter->leaning || swung)) {
+        filter->leaning = 0;
+        return;
+    }
+    copy(trial, point, WIDTH);
+    for (int k = 0; k < NU; k++) {
+        steady[k] = filter->leaning ? steady[k] + AVERAGING * (last[k] - steady[k]) : (last[k] + nearest[k]) / 2;
+        trial[NM + k] = steady[k] + PULL * (nearest[k] - steady[k] - SHORT * (wanted[k] - steady[k]));
+    }
+    filter->leaning = LEANING;
+    clip_input(trial + NM, bounds);
+    if (search(trial, bounds, 1, &guard->plan.binding) != NO_PLAN) copy(point, trial, WIDTH);
+}
+
+/* The planner has found another input than the wish. */
+static void take_answer(pg_guard *guard, const span *bounds, int has_command, double *point)
+{
+    pg_filter *filter = &guard->filter;
+    double *u = guard->memory.z + NM;
+    const int changed = largest_gap(point + NM, u) > CHANGED;
+    filter->resumed &= !changed;
+    for (int k = 0; filter->holding && changed && k < NU; k++) filter->place[k] += GIVING * (filter->safe_place[k] - filter->place[k]);
+    if (CALM && !SWITCHED && has_command) {
+        smooth(guard, bounds, point);
+        copy(guard->plan.moves, point + NZ, NP);
+    }
+    copy(u, point + NM, NU);
+}
+
+/* No input keeps the promise. Returns whether the wish does as well as any. */
+static int improvise(pg_guard *guard, const span *bounds, int exact)
+{
+    pg_filter *filter = &guard->filter;
+    double *z = guard->memory.z, wish[NU], u[NU];
+    copy(wish, z + NM, NU);
+    copy(u, wish, NU);
+    copy(z + NM, filter->last, NU);
     for (int i = 0; i < NP; i++) guard->plan.moves[i] *= FADING;
+    filter->leaning = 0;
+    review_waivers(&filter->load, z);
+    do_best(z, filter->load.quick, &filter->load, bounds, u);
+    exact = exact && largest_gap(u, wish) <= ROUNDING;
+    copy(z + NM, exact ? wish : u, NU);
+    return exact;
 }
 
 /* Fill in the decision, leave its scaled input in z, and predict from it. */
 static void decide(pg_guard *guard, const double *u, int flag, pg_decision *decision, reach *next)
 {
+    pg_filter *filter = &guard->filter;
     double *z = guard->memory.z, point[WIDTH];
-    pg_reason reason = source(guard, u, flag);
-    const int within = reason != PG_OUTSIDE;
-    int exact = 0;
-    finding found;
+    const int within = within_limits(z, NM);
+    pg_reason reason = source(guard, u, flag, within);
+    const int has_command = reason == PG_ACCEPTED || reason == PG_COASTING;
+    int exact = 0, passed;
+    finding found = NO_PLAN;
+    span bounds;
+    bounds_of(&filter->actuators, &bounds);
     guard->waited = reason == PG_ACCEPTED || reason == PG_STARTING ? 0 : guard->waited + (guard->waited < NEVER);
-    if (reason == PG_ACCEPTED || reason == PG_COASTING) {
+    if (reason != PG_STARTING) filter->resumed = filter->cautious = 0;
+    copy(filter->before, filter->last, NU);
+    copy(filter->last, z + NM, NU);
+    if (has_command) {
         if (u) copy(guard->offered, u, NU);
         guard->coasts = u ? coast(guard) : guard->coasts - 1;
-        guard->holding = 0;
-        exact = vet(guard->offered, decision->u, z + NM);
-        for (int k = 0; !exact && k < NU; k++)
-            z[NM + k] = clipped((guard->offered[k] - INPUT[k][2]) / INPUT[k][3], -WILDEST, WILDEST);
+        filter->holding = 0;
+        exact = vet_for(&bounds, guard->offered, decision->u, z + NM);
     } else {
-        wish_to_hold(guard, within);
+        exact = wish_to_hold(guard, &bounds, within, decision->u);
+        if (LAGS > 1 && guard->memory.second && !exact && within && !seems_at_rest(guard))
+            beware_of_momentum(guard, &bounds);
     }
-    found = find(&guard->plan, z, exact, point, &guard->plan.binding);
-    copy(guard->plan.moves, point + NZ, NP);
 
-    if (found == NO_PLAN) {
-        reason = PG_OUTSIDE;
-        improvise(guard, point + NM, within);
-    } else if (found == ANOTHER_INPUT) {
-        if (guard->holding) give_way(guard, z + NM, point + NM);
-        copy(z + NM, point + NM, NU);
+    if (within && !filter->load.beyond) {
+        found = find(&filter->actuators, guard->plan.moves, z, exact, point, &guard->plan.binding);
+        copy(guard->plan.moves, point + NZ, NP);
+    }
+    if (found == ANOTHER_INPUT && serves_no_limit(z + NM, point + NM, &bounds, exact)) found = NO_PLAN;
+    passed = found == NO_PLAN ? improvise(guard, &bounds, exact) : found == THAT_INPUT;
+    decision->emergency = guard->emergency = !passed || reason != PG_ACCEPTED;
+    if (found == NO_PLAN && !(passed && filter->load.beyond && within_limits(z, NX))) reason = PG_OUTSIDE;
+    if (found != NO_PLAN) filter->load.starting_up = 0;
+    if (found == THAT_INPUT) filter->leaning -= filter->leaning > 0;
+    if (found == ANOTHER_INPUT) {
+        take_answer(guard, &bounds, has_command, point);
         if (reason == PG_ACCEPTED) reason = exact ? PG_UNSAFE_COMMAND : PG_INPUT_LIMIT;
     }
-    if (found != THAT_INPUT) unscale(z + NM, decision->u);
+    if (!passed) input_for(z + NM, decision->u);
     decision->reason = reason;
-    decision->level = reason == PG_OUTSIDE ? PG_NO_LEVEL : 0;
-    guard->emergency = reason != PG_ACCEPTED;
+    decision->level = found == NO_PLAN ? PG_NO_LEVEL : 0;
     predict(z, next);
 }
 
 /* The plant has had an input that the policy did not choose. */
-static void interrupt(pg_guard *guard) { guard->coasts = guard->holding = 0; }
+static void interrupt(pg_guard *guard) { guard->coasts = guard->filter.holding = guard->filter.leaning = 0; }
 

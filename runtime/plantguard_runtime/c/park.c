@@ -217,11 +217,12 @@ static int stays(const double *z, reach *next)
     return 1;
 }
 
-static int is_safe(const pg_guard *guard, const double *z)
+static int is_safe(const pg_guard *guard, double *z, const double *u)
 {
+    double allowed[NU];
     reach next;
     (void)guard;
-    return stays(z, &next);
+    return vet(u, allowed, z + NM) && stays(z, &next);
 }
 
 static pg_reason verdict(double *z, const double *u, double *allowed, reach *next)
@@ -245,6 +246,7 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     if (reason == PG_ACCEPTED && flag && !recovered) reason = PG_ALARM;
 
     guard->emergency = reason != PG_ACCEPTED;
+    decision->emergency = guard->emergency || coasting;
     guard->waited = reason == PG_RECOVERING ? guard->waited + (guard->waited < LEVELS) : 0;
     decision->level = level;
     decision->reason = coasting && reason == PG_ACCEPTED ? PG_COASTING : reason;
@@ -271,4 +273,20 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
 
 /* The plant has had an input that the policy did not choose. */
 static void interrupt(pg_guard *guard) { guard->coasts = guard->waited = 0; }
+
+/* A recovery that is not applied is over. A rig's rounding does not count. */
+static void override(pg_guard *guard, double by)
+{
+    if (by > NOT_FOLLOWED) guard->emergency = guard->waited = 0;
+}
+
+/* Take in the reading. Returns 0 if there is nothing to decide from. */
+static int observe(pg_guard *guard, const double *x)
+{
+    double scaled[NX];
+    if (!load(x, STATE, NX, scaled)) return go_without(guard, x);
+    watch(guard, scaled, 1);
+    remember(&guard->memory, scaled);
+    return 1;
+}
 

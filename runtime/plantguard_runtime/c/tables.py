@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..core import health, tolerances
-from ..core.design import Array, Channels, Design, Plans
+from ..core import detector, health, memory, tolerances
+from ..core.design import Array, Channels, Design, Filter, Park
 from ..core.engine import COAST
-from ..core.filter import engine as filtering
-from ..core.filter import holding
-from ..core.filter.holding import Holder, equilibria
+from ..core.park import engine as parking
 from ..core.park.emergency import whitened_cost
-from ..core.vectors import plausible, readable, rounded_limits
+from ..core.vectors import plausible, readable, readable_loads, rounded_limits
 from ..design_file import checksum
-from .planner_tables import float_literal, planner_constants
+from .filter_tables import filter_constants
+from .planner_tables import float_literal
 
 TEMPLATES = Path(__file__).parent
+_SEARCH = ("wide.c", "active_set.c", "check.c", "planner.c")
+_FILTER = ("load.c", "actuators.c", "best_effort.c", "observe.c", "filter.c")
 KERNEL_PARTS = {
-    "park": ("common.c", "park.c", "guard.c"),
-    "filter": ("common.c", "wide.c", "active_set.c", "check.c", "planner.c", "filter.c", "guard.c"),
+    "park": ("common.c", "memory.c", "detector.c", "health.c", "park.c", "guard.c"),
+    "filter": ("common.c", "memory.c", "alarm.c", "detector.c", "health.c", *_SEARCH, *_FILTER, "guard.c"),
 }
 
 _Constants = dict[str, float | NDArray[Any]]
@@ -46,7 +47,7 @@ def template(name: str, **fields: object) -> str:
 
 def _table(name: str, values: NDArray[Any]) -> str:
     if not len(values):  # C has no empty arrays
-        values = np.zeros((1, *values.shape[1:]))
+        values = np.zeros((1, *values.shape[1:]), values.dtype)
     kinds = {"float64": ("double", literal), "float32": ("float", float_literal)}
     kind, spell = kinds.get(values.dtype.name, ("short", str))
     per_line = 1 if values.ndim > 1 else 24 if kind == "short" else 4
@@ -72,12 +73,26 @@ def _level_entries(design: Design) -> Iterable[str]:
 
 def _common(design: Design) -> _Constants:
     model, inputs, cuts = design.model, design.inputs, design.input_cuts
-    present = np.eye(*model.centre.shape)
+    layout = design.layout
     return {
         "GENERATORS": model.generators.shape[1],
         "CUTS": len(cuts.h),
         "READINGS": design.history.readings,
-        "LAGS": max(design.history),
+        "LAGS": layout.lags,
+        "LOAD_LAGS": layout.load_lags,
+        "ERRORS": layout.errors,
+        "INPUTS_AT": layout.past_inputs.start,
+        "ERRORS_AT": layout.past_errors.start,
+        "LOADS_AT": layout.all_loads.start,
+        "SETTLING": design.settling,
+        "FILTER": int(isinstance(design.rules, Filter)),
+        "MOST_SKIPPED": detector.MOST_SKIPPED,
+        **{name: getattr(tolerances, name) for name in ("ROUNDING", "MARGIN", "SLACK", "ABSURD", "PAST_ERRORS")},
+        "LOAD": _channel_table(design.loads, *readable_loads(design)),
+        "BOUND": np.column_stack([model.bound, design.guarded_model.bound]),
+        "SENSITIVITY": memory.sensitivity(design),
+        "MOMENTUM": memory.momentum(design),
+        "FROM_ERROR": memory.momentum_from_error(design),
         "TRIPS": int(design.on_fault == "failsafe"),
         "COAST": COAST[design.policy],
         "STRIKE": health.STRIKE,
@@ -96,7 +111,7 @@ def _common(design: Design) -> _Constants:
         "NORMAL_FACTS": health.normal_table(design),
         "CUT_H": cuts.H,
         "CUT_BOUND": cuts.h,
-        "SOURCE": design.history.transition(present, len(inputs)).argmax(axis=1),
+        "SOURCE": memory.sources(design),
         "BALANCE": design.balance,
     }
 
@@ -106,7 +121,7 @@ def _park(design: Design) -> _Constants:
     return {
         "LEVELS": len(levels),
         "DOMAIN_ROWS": len(h),
-        "ROUNDING": tolerances.ROUNDING,
+        "NOT_FOLLOWED": parking.NOT_FOLLOWED,
         "FAR": tolerances.FAR,
         "DOMAIN_H": H,
         "DOMAIN_BOUND": h - model.push(H) - tolerances.MARGIN,
@@ -121,36 +136,13 @@ def _park(design: Design) -> _Constants:
     }
 
 
-def _filter(design: Design, plans: Plans) -> _Constants:
-    rows, places, n = design.step_rows, equilibria(design, plans), len(design.states)
-    reach, cuts, past = design.memory_limits.h, slice(2 * n, len(design.limits.h)), n * (design.history.readings - 1)
-    older = reach[len(reach) - 2 * past :]
-    return planner_constants(rows, places) | {
-        "STATE_CUTS": len(design.state_cuts.h),
-        "PATIENCE": filtering.samples_before_parking(design),
-        **{name: getattr(filtering, name) for name in ("WILDEST", "FADING", "NEVER")},
-        "CHANGED": holding.CHANGED,
-        "GIVING": holding.GIVING,
-        "LAW": rows.law,
-        "SHIFT": rows.shift,
-        "READING_RANGE": np.column_stack(
-            [-np.append(reach[n : 2 * n], older[past:]), np.append(reach[:n], older[:past])]
-        ),
-        "STATE_CUT_H": design.limits.H[cuts],
-        "STATE_CUT_BOUND": reach[cuts],
-        "NEAREST": places.nearest,
-        "FEED": places.feed,
-        "HOME": Holder(design, plans).home,
-        "HOLD_GAIN": plans.hold_gain,
-    }
-
-
 def _tables(design: Design) -> str:
-    constants = _common(design) | (_park(design) if design.plans is None else _filter(design, design.plans))
+    rules = design.rules
+    constants = _common(design) | (_park(design) if isinstance(rules, Park) else filter_constants(design, rules.plans))
     lines = ["/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */"]
     lines += [f"#define {name} {value!r}" for name, value in constants.items() if not isinstance(value, np.ndarray)]
     lines += [_table(name, value) for name, value in constants.items() if isinstance(value, np.ndarray)]
-    if design.plans is None:
+    if isinstance(rules, Park):
         entries = (f"    {entry}," for entry in _level_entries(design))
         lines += [template("level.h"), "static const level_table LEVEL[LEVELS + 1] = {", *entries, "};"]
     return "\n".join(lines) + "\n"
@@ -158,7 +150,7 @@ def _tables(design: Design) -> str:
 
 def plan_size(design: Design) -> int:
     """Park keeps no plan, but C has no empty arrays."""
-    return 1 if design.plans is None else len(design.plans.shift)
+    return len(design.step_rows.shift) if isinstance(design.rules, Filter) else 1
 
 
 def kernel_sources(design: Design) -> dict[str, str]:
@@ -170,7 +162,9 @@ def kernel_sources(design: Design) -> dict[str, str]:
         STATES=len(design.states),
         INPUTS=len(design.inputs),
         NORMALS=len(design.model.normals),
-        POINT=design.model.centre.shape[1],
+        LOADS=len(design.loads),
+        SUMS=1 if design.sums is None else len(design.sums.step),
+        POINT=design.layout.width,
         PLAN=plan_size(design),
         SAMPLE_TIME=literal(design.sample_time),
     )

@@ -28,6 +28,26 @@ REASONS = tuple(Reason)
 NO_LEVEL = -1
 
 
+class Standing(StrEnum):
+    """Whether the limits are promised, or else why not. The order is that of C and of recordings: only append."""
+
+    PROMISED = "the limits are promised"
+    STARTING = "the recent past is not known yet"
+    STARTING_UP = "the plant is starting up, from beyond a limit"
+    OUTSIDE = "the plant is where the design cannot promise its limits"
+    MISFIT = "the last reading did not fit the model"
+    PAST_MODEL = "a load that the design does not allow for is acting on the plant"
+    NO_EFFECT = "the reading does not answer the input"
+    NO_READING = "there is no usable reading"
+    BRIDGED = "the model is standing in for a reading"
+    LOAD = "a measured load is outside its range, or has no reading"
+    OVERRIDDEN = "the plant did not get the input that the guard chose"
+    TRIPPED = "the guard has tripped"
+
+
+STANDINGS = tuple(Standing)
+
+
 class Decision(NamedTuple):
     u: Array  # the input to apply, in the user's units; the caller may keep it
     emergency: bool  # True when u is not the remote command

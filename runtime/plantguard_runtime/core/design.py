@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .caveats import caveats_of
+from .filter.actuators import Actuators
 from .filter.planner import Found, Planner
 from .filter.rows import StepRows, step_rows
 from .parts import NO_CHANNELS as NO_CHANNELS
@@ -40,6 +41,9 @@ POLICIES = ("park", "filter")
 ON_FAULT = ("report", "failsafe")
 PROTECT = ("both", "min", "max")
 MODEL_KINDS = ("membership", "zonotope", "fit")
+# `failsafe` leads a state somewhere if it moves it this many half-ranges, within this many samples.
+_LEADING, _LEADING_SAMPLES = 0.1, 2000
+_PAST_LIMITS = 20.0  # half-ranges: a response that is still growing here has shown its direction
 
 Ranges = tuple[tuple[float, float] | None, ...]  # empty, or an entry for each channel
 
@@ -142,7 +146,7 @@ class Design(ReleasedFields):
 
     @cached_property
     def memory_limits(self) -> Polytope:
-        """The readings, errors and loads for which the filter was proved. `Memory` keeps watch on the past inputs."""
+        """The readings, errors and loads for which the filter was proved."""
         layout, (H, h), pick = self.layout, self.region, np.eye(self.layout.size)
         loads, errors = np.full(layout.loads, 1 + ROUNDING), PAST_ERRORS * self.guarded_model.bound
         most, least = (
@@ -164,6 +168,38 @@ class Design(ReleasedFields):
     @cached_property
     def balance(self) -> Array:
         return self.layout.balance(self.model.centre)
+
+    @cached_property
+    def gains(self) -> Array:
+        """How far a lasting step of each input moves each state: in the end, or until one has left any limits."""
+        layout, step = self.layout, self.layout.transition(self.model.centre)
+        moved = np.zeros((layout.size, layout.inputs))
+        for _ in range(_LEADING_SAMPLES):
+            moved = step[:, layout.memory] @ moved + step[:, layout.input]
+            if np.abs(moved[layout.reading]).max() > _PAST_LIMITS:
+                break
+        return moved[layout.reading]
+
+    @cached_property
+    def leads(self) -> Array:
+        """For each state: 1 if `failsafe` takes it up from the operating point, -1 if down, and 0 if neither."""
+        moved = self.gains @ self.inputs.scaled(self.failsafe)
+        return np.asarray(np.sign(moved) * (np.abs(moved) > _LEADING))
+
+    def on_values(self, u: Array) -> Array:
+        """u, with each switched input that only the rounding of 32-bit floats keeps from a value set to that value."""
+        u = u.copy()
+        for i, actuator in enumerate(self.actuators):
+            u[i] = next((value for value in actuator.values if float(np.float32(value)) == u[i]), u[i])
+        return u
+
+    def input_for(self, scaled: Array) -> Array:
+        """An input that was chosen, in the user's units, and free of the rounding of that change."""
+        u = np.minimum(np.maximum(self.inputs.unscaled(scaled), self.inputs.lower), self.inputs.upper)
+        for i, actuator in enumerate(self.actuators):
+            if actuator.values:
+                u[i] = actuator.values[int(np.abs(np.array(actuator.values) - u[i]).argmin())]
+        return u
 
     def _with_loads(self, x: ArrayLike) -> Array:
         """Loads that are left out stand in the middle of their ranges."""
@@ -192,7 +228,9 @@ class Design(ReleasedFields):
         memory, (H, h) = self.layout.at_rest(state, u, load), self.memory_limits
         if not (H @ memory <= h).all():
             return False
-        return Planner(self.step_rows).search(self.layout.point(memory, u)) != Found.NOTHING
+        actuators = Actuators(self.motions, self.rules.plans, self.step_rows)
+        actuators.assume(u)
+        return actuators.search(Planner(self.step_rows), self.layout.point(memory, u), False) is not Found.NOTHING
 
     @cached_property
     def sets(self) -> list[Polytope]:

@@ -4,30 +4,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .design import Array, Design
+from .filter.alarm import Alarm
 from .memory import Memory
 from .reach import expected_bounds
-from .vectors import Port, as_vector, plausible
+from .vectors import Port, Sensors, as_vector, plausible
+
+MOST_SKIPPED = 10  # after more, the guard has long stopped following the last command
 
 
 class Detector:
     """Alarms when a measurement lies outside the set that the last state and command could reach.
 
-    Each sample, call `check` on the measurement and then `expect` with the command sent. Call `reset`
-    when a measurement was lost. With a history, it is silent until it has one. No call raises, whatever it is given.
+    Each sample, call `check` on the measurement and then `expect` with the command sent. Call `skip` when a
+    measurement was lost. With a history, it is silent until it has one. No call raises, whatever it is given.
+
+    Under the filter, an alarm stands until the measurements are back where the model would have them.
     """
 
     def __init__(self, design: Design) -> None:
         self._memory, self._past_inputs = Memory(design), design.history.inputs > 1
-        self._x = np.zeros(len(design.states))
-        self._measured = Port(self._x, design.states, *plausible(design.states))
-        self._state = Port(self._memory.reading, design.states, *plausible(design.states))
+        self._alarm = Alarm(design) if design.policy == "filter" else None
+        self._x, self._load = np.zeros(len(design.states)), np.zeros(len(design.loads))
+        self._measured = Sensors(design, self._x, self._load, plausible(design.states))
         self._input = Port(self._memory.u, design.inputs, *plausible(design.inputs))
         self._reach = expected_bounds(design)
         self._normals = design.model.normals
         self._excess = np.zeros(len(self._normals))
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past, and any alarm."""
+        self._forget()
+        if self._alarm is not None:
+            self._alarm.reset()
+
+    def _forget(self) -> None:
+        self._memory.reset()
+        self._has_input = self._changing = self._skipped = False
         self._bounds: Array | None = None
         self._sent: list[float] | None = None
-        self._has_state = self._has_input = False
 
     def check(self, x: ArrayLike | None, applied: ArrayLike | None = None, received: ArrayLike | None = None) -> bool:
         """True if x cannot be the expected sample. False while nothing is expected.
@@ -35,40 +50,67 @@ class Detector:
         The guard may report the input that it `applied` in the last sample, from which x is then predicted, and the
         command that it `received`. One that is not the command sent is a forgery.
         """
-        if not self._has_state:
-            return False
-        if applied is not None and not self._predict(applied):
-            return True
-        if received is not None:
+        standing = self._alarm is not None and (self._alarm.standing or self._alarm.drifting)
+        if self._memory.fresh:
+            return standing
+        if applied is not None:
+            assumed = self._input.values
+            if not self._predict(applied):
+                return True
+            if self._skipped and self._input.values != assumed:  # so the inputs in the gap are not known
+                self._forget()
+                return standing
+            self._changing = self._input.values != self._sent
+        if received is not None and not self._skipped:
             heard = as_vector(received, self._input.shape)
             if heard is None or heard.tolist() != self._sent:
                 return True
-        if self._bounds is None:
-            return False
-        if not self._measured.load(as_vector(x, self._measured.shape)):
-            return True
+        return standing or (self._bounds is not None and not (self._measured.read(x) and self._fits(self._bounds)))
+
+    def _fits(self, bounds: Array) -> bool:
         excess = self._normals.dot(self._x, self._excess)
-        excess -= self._bounds
-        return not excess[excess.argmax()] <= 0.0
+        excess -= bounds
+        return bool(excess[excess.argmax()] <= 0.0)
 
     def _predict(self, u: ArrayLike | None) -> bool:
         self._has_input = self._input.load(as_vector(u, self._input.shape))
-        self._bounds = self._reach.at(self._memory.z) if self._has_input and self._memory.complete else None
+        self._foresee()
         return self._has_input
+
+    def _foresee(self) -> None:
+        self._bounds = self._reach.at(self._memory.z) if self._has_input and self._memory.complete else None
+        if self._bounds is not None and (allowance := self._memory.allowance()) is not None:
+            self._bounds += np.abs(self._normals).dot(allowance)
 
     def expect(self, x: ArrayLike | None, u: ArrayLike | None) -> None:
         """Predict the next sample. An unusable x or u leaves nothing expected."""
-        if self._past_inputs and not self._has_input:
-            self._memory.reset()
-        if not self._state.load(as_vector(x, self._state.shape)):
-            self.reset()
+        memory, bounds = self._memory, self._bounds
+        if not self._measured.read(x):
+            self._forget()
             return
-        self._has_state = True
-        self._memory.advance()
+        if self._past_inputs and not self._has_input:
+            memory.reset()
+        memory.reading[:], memory.load[:], self._skipped = self._x, self._load, False
+        memory.advance()
+        if len(self._load) and self._measured.unread.any():
+            memory.doubt_load(self._measured.unread)
+        if self._alarm is not None and bounds is not None:
+            self._alarm.update(memory.error, not self._fits(bounds))
+        elif self._alarm is not None:
+            self._alarm.bypass()
         self._predict(u)
         self._sent = self._input.values
 
-    def reset(self) -> None:
-        self._memory.reset()
-        self._has_state = self._has_input = False
-        self._bounds = self._sent = None
+    def skip(self, missed: int = 1) -> None:
+        """`missed` measurements were lost. Predict across the gap, taking the last command to have stayed on."""
+        if missed > MOST_SKIPPED:
+            self.reset()
+        elif missed > 0 and (self._bounds is None or self._changing):
+            self._forget()
+        elif missed > 0:
+            for _ in range(missed):
+                self._memory.guess()
+                if self._alarm is not None:
+                    self._alarm.update(self._memory.error, False)
+            self._skipped = True
+            self._foresee()

@@ -3,6 +3,7 @@
 The check sees only the local reading and the input that was applied, so no attack on the network can move it.
 """
 
+import math
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ class Fault(StrEnum):
     OVERDUE = "the recovery has taken longer than the design allows"
     INVALID = "a reading is outside its valid range"
     LATCHED = "an earlier trip has not been reset"
+    LOAD = "a measured load is outside its range"
+    DRIFT = "the plant has drifted from what its logs showed"
 
 
 FAULTS = tuple(Fault)
@@ -34,8 +37,8 @@ FAULTS = tuple(Fault)
 class Health(NamedTuple):
     ok: bool = True
     fault: Fault = Fault.NONE
-    state: str | None = None  # the one that is furthest out
-    excess: float = 0.0  # how far above (or, if negative, below) what was allowed, in that state's unit
+    state: str | None = None  # the one that is furthest out, or with LOAD the load
+    excess: float = 0.0  # how far above (or, if negative, below) what was allowed, in its unit; NaN if unread
     ratio: float = 0.0  # with MISFIT, the disturbance that would explain the step, in bounds
     tripped: bool = False
 
@@ -46,9 +49,11 @@ class Health(NamedTuple):
                 f": {self.state} is {abs(self.excess):.3g} {side} what the last reading and input allow "
                 f"({self.ratio:.3g} times the bound). This is the plant or its sensor, not the network"
             )
+        elif self.state is not None and math.isnan(self.excess):
+            text = f"the load {self.state} has no reading"
         elif self.state is not None:
             text += f": {self.state} is {abs(self.excess):.3g} {side} it"
-        return text + "; tripped" * self.tripped
+        return f"{text}; tripped" if self.tripped else text
 
 
 HEALTHY = Health()
@@ -67,7 +72,7 @@ class Monitor:
     """Each sample, `check` the reading, and then `expect` from the input applied."""
 
     def __init__(self, design: Design, trips: bool) -> None:
-        self._names, self._trips = design.states.names, trips
+        self._names, self._trips = design.readings.names, trips
         self._reach, self._normals, self._table = expected_bounds(design), design.model.normals, normal_table(design)
         self._most_strikes = STRIKE * (design.history.readings + 1)
         self._values, self._bytes = np.zeros(len(self._normals)), bytearray(len(self._normals))
@@ -79,25 +84,39 @@ class Monitor:
         self.tripped, self._strikes = False, 0
         self._bounds: Array | None = None
 
-    def expect(self, z: Array) -> None:
+    def expect(self, z: Array, allowance: Array | None = None) -> None:
         self._bounds = self._reach.at(z)
+        if allowance is not None:
+            self._bounds += np.abs(self._normals).dot(allowance)
+
+    @property
+    def expecting(self) -> bool:
+        return self._bounds is not None
 
     def forget(self) -> None:
         self._bounds = None
 
-    def check(self, x: Array) -> None:
+    def check(self, x: Array, strikes: bool = True) -> bool:
+        """Whether it is a misfit. One with no strikes is reported, and does not count toward a trip."""
         bounds, self._bounds, self._health = self._bounds, None, HEALTHY
         if bounds is None:
-            return
+            return False
         np.less_equal(self._normals.dot(x, self._values), bounds, self._passes)
         if 0 not in self._bytes:
             self._strikes -= self._strikes > 0
-            return
+            return False
         self._values -= bounds
         self._health = None
-        self._strikes = min(self._strikes, self._most_strikes) + STRIKE
-        if self._trips and (self._strikes > self._most_strikes or self.health.ratio > GROSS):
-            self.trip()
+        if strikes:
+            self._strikes = min(self._strikes, self._most_strikes) + STRIKE
+            if self._trips and (self._strikes > self._most_strikes or self.health.ratio > GROSS):
+                self.trip()
+        return True
+
+    def advise(self, fault: Fault, channel: int | None = None, excess: float = 0.0) -> None:
+        """Report what never trips, unless there is worse to report."""
+        if self._health is HEALTHY:
+            self._health = Health(False, fault, None if channel is None else self._names[channel], excess)
 
     @property
     def health(self) -> Health:

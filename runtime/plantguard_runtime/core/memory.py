@@ -1,52 +1,192 @@
-"""The recent readings and inputs, for a design with a history."""
+"""What the guard and the detector remember, and how far it can be trusted."""
 
 import numpy as np
 
 from .design import Array, Design
+from .tolerances import ABSURD, MARGIN, PAST_ERRORS
 from .vectors import new_point
 
 
+def sources(design: Design) -> Array:
+    """For each entry of the next memory, the entry of z that it copies. The newest entries are written afterwards."""
+    layout = design.layout
+    return np.asarray(layout.transition(np.eye(layout.states, layout.width)).argmax(axis=1))
+
+
+def sensitivity(design: Design) -> Array:
+    """The most that a unit of error in each entry of z can move a prediction."""
+    return np.asarray(np.abs(design.model.centre) + np.abs(design.model.generators).sum(axis=1))
+
+
+def momentum(design: Design) -> Array:
+    """What z gains if the plant had been moving steadily, under one more unit of each input than would hold it."""
+    layout, centre = design.layout, design.model.centre
+    ages, gained = np.zeros((layout.width, layout.states)), np.zeros((layout.width, layout.inputs))
+    ages[layout.readings] = np.kron(np.arange(layout.history.readings)[:, None], np.eye(layout.states))
+    gained[layout.past_inputs] = np.tile(np.eye(layout.inputs), (layout.history.inputs - 1, 1))
+    slopes = np.linalg.pinv(np.eye(layout.states) + centre @ ages) @ (centre @ gained + centre[:, layout.input])
+    return np.asarray(gained - ages @ slopes)
+
+
+def momentum_from_error(design: Design) -> Array:
+    """From the error of the first prediction, to the units of input that would explain it."""
+    return np.linalg.pinv(design.model.centre @ momentum(design), 1e-3)
+
+
 class Memory:
-    """Keeps `z = [memory; u; 1]`. Each sample, write `reading` and call `advance`, then write `u`."""
+    """Keeps z. Each sample, write `reading` and `load` and call `advance`, or call `guess`. Then write `u`."""
 
     def __init__(self, design: Design) -> None:
+        self._design, self._layout, self._centre = design, design.layout, design.model.centre
         self.z, self._x, self.u = new_point(design)
-        self._design, self._size = design, design.memory_size
-        self._lags, self._readings = max(design.history), design.history.readings
-        self.remembers = self._lags > 1
-        self.reading = np.zeros(len(self._x)) if self.remembers else self._x
-        present = np.eye(len(self._x), len(self.z))
-        self._sources = design.history.transition(present, len(self.u)).argmax(axis=1)
+        self.remembers = self._layout.size > self._layout.states
+        self._keeps_error = self.remembers or design.policy == "filter"
+        self.reading = np.zeros(len(self._x)) if self._keeps_error else self._x
+        self.load, self.error = np.zeros(self._layout.loads), np.zeros(len(self._x))
+        self._sources, self._sensitivity = sources(design), sensitivity(design)
         self._input_range = design.inputs.scaled(design.inputs.lower), design.inputs.scaled(design.inputs.upper)
+        self._momentum, self._from_error = momentum(design), momentum_from_error(design)
+        self._assumed = self.u.copy()  # the input that the plant is taken to have had before the first reading
+        self._doubt = np.zeros(len(self.z))  # how far each entry may be from the truth
         self.reset()
 
     def reset(self) -> None:
-        self._fresh, self._guessed, self._waiting = True, 0, self._lags - 1
-        self.complete = not self.remembers  # every entry is a true reading or input
+        self.fresh, self._input_known, self._guessed, self._second = True, False, 0, False
+        self._waiting, self._doubtful, self._starting, self._untrue = self._layout.lags - 1, 0, 0, 0
+        self.complete = False  # it holds no entry that was merely assumed
+        self.load[:] = self._doubt[:] = 0.0
 
-    def next_point(self, reading: Array) -> Array:
-        """What z would be after a scaled reading. With no past, the plant is taken to have been at rest."""
-        z, n = self.z.copy(), len(reading)
-        if self._fresh:
-            u = np.clip(self._design.balance @ np.append(reading, 1.0), *self._input_range)
-            z[:-1] = np.concatenate([self._design.history.at_rest(reading, u), u])
-        else:
-            z[: self._size] = self.z[self._sources]
-            filled = self._readings if self._guessed > self._lags else 1
-            z[: n * filled].reshape(filled, n)[:] = reading
+    @property
+    def true(self) -> bool:
+        """Whether it holds no guess either, and the observer has settled."""
+        return self.complete and not self._untrue
+
+    @property
+    def starts(self) -> bool:
+        """Whether the next reading is the first, or the first after a gap that left nothing of the past."""
+        return self.fresh or self._guessed > self._layout.lags
+
+    @property
+    def assumed(self) -> bool:
+        """Whether it holds one true reading, and a past that nothing has confirmed."""
+        return self._second
+
+    def start_from(self, u: Array) -> None:
+        """The input that the plant has had, for want of a saved past."""
+        self.reset()
+        self.u[:], self._input_known = u, True
+
+    def restore(self, z: Array) -> None:
+        self.reset()
+        self.z[:], self.load[:] = z, z[self._layout.load]
+        self.fresh, self.complete, self._waiting, self._untrue = False, True, 0, 1 + self._design.settling
+
+    def _first_point(self, reading: Array, load: Array) -> Array:
+        u = np.clip(self._design.balance @ np.concatenate([reading, load, [1.0]]), *self._input_range)
+        z = self._layout.point(self._layout.at_rest(reading, u, load), u)
+        if self._input_known:
+            z += self._momentum @ (self.u - u)
+            z[self._layout.input] = self.u
+        return z
+
+    def other_pasts(self) -> list[Array]:
+        """After the first reading: what z would be if every input had been at its min, or at its max."""
+        return [self.z + self._momentum @ (end - self._assumed) for end in self._input_range]
+
+    def _corrected(self, reading: Array) -> Array:
+        """z, with the momentum that the second reading shows, if that contradicts what was assumed."""
+        model, error = self._design.guarded_model, reading - self._centre.dot(self.z)
+        if (np.abs(error) <= model.bound + model.spread(self.z) + MARGIN).all():
+            return self.z
+        u = np.clip(self._assumed + self._from_error @ error, *self._input_range)
+        return self.z + self._momentum @ (u - self._assumed)
+
+    def next_point(self, reading: Array, load: Array | None = None) -> Array:
+        """What z would be after a scaled reading. With no past and no known input, the plant is taken to be at rest."""
+        layout, load = self._layout, self.load if load is None else load
+        if self.fresh:
+            return self._first_point(reading, load)
+        before = self._corrected(reading) if self._second else self.z
+        z = before.copy()
+        z[layout.memory] = before[self._sources]
+        z[layout.reading] = reading
+        if layout.errors:
+            z[layout.error] = reading - self._centre.dot(before)
+        if self._guessed > layout.lags:
+            z[layout.readings], z[layout.past_errors] = np.tile(reading, layout.history.readings), 0.0
+        if layout.loads:
+            z[layout.load] = load
         return z
 
     def advance(self) -> None:
-        if self.remembers:
-            self.z[:] = self.next_point(self.reading)
+        if self._keeps_error:
+            np.subtract(self.reading, self._centre.dot(self.z, self.error), self.error)
+            if self.remembers or self.fresh:
+                self.z[:] = self.next_point(self.reading)
+            else:
+                self._x[:] = self.reading
+            self._second = self.fresh and self._layout.lags > 1
+            if self._second:
+                self._assumed[:] = self.u
+        if self._untrue or not self.complete:
+            self._count_down()
+
+    def _count_down(self) -> None:
+        if self.complete:
+            self._starting, self._untrue = max(self._starting - 1, 0), self._untrue - 1
+        else:
+            self._starting = self._untrue = self._design.settling
+            self._doubt[:], self._doubtful = 0.0, 0
             self.complete, self._waiting = self._waiting == 0, max(self._waiting - 1, 0)
-            self._fresh, self._guessed = False, 0
+        self.fresh, self._guessed = False, 0
+        if self._doubtful:
+            self._doubtful -= 1
+            self._age_doubt(0.0)
+
+    def _age_doubt(self, newest: Array | float) -> None:
+        self._doubt[self._layout.memory] = self._doubt[self._sources]
+        self._doubt[self._layout.reading] = newest
+        self._doubt[self._layout.error] = self._doubt[self._layout.load] = 0.0
+
+    def _distrust(self) -> None:
+        self._doubtful = self._layout.lags
+        self._untrue = max(self._untrue, self._layout.lags + self._design.settling)
+
+    def doubt_load(self, unread: Array) -> None:
+        """After `advance`: the loads that are marked with 1 were not read, and may be anywhere in their ranges."""
+        self._doubt[self._layout.load] = 2 * unread
+        self._distrust()
+
+    def guess(self) -> None:
+        """No reading came. The model's prediction stands in, but over a long gap it would only drift."""
+        layout, z, self._second = self._layout, self.z, False
+        error = z[layout.past_errors].reshape(layout.errors, layout.states).sum(axis=0) / max(layout.errors, 1)
+        reading = self._centre.dot(z) + error if self._guessed < layout.lags else self._x.copy()
+        model = self._design.model
+        self._age_doubt(np.minimum(model.bound + model.spread(z) + self._sensitivity.dot(self._doubt), ABSURD))
+        z[layout.memory] = z[self._sources]
+        z[layout.reading], z[layout.load], self.error[:] = reading, self.load, error
+        if layout.errors:
+            z[layout.error] = error
+        self._distrust()
 
     def miss(self, samples: int, input_known: bool) -> None:
-        """No reading came. The model's prediction stands in, but over a long gap it would only drift."""
-        for _ in range(min(samples, self._lags + 1) if self.remembers else 0):
-            guess = self._design.model.centre.dot(self.z) if self._guessed < self._lags else self._x.copy()
-            self.z[: self._size] = self.z[self._sources]
-            self._x[:] = guess
+        """A gap after which the history has to fill again."""
+        for _ in range(0 if self.fresh else min(samples, self._layout.lags + 1)):
+            self.guess()
             self._guessed += 1
-        self._waiting = max(self._waiting, (self._readings if input_known else self._lags) - 1)
+        lags = max(self._layout.history.readings, self._layout.load_lags) if input_known else self._layout.lags
+        self._waiting = max(self._waiting, lags - 1)
+        self.complete = False
+
+    def surprise(self) -> tuple[Array, Array]:
+        """Before `advance`: the error of `reading`, and what guesses may have added to it."""
+        allowance = self.allowance()
+        return self.reading - self._centre.dot(self.z), np.zeros(len(self._x)) if allowance is None else allowance
+
+    def allowance(self) -> Array | None:
+        """What guesses, or an observer that is starting, may add to the next prediction's error."""
+        if not self._doubtful and not self._starting:
+            return None
+        start = (1 + PAST_ERRORS) * self._design.model.bound if self._starting else 0.0
+        return np.asarray(self._sensitivity.dot(self._doubt) + start)

@@ -197,3 +197,4 @@ class ErrorSums(NamedTuple):
     gain: Array
     read: Array
     limits: Array
+    warmup: int = 0  # samples from a start for which they are not tested

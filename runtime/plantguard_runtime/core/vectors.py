@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .design import Array, Channels, Design
+from .design import Array, Channels, Design, Ranges
 from .tolerances import ABSURD
 
 _FLOAT = np.dtype(np.float64)
@@ -47,13 +47,21 @@ def plausible(channels: Channels) -> tuple[Array, Array]:
     return channels.operating - ABSURD * channels.scale, channels.operating + ABSURD * channels.scale
 
 
-def readable(design: Design) -> tuple[Array, Array]:
-    """The range outside which a reading is no reading."""
-    lower, upper = plausible(design.states)
-    for i, ends in enumerate(design.valid):
+def _readable(channels: Channels, valid: Ranges) -> tuple[Array, Array]:
+    lower, upper = plausible(channels)
+    for i, ends in enumerate(valid):
         if ends is not None:
             lower[i], upper[i] = max(lower[i], ends[0]), min(upper[i], ends[1])
     return lower, upper
+
+
+def readable(design: Design) -> tuple[Array, Array]:
+    """The range outside which a state's reading is no reading."""
+    return _readable(design.states, design.valid)
+
+
+def readable_loads(design: Design) -> tuple[Array, Array]:
+    return _readable(design.loads, design.load_valid)
 
 
 def rounded_limits(inputs: Channels) -> tuple[Array, Array]:
@@ -95,8 +103,43 @@ class Port:
         return True
 
 
+class Sensors:
+    """Writes a reading, which is the states and then the loads, into two buffers. An unread load keeps its value."""
+
+    def __init__(
+        self, design: Design, states: Array, loads: Array, state_range: tuple[Array, Array] | None = None
+    ) -> None:
+        self.range, self._design, self._loads = state_range or readable(design), design, loads
+        self._states, self._shape = Port(states, design.states, *self.range), (len(design.readings),)
+        self._load_range, self._given = readable_loads(design), design.loads.operating.copy()
+        self.unread = np.zeros(len(loads))  # 1 for each load that the last reading lacked
+
+    @property
+    def values(self) -> list[float] | None:
+        """The states that it was last given."""
+        return self._states.values
+
+    def read(self, x: object) -> bool:
+        """Whether every state was read."""
+        if not len(self._loads):
+            return self._states.load(as_vector(x, self._shape))
+        reading, count = as_vector(x, self._shape), self._states.shape[0]
+        self._given[:] = np.nan if reading is None else reading[count:]
+        usable = (self._load_range[0] <= self._given) & (self._given <= self._load_range[1])
+        self._given[~usable], self.unread[:] = np.nan, ~usable
+        self._loads[usable] = self._design.loads.scaled(self._given)[usable]
+        return self._states.load(as_vector(x, self._states.shape) if reading is None else reading[:count])
+
+    def stray_load(self) -> tuple[int, float] | None:
+        """The first load that is unread or outside its range: its place in a reading, and by how much."""
+        loads = self._design.loads
+        excess = self._given - np.clip(self._given, loads.lower, loads.upper)
+        strays = np.flatnonzero(excess)
+        return (self._states.shape[0] + int(strays[0]), float(excess[strays[0]])) if len(strays) else None
+
+
 def new_point(design: Design) -> tuple[Array, Array, Array]:
-    """A buffer `z = [x; u; 1]`, with views of its present reading and its present input."""
-    z = np.zeros(design.memory_size + len(design.inputs) + 1)
-    z[-1] = 1.0
-    return z, z[: len(design.states)], z[design.memory_size : -1]
+    """A buffer z, with views of its present reading and its present input."""
+    layout = design.layout
+    z = layout.point(np.zeros(layout.size), np.zeros(layout.inputs))
+    return z, z[layout.reading], z[layout.input]

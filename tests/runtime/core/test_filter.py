@@ -260,27 +260,22 @@ def test_with_no_plan_the_input_keeps_its_own_limits_and_the_kept_plan_fades(eng
     guard = Guard(with_plans(design, lower=design.plans.upper - 1e-9), engine)
     inputs, (H, h), on_a_cut = design.inputs, design.input_cuts, 0
     for x in random.uniform(2 * design.states.lower, 2 * design.states.upper, (200, 2)) * random.random((200, 1)):
-        scaled, u = design.states.scaled(x), inputs.scaled(guard.step(x, None).u)
-        law = design.plans.law[:, :2] @ scaled + design.plans.law[:, -1]
-        wish = np.clip(law, inputs.scaled(inputs.lower), inputs.scaled(inputs.upper))
+        u = inputs.scaled(guard.step(x, None).u)
         assert keeps_limits(design, np.zeros(2), inputs.unscaled(u) * (1 - 1e-12))
-        if inside(design.limits, scaled):
-            assert u == pytest.approx(wish / max(1, (H @ wish / h).max()))
         on_a_cut += (H @ u - h).max() > -1e-9
     assert on_a_cut > 5
     guard, plant = started("unstable", engine, point_covered(filter_design("unstable"), np.ones(3), 0.9))
     guard.step(plant.x, None)
-    kept, shift = guard._engine.last_sample().plan.copy(), guard.design.plans.shift
+    kept = guard._engine.last_sample().plan.copy()
     guard.step(guard.design.states.upper + 9 * guard.design.states.scale, None)
-    assert guard._engine.last_sample().plan == pytest.approx(0.9 * shift @ kept)
+    assert guard._engine.last_sample().plan == pytest.approx(0.9 * kept)
 
 
-def test_past_a_limit_it_heads_for_the_operating_point_and_not_for_where_it_is(engine):
+def test_past_a_limit_it_pushes_back_unless_failsafe_leads_there_and_the_plant_starts_there(engine):
     design = filter_design("history")
-    for x in np.array([[81, 60], [19.5, 25]]):
-        guard = Guard(design, engine)
-        u, memory = guard.step(x, None).u, guard._engine.last_sample().z[: design.memory_size]
-        assert u == pytest.approx(np.clip(design.inputs.unscaled(design.plans.hold_gain @ memory), 0, 100), abs=1e-3)
+    assert Guard(design, engine).step([81, 60], None).u[0] == 0
+    assert Guard(design, engine).step([19.5, 25], None).u.tolist() == [0, 0]
+    assert Guard(filter_design("history", failsafe=np.full(2, 100.0)), engine).step([19.5, 25], None).u[0] > 60
 
 
 def test_within_the_limits_but_past_saving_is_outside_too(engine):

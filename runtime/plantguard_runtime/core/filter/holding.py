@@ -1,10 +1,10 @@
-"""Where to hold the plant while no command is accepted. It only sets a wish: the planner vets every input."""
+"""Where to hold the plant while no command is accepted. It only sets a wish: every input is vetted afterwards."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..design import Array, Design, Plans
+from ..design import Array, Design, Layout, Plans
 from .planner import solver
 
 # Among equilibria with the same state, the one whose input is nearest the last is taken.
@@ -20,55 +20,70 @@ class Equilibria(NamedTuple):
     normals: Array  # a safe one has `lower <= normals @ t <= upper`
     lower: Array
     upper: Array
-    feed: Array  # the wished input is `hold_gain @ memory + feed @ [t; 1]`
+    rest: Array  # from [t; 1] to [x; u]
+
+    def offset(self, layout: Layout, gain: Array) -> Array:
+        """The law that holds the plant at t is `gain @ memory + offset @ [t; 1]`."""
+        x, u = np.split(self.rest, [layout.states])
+        return np.asarray(u - gain @ layout.at_rest(x.T, u.T).T)
 
 
 def equilibria(design: Design, plans: Plans) -> Equilibria:
     n, m = len(design.states), len(design.inputs)
     weights = np.repeat([1.0, _INPUT_WEIGHT], [n, m])
     basis, _ = np.linalg.qr(weights[:, None] * plans.rest[:, :-1])
-    colour = np.linalg.pinv(basis.T @ (weights[:, None] * plans.rest[:, :-1]))
+    to_plan = np.linalg.pinv(basis.T @ (weights[:, None] * plans.rest[:, :-1]))
     nearest = basis.T * weights
-    normals = plans.H[:, -m:] @ colour
+    normals = plans.H[:, -m:] @ to_plan
     lengths = np.linalg.norm(normals, axis=1)
     ends = (plans.labels[:, 1] < 0) & (lengths > 1e-9)
-    rest = np.column_stack([plans.rest[:, :-1] @ colour, plans.rest[:, -1]])
     return Equilibria(
         nearest=np.column_stack([nearest, -nearest @ plans.rest[:, -1]]),
         normals=normals[ends] / lengths[ends, None],
         lower=plans.lower[ends] / lengths[ends],
         upper=plans.upper[ends] / lengths[ends],
-        feed=rest[n:] - plans.hold_gain @ design.history.at_rest(rest[:n].T, rest[n:].T).T,
+        rest=np.column_stack([plans.rest[:, :-1] @ to_plan, plans.rest[:, -1]]),
     )
 
 
-class Holder:
-    """Holds the plant at the equilibrium nearest where it stood, and gives way only as far as the planner asks.
+def load_offset(design: Design, gain: Array) -> Array:
+    """From a lasting `[error; loads]`, to what a law must add so that the states settle nearest to before."""
+    layout = design.layout
+    step = layout.transition(design.model.centre)
+    B = step[:, layout.input]
+    settled = np.linalg.pinv(np.eye(layout.size) - step[:, layout.memory] - B @ gain)[layout.reading]
+    return np.asarray(-np.linalg.pinv(settled @ B, 1e-6) @ settled @ layout.entry)
 
-    A feed is the constant part of the law that holds the plant at one equilibrium.
-    """
+
+class Holder:
+    """Holds the plant at the equilibrium nearest where it stood, and gives way only as far as the planner asks."""
 
     def __init__(self, design: Design, plans: Plans) -> None:
-        self._equilibria, self._gain = equilibria(design, plans), plans.hold_gain
+        self._equilibria, self._gain, self._layout = equilibria(design, plans), plans.hold_gain, design.layout
+        self.offset, self.load_offset = (
+            self._equilibria.offset(self._layout, self._gain),
+            load_offset(design, self._gain),
+        )
         self._solver = solver(self._equilibria.normals, 0)
         self._cold = np.zeros(len(self._equilibria.lower), np.intc)
         self.start(np.zeros(len(design.states)), np.zeros(len(design.inputs)))
-        self.home = self._safe_feed
+        self.home = self._safe_place
 
     def start(self, x: Array, u: Array) -> None:
         """From a scaled state, and the last input."""
         places = self._equilibria
-        t = places.nearest @ np.concatenate([x, u, [1.0]])
-        values = places.normals @ t
+        self._place: Array = places.nearest @ np.concatenate([x, u, [1.0]])
+        values = places.normals @ self._place
         self._solver.update(bupper=places.upper - values, blower=places.lower - values, sense=self._cold)
         d, _, status, _ = self._solver.solve()
-        self._feed: Array = places.feed @ np.append(t, 1.0)
-        self._safe_feed: Array = places.feed @ np.append(t + d if status > 0 else 0 * t, 1.0)
+        self._safe_place: Array = self._place + d if status > 0 else 0 * self._place
 
-    def wish(self, memory: Array, home: bool) -> Array:
-        return np.asarray(self._gain.dot(memory) + (self.home if home else self._feed))
+    def wish(self, memory: Array, retreat: float, error: list[float]) -> Array:
+        """`retreat` is the share of the way to the operating point."""
+        place, load = self._place + retreat * (self.home - self._place), [*error, *memory[self._layout.load]]
+        return np.asarray(self._gain.dot(memory) + self.offset.dot([*place, 1.0]) + self.load_offset.dot(load))
 
     def give_way(self, wished: Array, granted: Array) -> None:
         """After a wish that was changed, move toward the nearest equilibrium that no disturbance can spoil."""
         if np.abs(granted - wished).max() > CHANGED:
-            self._feed = self._feed + GIVING * (self._safe_feed - self._feed)
+            self._place = self._place + GIVING * (self._safe_place - self._place)

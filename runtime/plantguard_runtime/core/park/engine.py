@@ -7,6 +7,8 @@ from ..reach import LevelFinder, domain_excess
 from ..vectors import as_flag, as_vector
 from .emergency import EmergencyController
 
+NOT_FOLLOWED = 0.02  # half-ranges: more than the rounding of any wire that `run` accepts
+
 
 class OsqpEngine(Engine):
     """The park policy in Python. c/park.c is its twin."""
@@ -65,6 +67,12 @@ class OsqpEngine(Engine):
     def _interrupt(self) -> None:
         super()._interrupt()
         self._recovering = 0
+
+    def _override(self) -> None:
+        """A recovery that is not applied is over. A rig's rounding does not count."""
+        super()._override()
+        if abs(self._trial_u - self._u).max() > NOT_FOLLOWED:
+            self._emergency, self._recovering = False, 0
 
     def reset(self, emergency: bool) -> None:
         super().reset(emergency)
