@@ -40,7 +40,7 @@ static int is_safe(const pg_guard *guard, double *z, const double *u)
 static pg_reason source(const pg_guard *guard, const double *u, int flag, int within)
 {
     if (within && !guard->memory.complete && !guard->filter.load.starting_up) return PG_STARTING;
-    if (flag && !guard->filter.explained) return PG_ALARM;
+    if (flag && !(u && guard->filter.explained)) return PG_ALARM;
     if (!u) return guard->coasts > 0 ? PG_COASTING : PG_NO_COMMAND;
     return is_finite(u) ? PG_ACCEPTED : PG_BAD_COMMAND;
 }
@@ -215,7 +215,10 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     decision->emergency = guard->emergency = !passed || reason != PG_ACCEPTED;
     if (found == NO_PLAN && !(passed && filter->load.beyond && within_limits(z, NX))) reason = PG_OUTSIDE;
     if (found != NO_PLAN) filter->load.starting_up = 0;
-    if (found == THAT_INPUT) filter->leaning -= filter->leaning > 0;
+    if (CALM && found == THAT_INPUT && filter->leaning) {
+        for (int k = 0; k < NU; k++) filter->steady[k] += AVERAGING * (filter->last[k] - filter->steady[k]);
+        filter->leaning--;
+    }
     if (found == ANOTHER_INPUT) {
         take_answer(guard, &bounds, has_command, point);
         if (reason == PG_ACCEPTED) reason = exact ? PG_UNSAFE_COMMAND : PG_INPUT_LIMIT;

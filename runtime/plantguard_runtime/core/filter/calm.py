@@ -24,6 +24,11 @@ class Calm:
     def reset(self) -> None:
         self._wanted[:], self.leaning = 0.0, 0
 
+    def let_pass(self, last: Array) -> None:
+        """While it leans, a command was safe."""
+        self._steady += AVERAGING * (last - self._steady)
+        self.leaning -= 1
+
     def soften(self, wanted: Array, nearest: Array, last: Array, before: Array) -> Array | None:
         """The input to aim for in place of the nearest safe one, if any. `last` and `before` were applied."""
         swung = np.minimum(np.abs(last - before), np.abs(nearest - last)) > SWING

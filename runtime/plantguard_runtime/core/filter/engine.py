@@ -61,7 +61,7 @@ class FilterEngine(ObservingEngine):
         """The command to vet, if there is one, and the reason to give if it passes."""
         if within and not self._memory.complete and not self._waivers.starting_up:
             return Reason.STARTING, None
-        if as_flag(flag) and not self._explained:
+        if as_flag(flag) and (u is None or not self._explained):
             return Reason.ALARM, None
         if u is None:
             return (Reason.COASTING, self._offered) if self._coasts else (Reason.NO_COMMAND, None)
@@ -134,7 +134,8 @@ class FilterEngine(ObservingEngine):
             found = self._actuators.search(self._planner, self._z, allowed is not None)
         if found is Found.THAT_INPUT and allowed is not None:
             self._waivers.end()
-            self._calm.leaning -= self._calm.leaning > 0
+            if self._calm.leaning:
+                self._calm.let_pass(self._last)
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, reason, 0)
         self._asked = None if command is None else command.tolist()
         if found is Found.NOTHING or self._serves_no_limit(allowed):
