@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import History
 from plantguard_runtime.errors import PlantguardError
 
 from .models.outliers import wild_places, wild_steps
@@ -36,6 +35,9 @@ def estimating(plant: Plant) -> Plant:
 
 def cures_that_work(plant: Plant, logs: list[Log], candidate: Candidate | None) -> list[Cure]:
     """The likeliest first. `candidate` came nearest to a design, and is None if no model could be fitted."""
+    late = candidate and (candidate.survey.row_is_late or "order" in candidate.verdict.failures)
+    if late and plant.data.input_row == "same" and _gives_a_design(plant, [*map(_input_from_next_row, logs)]):
+        return [Cure('input_row = "after" under [data] works.', plant)]
     groups = [_history_keys(plant)]
     if candidate:
         groups = [_wild_readings(plant, candidate), *([cure] for cure in _settings(plant, candidate)), *groups]
@@ -55,6 +57,10 @@ def _gives_a_design(plant: Plant, logs: list[Log]) -> bool:
         return quick_search(plant, logs).best is not None
     except PlantguardError:
         return False
+
+
+def _input_from_next_row(log: Log) -> Log:
+    return dataclasses.replace(log, inputs=np.vstack([log.inputs[1:], np.full_like(log.inputs[:1], np.nan)]))
 
 
 def _dropping(plant: Plant, count: int) -> Plant:
@@ -96,6 +102,10 @@ def _settings(plant: Plant, candidate: Candidate) -> Iterator[Cure]:
             "is a steady offset, move min and max in by that much instead.",
             sensor_error=0 * plant.sensor_error,
         )
+    if any(plant.reserve):
+        for share in 0.5, 0.2:
+            smaller = tuple(reserve and share * reserve for reserve in plant.reserve)
+            yield cure(f"The reserve leaves no room. {share:g} times as much works.", reserve=smaller)
     found = candidate.found
     if np.any(found.allowances.get("delay", 0.0) > _NOTICEABLE * found.own_bound):
         logged = float(found.steps.late.max()) * plant.sample_time
@@ -144,7 +154,7 @@ def _worst_steps(plant: Plant, candidate: Candidate) -> list[Cure]:
 
 
 def _default_margin(plant: Plant, candidate: Candidate) -> list[Cure]:
-    if plant.margin is not None or candidate.found.history == History() or not candidate.plant.margin:
+    if plant.margin is not None or not candidate.found.remembers or not candidate.plant.margin:
         return []
     text = f"The default margin of {candidate.plant.margin:g} leaves no room. margin = 1 under [design] works."
     return [Cure(text, dataclasses.replace(plant, margin=1.0))]

@@ -9,30 +9,31 @@ import numpy as np
 
 from plantguard_runtime import design_file
 from plantguard_runtime.core.caveats import UNCHECKED_LIMITS
-from plantguard_runtime.core.design import Array, Design, History, ModelSet
+from plantguard_runtime.core.design import Actuator, Array, Design, Filter, ModelSet, Park
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import PathLike
 
 from .diagnose import refusal
 from .geometry import corners
+from .models.error_sums import error_sums, usual_errors
 from .models.excitation import check_every_channel_moves
-from .models.identify import fit_report
+from .models.identify import Identified, fit_report
 from .models.outliers import wild_places, wild_steps
+from .models.reserve import logged_ranges
 from .models.validation.prediction import free_run
+from .models.validation.verdict import Survey
 from .proof.verify import verify
-from .readers.decoding import quoted
 from .readers.log_files import LogSource
 from .search.attempts import search, surveys_of
 from .search.candidate import Candidate, Effort
+from .search.doubts import switched_inputs, warnings_of
 from .search.ranking import Attempt
 from .sets.growth import Progress
 from .sets.problem import emergency_cost
 from .sets.problem_setup import scaled_cuts
 from .spec.plant import LONGEST_DELAY, Plant
 from .spec.plant_file import parse_plant, read_plant
-from .spec.plant_logs import Log, read_logs
-
-_SURE_CURVE = 1.2  # times the bound: a curve is not extrapolated more closely than this
+from .spec.plant_logs import Log, how_read, read_logs
 
 
 def design_plant(
@@ -62,8 +63,11 @@ def design_plant(
         outcome = search(surveys, progress, Effort(validate=False))
     if outcome.best is None:
         raise refusal(plant, read, outcome, progress)
-    design = _assemble(plant, outcome.best, read)
     progress("Verifying")
+    return verified(assemble(plant, outcome.best, read))
+
+
+def verified(design: Design) -> Design:
     # What is verified is what a file would hold, so nothing can differ once it is saved.
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
     verify(design)
@@ -93,12 +97,19 @@ def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:
     return dataclasses.replace(plant, input_delay=logged.input_delay, notes=(*plant.notes, note))
 
 
-def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
+def assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
+    """The design of what a search found. It is not yet verified."""
     moved, found, family = best.candidate.plant, best.candidate.found, best.family
     assert family is not None
-    (n, width), m = found.model.centre.shape, len(plant.inputs)
-    parks = family.plans is None
-    hessian, gradient = emergency_cost(found.model) if parks else (np.eye(m), np.zeros((m, n + 1)))
+    origin, extras = _origin(best, logs) | {"ended": family.ended, "reading": how_read(plant)}, dict[str, Any]()
+    rules: Park | Filter
+    if family.plans is None:
+        rules = Park(family.levels, vertex_rows(found.model), *emergency_cost(found.model))
+    else:
+        rules, extras = Filter(family.plans, plant.park_after), _filter_keys(plant, found)
+        if sums := error_sums(moved, found):
+            extras["sums"] = sums.sums
+            origin["sums"] = {"false_alarms": sums.false_alarms, "lasting_error": sums.lasting_error.tolist()}
     return Design(
         name=plant.name,
         sample_time=plant.sample_time,
@@ -108,59 +119,69 @@ def _assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
         sensor_error=plant.sensor_error,
         state_cuts=scaled_cuts(plant.state_cuts, moved.states),
         input_cuts=best.candidate.problem.input_cuts,
+        layout=found.layout,
         model=found.model,
-        vertex_rows=vertex_rows(found.model) if parks else np.zeros((n, 0, width)),
+        model_kind="fit" if found.remembers else plant.model_set,
         evidence=found.evidence,
-        levels=family.levels,
+        rules=rules,
         scaled_domain=family.domain,
-        hessian=hessian,
-        gradient=gradient,
-        origin=_origin(best.candidate, logs) | {"ended": family.ended},
+        origin=origin,
         input_delay=plant.input_delay,
         valid=plant.valid,
         margin=moved.margin or 1.0,
         on_fault=plant.on_fault,
-        park_after=plant.park_after,
-        history=found.history,
-        plans=family.plans,
         own_disturbance=found.own_disturbance,
+        **extras,
     )
 
 
-def _origin(candidate: Candidate, logs: list[Log]) -> dict[str, Any]:
+def _filter_keys(plant: Plant, found: Identified) -> dict[str, Any]:
+    """What only the filter serves. A key that is not used is left out."""
+    keys: dict[str, Any] = {"calm": True, "bridge": plant.bridge}
+    if len(plant.loads):
+        keys |= {"loads": plant.loads, "load_valid": plant.load_valid}
+    if set(plant.protect) != {"both"}:
+        keys["protect"] = plant.protect
+    if set(plant.actuators) != {Actuator()}:
+        keys["actuators"] = plant.actuators
+    if np.any(found.reserve):
+        keys["reserve"] = found.reserve * plant.inputs.scale
+    return keys
+
+
+def _origin(best: Attempt, logs: list[Log]) -> dict[str, Any]:
+    candidate = best.candidate
     plant, found, verdict = candidate.plant, candidate.found, candidate.verdict
     allowances = {cause: (size * plant.states.scale).tolist() for cause, size in found.allowances.items()}
-    remembers = found.history != History()
+    failures = [f"MODEL NOT VALIDATED: {failure}" for failure in verdict.failures.values()]
     return {
-        "model_set": "fit" if remembers else plant.model_set,
+        "model_set": "fit" if found.remembers else plant.model_set,
         "logs": [_describe(log) for log in logs],
         "steps": len(found.steps),
         "unsteady_steps": int(found.steps.unsteady.max()),
         "dropped": found.dropped,
         "fit": fit_report(plant, found, verdict.trials),
-        "validation": verdict.record() | {"warnings": [*candidate.survey.warnings, *_curve_warning(candidate)]},
+        "validation": verdict.record() | {"warnings": warnings_of(candidate)},
         "prediction": free_run(plant, found),
         "summed_errors": found.span,
+        "innovation_form": bool(found.noise),
+        "usual_errors": usual_errors(found),
+        "logged_ranges": _logged_ranges(candidate.survey),
+        "reserve": (found.reserve * plant.inputs.scale).tolist(),
+        "reserve_is_stated": [reserve is not None for reserve in plant.reserve],
         "allowances": allowances,
         "rounding_charged": "rounding" in allowances,
         "modelled_delay": found.modelled_delay * plant.sample_time,
-        "caveats": [f"MODEL NOT VALIDATED: {failure}" for failure in verdict.failures.values()],
+        "caveats": [*failures, *best.doubts, *switched_inputs(candidate.survey, logs)],
         "notes": _notes(candidate, logs),
     }
 
 
-def _curve_warning(candidate: Candidate) -> list[str]:
-    states, found = candidate.plant.states, candidate.found
-    needs = 1 + candidate.shortfall / (np.ptp(found.model.disturbance, axis=0) / 2)
-    if needs.max() <= max(candidate.plant.margin or 1.0, _SURE_CURVE):
-        return []
-    i = int(needs.argmax())
-    low, high = (states.unscaled(end(found.steps.successors, axis=0))[i] for end in (np.min, np.max))
-    return [
-        f"The plant is not linear, and commands can take it beyond the logs, where {quoted(states.names[i])} stayed "
-        f"between {low:.4g} and {high:.4g}. If its curve goes on, errors there are {needs[i]:.2g} times the "
-        "bound, and a limit can be broken. Log the whole range, narrow the limits, or set margin to that figure."
-    ]
+def _logged_ranges(survey: Survey) -> dict[str, list[float]]:
+    plant, layout, ends = survey.plant, survey.steps.layout, logged_ranges(survey.steps.z)
+    parts = (plant.states, layout.reading), (plant.loads, layout.load), (plant.inputs, layout.input)
+    ends = np.hstack([channels.unscaled(ends[:, part]) for channels, part in parts])
+    return dict(zip(plant.names, ends.T.tolist(), strict=True))
 
 
 def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:
@@ -183,7 +204,7 @@ def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:
 
 def _describe(log: Log) -> dict[str, Any]:
     """The digest is of the numbers read, so that it does not depend on how the file was saved."""
-    values = np.hstack([log.states, log.inputs])
+    values = np.hstack([log.states, log.loads, log.inputs])
     values = values[~np.isnan(values).all(axis=1)] + 0.0
     return {"file": log.source, "rows": len(values), "sha256": hashlib.sha256(values.tobytes()).hexdigest()}
 

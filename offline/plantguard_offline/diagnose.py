@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, History
+from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import DesignError
 
 from .cures import cures_that_work, estimating, quick_search
@@ -38,12 +38,12 @@ def refusal(plant: Plant, logs: list[Log], outcome: Outcome, progress: Progress)
     fitted = [rejection.candidate for rejection in outcome.rejected if rejection.candidate]
     errors = [rejection.error for rejection in outcome.rejected if rejection.error]
     # A model with a memory that barely gains on the plain one tells no more about the cause.
-    nearest = sorted(fitted, key=lambda candidate: candidate.loss * (1 if candidate.found.history == History() else 2))
+    nearest = sorted(fitted, key=lambda candidate: candidate.loss * (2 if candidate.found.remembers else 1))
     supported = next((candidate for candidate in nearest if not candidate.verdict.failures), None)
     first = outcome.rejected[0]
     if not fitted or (first.cause == Cause.UNFITTED and not supported and plant.history is None):
         return _unfitted(plant, logs, errors)
-    simplest = min(fitted, key=lambda candidate: candidate.found.model.centre.shape[1])
+    simplest = min(fitted, key=lambda candidate: candidate.found.layout.width)
     candidate = supported or min(fitted, key=lambda candidate: float(np.prod(candidate.found.evidence.bound)))
     cures = cures_that_work(plant, logs, candidate)
     findings = list(candidate.survey.warnings)
@@ -96,13 +96,13 @@ def _works(problem: Problem, uncertainty: float = 1.0, disturbance: Array | floa
         model, generators=model.generators * uncertainty, disturbance=model.disturbance * disturbance
     )
     problem = dataclasses.replace(problem, model=model)
-    return noise_loss(problem) < 1 if problem.history != History() else exists(problem)
+    return noise_loss(problem) < 1 if problem.shape.lags > 1 or problem.shape.errors else exists(problem)
 
 
 def _least_excited(plant: Plant, found: Identified) -> str:
     """The channel that moves least on its own, once the others have explained what they can."""
-    n, m = len(plant.states), len(plant.inputs)
-    z = np.hstack([found.steps.z[:, :n], found.steps.z[:, -1 - m :]])
+    layout, n = found.steps.layout, len(plant.states) + len(plant.loads)
+    z = found.steps.z[:, np.r_[layout.reading, layout.load, layout.input, -1]]
     own = 1 / np.sqrt(np.diag(np.linalg.pinv(z.T @ z / len(z)))[:-1])
     worst = n + own[n:].argmin() if own[n:].min() < _QUIET else own.argmin()
     return f"{channel_names(plant)[worst]}, whose independent movement is {own[worst] / 2:.2%} of its range"
@@ -113,13 +113,13 @@ def _physics(candidate: Candidate) -> str:
     n, m = len(plant.states), len(plant.inputs)
     # A single fit carries its uncertainty in W, as whatever is more than the logs' worst step asks for.
     known = np.minimum(ESTIMATE_MARGIN * found.evidence.bound / (np.ptp(found.model.disturbance, axis=0) / 2), 1.0)
-    if _works(problem, 0.0, 1.0 if found.history == History() or not all(found.estimated) else known):
+    if _works(problem, 0.0, known if found.remembers and all(found.estimated) else 1.0):
         return (
             f"The logs leave the model too uncertain; with an exact model there is a design. The least excited is "
             f"{_least_excited(plant, found)}. Log longer runs with larger moves of it (plantguard collect)."
         )
-    step = found.history.transition(problem.model.centre, m)
-    if regulator(step[:, : len(step)], step[:, len(step) : -1], np.eye(len(step)), np.eye(m)) is None:
+    step = found.layout.transition(problem.model.centre)
+    if regulator(step[:, found.layout.memory], step[:, found.layout.input], np.eye(len(step)), np.eye(m)) is None:
         return "The plant has an unstable or drifting motion that no input acts on. Check the columns."
     for factor in 0.5, 0.2, 0.05, 0.01:
         if _works(problem, factor, factor):
@@ -128,7 +128,7 @@ def _physics(candidate: Candidate) -> str:
             which = (" or " if alone else " and ").join(
                 f"{quoted(plant.states.names[i])} ({bounds[i]:.3g} a step)" for i in alone or range(n)
             )
-            late = " and ".join(lateness(plant.inputs, found.model.centre, found.history))
+            late = " and ".join(lateness(plant.inputs, found.model.centre, found.layout))
             return (
                 f"The disturbance on {which} outweighs the actuators{f', given that {late}' if late else ''}. At "
                 f"{factor:g} times that, with the model known that much better, there is a design. It holds the noise, "

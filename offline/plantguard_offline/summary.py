@@ -12,16 +12,19 @@ from plantguard_runtime.errors import DesignFileError
 
 from . import polygons
 from .geometry import Gauge, corners, normalised, supports
-from .models.behaviour import in_words
+from .models.behaviour import figure, in_words
 from .models.validation.moves import ENOUGH_MOVES
 from .sets.coverage import covered_share
 
 _CAUSES = {
     "curvature": "the plant's curve beyond the logs",
+    "reserve": "the reserve",
+    "bias": "the bias of least squares",
     "delay": "the input's delay",
     "clock": "the logs' clock",
     "rounding": "32-bit rounding on the wire",
 }
+_FAILSAFE = "The fail-safe input, {:g}, is reached in the same way while the guard runs, and sent at once when it stops"
 _RAYS = 50_000  # gives a share to a few tenths of a percent
 
 
@@ -80,17 +83,19 @@ def _bounds(design: Design) -> Iterator[str]:
 
 
 def _grounds(design: Design) -> list[str]:
-    remembers = design.history != History()
+    remembers = design.layout.lags > 1 or design.layout.errors > 0
     law = "each reading following from the last few readings and inputs" if remembers else "the plant being linear"
     grounds = [f"{law}, up to a disturbance within these bounds on each step:", *_bounds(design)]
     if design.margin != 1:
         grounds.append(f"  with a margin: the limits hold up to {design.margin:g} times these bounds")
+    loads = design.loads
+    for name, low, high in zip(loads.names, loads.lower, loads.upper, strict=True):
+        grounds.append(f"the load {name} staying between {low:g} and {high:g}")
     if dropped := design.origin.get("dropped"):
         grounds.append(f"{len(dropped)} steps, dropped as outliers at your request, being faults that will not recur")
     if design.input_delay is not None:
-        grounds.append(
-            f"each input arriving {'' if remembers else 'at most '}{design.input_delay:g} s after its reading"
-        )
+        exactly = remembers and not design.origin.get("innovation_form")
+        grounds.append(f"each input arriving {'' if exactly else 'at most '}{design.input_delay:g} s after its reading")
     if remembers:
         return [*grounds, "an honest local sensor", "the plant starting at rest, at a state that the design covers"]
     start = "inside the domain" if design.plans is None else "at a state that the design covers"
@@ -117,8 +122,56 @@ def _validation(design: Design) -> list[str]:
         else "Every step is within the stated bound.",
         f"With more past samples, the worst error is {min(past['ratio']):.0%} of this model's."
         if past
+        else "No longer history explains the logs clearly better."
+        if design.origin.get("innovation_form")
         else "No longer history was tried: the logs speak for none, or their runs are too short.",
     ]
+
+
+def logs_cover(design: Design) -> dict[str, float]:
+    """For each channel, the share of its range that the logs went over. Empty for a design that did not record it."""
+    logged, shares = design.origin.get("logged_ranges", {}), {}
+    for channels in design.readings, design.inputs:
+        for name, lower, upper in zip(channels.names, channels.lower, channels.upper, strict=True):
+            if name in logged:
+                shares[name] = float(np.ptp(np.clip(logged[name], lower, upper)) / (upper - lower))
+    return shares
+
+
+def _reserves(design: Design) -> Iterator[str]:
+    origin, inputs = design.origin, design.inputs
+    kept = zip(inputs.names, inputs.units, origin.get("reserve", []), origin.get("reserve_is_stated", []), strict=False)
+    for name, unit, reserve, stated in kept:
+        why = "as stated" if stated else "kept by default, since the limits lie well beyond the logs"
+        if reserve:
+            size = f"{figure(reserve)} {unit}".rstrip()
+            yield f"any load that is not measured being worth at most the reserve: {size} of {name}, {why}"
+
+
+def _actuators(design: Design) -> Iterator[str]:
+    inputs = design.inputs
+    for name, actuator, failsafe in zip(inputs.names, design.actuators, design.failsafe, strict=False):
+        rules = []
+        if actuator.values:
+            rules.append(f"takes only the values {', '.join(f'{value:g}' for value in actuator.values)}")
+        if actuator.dwell:
+            rules.append(f"holds each value for {actuator.dwell:g} s")
+        if actuator.slew:
+            rules.append(f"moves by at most {actuator.slew:g} a second")
+        if actuator.dwell or actuator.slew:
+            rules[-1] += f". {_FAILSAFE.format(failsafe)}"
+        if rules:
+            yield f"{name} {' and '.join(rules)}."
+
+
+def unseen_offsets(design: Design) -> list[float]:
+    """For each state, how far its sensor can creep, with the inputs still, and raise no alarm. At most its range."""
+    layout, rows, sums = design.layout, design.model.centre, design.origin.get("sums")
+    lasting = np.array(sums["lasting_error"]) if sums else design.model.bound
+    observer = 1 + rows[:, layout.past_errors].sum(axis=1)
+    errors = np.abs(layout.steady(rows)[:, layout.reading]) / observer[:, None]  # of an offset of 1 on each sensor
+    offsets = 1 / np.maximum((errors / lasting[:, None]).max(axis=0), 0.5)
+    return [float(offset) for offset in offsets * design.states.scale]
 
 
 def summarise(design: Design) -> dict[str, Any]:
@@ -129,6 +182,8 @@ def summarise(design: Design) -> dict[str, Any]:
         if origin.get("unsteady_steps"):
             notes.append(f"{origin['unsteady_steps']} periods were not used because an input changed inside them.")
         validation, model = _validation(design), in_words(design)
+        covered, offsets, grounds = logs_cover(design), unseen_offsets(design), [*grounds, *_reserves(design)]
+        false_alarms = float(origin["sums"]["false_alarms"]) if "sums" in origin else None
         warnings = [str(warning) for warning in origin.get("validation", {}).get("warnings", [])]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise DesignFileError(
@@ -152,6 +207,12 @@ def summarise(design: Design) -> dict[str, Any]:
         "levels_ended": origin.get("ended", ""),
         "recovery_seconds": design.depth * design.sample_time,
         "detectable_jumps": detectable_jumps(design),
+        "false_alarms_a_month": false_alarms,
+        "unseen_offsets": offsets,
+        "loads": design.loads.labels,
+        "logs_cover": covered,
+        "reserve": origin.get("reserve", [0.0] * len(design.inputs)),
+        "actuators": list(_actuators(design)),
         "estimated_bound": any(entry["estimated"] for entry in fit),
         "fit": fit,
         "dropped": origin.get("dropped", []),
@@ -180,6 +241,18 @@ def _offer(summary: dict[str, Any]) -> list[str]:
     ]
 
 
+def _watch(summary: dict[str, Any]) -> Iterator[str]:
+    if "unseen_offsets" in summary:
+        offsets = zip(summary["states"], summary["unseen_offsets"], strict=True)
+        listed = ", ".join(f"{label}: {offset:.3g}" for label, offset in offsets)
+        yield f"  cannot see      a slow drift of the local sensor, up to {listed}"
+    if (rate := summary.get("false_alarms_a_month")) is not None:
+        count = f"about {rate:.2g}" if rate >= 0.01 else "under 0.01"
+        yield f"  false alarms    {count} a month, if the plant behaves as in the held-out steps"
+    if covered := summary.get("logs_cover"):
+        yield f"  the logs cover  {', '.join(f'{share:.0%} of {name}' for name, share in covered.items())}"
+
+
 def describe(summary: dict[str, Any]) -> str:
     def section(heading: str, key: str) -> list[str]:
         lines = [f"    {line.strip()}" if line.startswith(" ") else f"  - {line}" for line in summary.get(key, [])]
@@ -193,6 +266,8 @@ def describe(summary: dict[str, Any]) -> str:
         f"{summary['name']}: designed from {summary['steps']} steps of {summary['sample_time']:g} s",
         *_offer(summary),
         f"  sure to detect  a sudden false reading above {jumps}",
+        *_watch(summary),
+        *section("The actuators", "actuators"),
         *section("The model (check it against what you know of the plant)", "model"),
         *section("What the logs say of it", "validation"),
         *section("The promise rests on", "rests_on"),

@@ -1,16 +1,18 @@
-"""Widen W for what the logs do not show: the delay to the input, an inexact clock, and the wire's rounding."""
+"""Widen W for what the logs do not show: the delay to the input, an inexact clock, rounding, and the reserve."""
 
 import dataclasses
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels, History
+from plantguard_runtime.core.design import Array, Channels
 
 from ..spec.plant import Plant
 from .delay import late_part
 from .disturbance import widened
-from .history.regressors import hostile_points, input_columns
+from .history.regressors import input_columns, load_columns
+from .hostile import hostile_points
 from .identify import Identified
+from .reserve import effect_of, stated_reserve
 
 # Of the bound. Less is left out, as `run` has always allowed, since nobody knows a bound that closely.
 _NEGLIGIBLE_ROUNDING, _GROSS_ROUNDING = 0.05, 0.15
@@ -26,31 +28,37 @@ def rounding(channels: Channels) -> Array:
 
 def _delay(plant: Plant, found: Identified) -> Array:
     """The late part of the input acts on the last input in place of this one, and they may be a whole range apart."""
-    model, (n, m) = found.model, (len(plant.states), len(plant.inputs))
+    model, layout, n = found.model, found.layout, len(plant.states)
     share = abs((plant.input_delay or 0.0) / plant.sample_time - found.modelled_delay)
     if share < 1e-9:
         return np.zeros(n)
-    if found.history != History():
-        taps = np.pad(model.centre[:, input_columns(found.history, n, m)], ((0, 0), (1, 1), (0, 0)))
+    if found.remembers:
+        taps = np.pad(found.responses(input_columns(found.layout)).swapaxes(0, 1), ((0, 0), (1, 1), (0, 0)))
         steepest = 2 * (np.abs(taps[:, 1:]) + np.abs(taps[:, :-1])).max(axis=1)
         allowance: Array = share * np.maximum(steepest, np.abs(np.diff(taps, axis=1)).sum(axis=1)).sum(axis=1)
         return allowance
-    late = np.max([np.abs(late_part(model.A, model.B, share * part)) for part in _SHARES], axis=0)
+    A, B = model.centre[:, layout.reading], model.centre[:, layout.input]
+    late = np.max([np.abs(late_part(A, B, share * part)) for part in _SHARES], axis=0)
     # The late part of another model differs by about its share of their difference in B, and in A B.
     unsure = np.abs(model.generators).sum(axis=1)
-    of_A, of_B = unsure[:, :n], unsure[:, n:-1]
-    late += share * (np.maximum(np.abs(model.A), np.eye(n)) @ of_B + of_A @ (np.abs(model.B) + of_B))
+    of_A, of_B = unsure[:, layout.reading], unsure[:, layout.input]
+    late += share * (np.maximum(np.abs(A), np.eye(n)) @ of_B + of_A @ (np.abs(B) + of_B))
     return np.asarray(2 * late.sum(axis=1))
 
 
 def _clock(plant: Plant, found: Identified) -> Array:
     """A model with a history cannot be moved to another period, so its fastest steps bound the difference."""
     n, stretch = len(plant.states), np.abs(found.steps.stretch).max()
-    if found.history == History() or not stretch:
+    if not found.remembers or not stretch:
         return np.zeros(n)
-    z = hostile_points(plant, found.model.centre, found.history)
+    if found.noise:  # the fit's time runs fast or slow, which is like an error in each input for each of its lags
+        gains = np.abs(found.responses(input_columns(found.layout))).sum(axis=(0, 2))
+        return np.asarray(2 * found.history.readings * stretch * gains)
+    z = hostile_points(plant, found.model.centre, found.layout)
     allowance: Array = (
-        (found.span + 1) * stretch * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, :n]).max(axis=0)
+        (found.span + 1)
+        * stretch
+        * np.abs(z[:, :-1] @ found.model.centre[:, :-1].T - z[:, found.layout.reading]).max(axis=0)
     )
     return allowance
 
@@ -61,12 +69,10 @@ def _wire(plant: Plant, found: Identified) -> Array:
     A plant file with no input_delay may never meet a wire, so only a gross rounding of its inputs changes its design.
     `run` refuses it where the rest matters.
     """
-    model, states, inputs = found.model, rounding(plant.states), rounding(plant.inputs)
-    gains = np.abs(model.centre) + np.abs(model.generators).sum(axis=1)
-    by_inputs, by_readings = (
-        gains @ np.concatenate([found.history.at_rest(x, u), u, [0.0]]) + x
-        for x, u in ((0 * states, inputs), (states, 0 * inputs))
-    )
+    layout, states, unsure = found.layout, rounding(plant.states), np.abs(found.model.generators).sum(axis=1)
+    by_inputs = effect_of(rounding(plant.inputs), found)
+    by_readings = states + (found.reading_effects() + unsure[:, layout.reading]) @ states
+    by_readings += np.abs(found.responses(load_columns(layout))).sum(axis=0) @ rounding(plant.loads)
     if plant.input_delay is None:
         matters = by_inputs > _GROSS_ROUNDING * found.own_bound
     else:
@@ -80,8 +86,9 @@ def with_allowances(plant: Plant, found: Identified) -> Identified:
         "delay": _delay(plant, found) + found.allowances.get("delay", 0.0),
         "clock": _clock(plant, found),
         "rounding": _wire(plant, found),
+        "reserve": effect_of(stated_reserve(plant), found),
     }
-    return with_wider_bound(dataclasses.replace(found, allowances={}), causes)
+    return with_wider_bound(dataclasses.replace(found, allowances={}, reserve=stated_reserve(plant)), causes)
 
 
 def with_wider_bound(found: Identified, causes: dict[str, Array]) -> Identified:
@@ -94,5 +101,6 @@ def with_wider_bound(found: Identified, causes: dict[str, Array]) -> Identified:
         found,
         model=dataclasses.replace(found.model, disturbance=widened(points, np.sum(list(causes.values()), axis=0))),
         own_disturbance=points if found.own_disturbance is None else found.own_disturbance,
-        allowances=found.allowances | causes,
+        allowances=found.allowances
+        | {cause: found.allowances.get(cause, 0.0) + size for cause, size in causes.items()},
     )

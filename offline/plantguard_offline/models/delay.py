@@ -61,8 +61,7 @@ def retimed(plant: Plant, steps: Steps) -> Steps:
     """The steps as they would have been with no delay, and exactly one period long."""
     if not steps.late.any() and not steps.stretch.any():
         return steps
-    n = len(plant.states)
-    u = steps.z[:, n:-1]
+    layout, u = steps.layout, steps.inputs
     change = (u[steps.previous] - u) * (steps.late > 0)[:, None]
     known = (steps.previous >= 0) | (steps.late == 0)
     steps, change = steps.subset(known), change[known]
@@ -74,12 +73,12 @@ def retimed(plant: Plant, steps: Steps) -> Steps:
         successors = steps.successors.copy()
         for share in np.unique(steps.late):
             these = steps.late == share
-            successors[these] -= change[these] @ late_part(rows[:, :n], rows[:, n:-1], share).T
+            successors[these] -= change[these] @ late_part(rows[:, layout.reading], rows[:, layout.input], share).T
         fit = Fit(steps.z, successors, steps.overlap, plant.offset)
         rows = fit.rows
     stretch = steps.stretch
     if plant.estimates_all:
-        drift = np.abs(stretch[:, None] * (successors - steps.z[:, :n])).max(axis=0)
+        drift = np.abs(stretch[:, None] * (successors - steps.readings)).max(axis=0)
         stretch = stretch * (drift > _HARMLESS * fit.worst).any()
     mean = float(stretch.mean())
     for own in np.unique(stretch) if stretch.any() else ():

@@ -15,12 +15,13 @@ _COLLECT = "Log a run in which it moves (plantguard collect), or remove it from 
 
 def channel_names(plant: Plant) -> list[str]:
     states = [f"state {quoted(name)}" for name in plant.states.names]
-    return states + [f"input {quoted(name)}" for name in plant.inputs.names]
+    loads = [f"load {quoted(name)}" for name in plant.loads.names]
+    return states + loads + [f"input {quoted(name)}" for name in plant.inputs.names]
 
 
 def check_every_channel_moves(plant: Plant, logs: list[Log]) -> None:
-    values = np.vstack([np.hstack([log.inputs, log.states]) for log in logs])
-    n, names = len(plant.states), channel_names(plant)
+    values = np.vstack([np.hstack([log.inputs, log.states, log.loads]) for log in logs])
+    n, names = len(plant.states) + len(plant.loads), channel_names(plant)
     for name, column in zip(names[n:] + names[:n], values.T, strict=True):
         if np.nanmin(column) == np.nanmax(column):
             raise DesignError(

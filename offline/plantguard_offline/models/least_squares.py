@@ -1,12 +1,14 @@
 """A least-squares fit, and how far its predictions can be trusted."""
 
+from typing import Protocol
+
 import numpy as np
 
 from plantguard_runtime.core.design import Array
 
 SMALLEST_BOUND = 1e-8  # noise-free logs still have rounding
 _FLAT = 1e-10  # of the largest singular value: below it, a direction holds only rounding
-_DEVIATIONS = 3.0  # standard errors that a prediction is allowed
+STANDARD_ERRORS = 3.0  # standard errors that a prediction is allowed
 _REWEIGHTINGS = 12  # enough for a wild row to lose its pull, even where it is also a regressor
 _WILD = 8.0  # median residuals; Gaussian noise passes it once in ten million steps
 
@@ -14,6 +16,14 @@ _WILD = 8.0  # median residuals; Gaussian noise passes it once in ten million st
 def triangle_of(z: Array, y: Array) -> Array:
     """A few rows that give the same least squares as all of `[z y]`, for any choice of columns."""
     return np.asarray(np.linalg.qr(np.hstack([z, y]), mode="r"))
+
+
+class Predictor(Protocol):
+    """What validation needs of a fit of any kind."""
+
+    rows: Array
+
+    def doubt(self, z: Array) -> Array: ...
 
 
 class Fit:
@@ -39,7 +49,7 @@ class Fit:
 
     def doubt(self, z: Array) -> Array:
         """How wrong each prediction may be, for each column of y, because the logs are finite."""
-        return _DEVIATIONS * np.outer(np.sqrt(self.leverage(z)), self.deviation)
+        return STANDARD_ERRORS * np.outer(np.sqrt(self.leverage(z)), self.deviation)
 
 
 def robust_residuals(z: Array, y: Array) -> Array:

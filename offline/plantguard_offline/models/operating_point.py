@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from plantguard_runtime.core.design import Array, Channels, History, ModelSet
+from plantguard_runtime.core.design import Array, Channels, Layout, ModelSet
 
 from ..spec.plant import Plant
 from .identify import Identified
@@ -14,14 +14,7 @@ _FREEDOM = 0.8  # of the distance to each limit
 _NOTICEABLE = 0.002  # of a half-range; a smaller move is the fit's own noise, and not worth a note
 
 
-def _at_rest(plant: Plant, history: History) -> Array:
-    """Each row is the z, less its constant, of a plant that rests with one channel at 1."""
-    n = len(plant.states)
-    channels = np.eye(n + len(plant.inputs))
-    return np.hstack([history.at_rest(channels[:, :n], channels[:, n:]), channels[:, n:]])
-
-
-def _shift(plant: Plant, model: ModelSet, history: History) -> Array | None:
+def _shift(plant: Plant, model: ModelSet, layout: Layout) -> Array | None:
     """The least scaled move `[dx; du]` with `(A - I) dx + B du + c = 0`, or as near as the limits allow."""
     n, d = len(plant.states), len(plant.states) + len(plant.inputs) + 1
     if (np.abs(model.c) <= model.spread(np.eye(model.centre.shape[1])[-1])).all():
@@ -29,7 +22,7 @@ def _shift(plant: Plant, model: ModelSet, history: History) -> Array | None:
     states, inputs = plant.states, plant.inputs
     lower = np.concatenate([states.scaled(states.lower + plant.sensor_error), inputs.scaled(inputs.lower)])
     upper = np.concatenate([states.scaled(states.upper - plant.sensor_error), inputs.scaled(inputs.upper)])
-    balance = model.centre[:, :-1] @ _at_rest(plant, history).T - np.eye(n, d - 1)
+    balance = layout.steady(model.centre)[:, : d - 1]
     weights = 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
     rows = np.vstack([weights[:, None] * balance, np.eye(d - 1)])
     wanted = np.concatenate([-weights * model.c, np.zeros(d - 1)])
@@ -46,17 +39,17 @@ def _moved(channels: Channels, shift: Array) -> Channels:
 
 def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
     """Both, measured from the new operating point. The plant's notes tell the user of the move."""
-    shift = _shift(plant, found.model, found.history)
+    shift = _shift(plant, found.model, found.layout)
     if shift is None:
         return plant, found
     n = len(plant.states)
     states, inputs = _moved(plant.states, shift[:n]), _moved(plant.inputs, shift[n:])
     # The stored point is rounded, so measure the shift that it really makes.
-    shift = np.concatenate([plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating)])
-    shift = np.append(shift @ _at_rest(plant, found.history), 0.0)
+    x, u = plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating)
+    shift = np.concatenate([found.layout.at_rest(x, u), u, [0.0]])
     change = np.eye(len(shift))
     change[:, -1] += shift
-    constant = np.outer(shift[:n], np.eye(len(shift))[-1])
+    constant = np.outer(x, np.eye(len(shift))[-1])
     model, evidence, steps = found.model, found.evidence, found.steps
     found = dataclasses.replace(
         found,
@@ -64,10 +57,10 @@ def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
         evidence=dataclasses.replace(
             evidence,
             z=evidence.z - shift,
-            successors=evidence.successors - shift[:n],
+            successors=evidence.successors - x,
             fit=evidence.fit @ change - constant,
         ),
-        steps=dataclasses.replace(steps, z=steps.z - shift, successors=steps.successors - shift[:n]),
+        steps=dataclasses.replace(steps, z=steps.z - shift, successors=steps.successors - x),
     )
     moves = [
         f"{name} from {old:.6g} to {new:.6g}"

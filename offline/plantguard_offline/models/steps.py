@@ -1,29 +1,40 @@
 """Pair each row with the row one control period later, wherever the input held still between them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import lfilter
 
-from plantguard_runtime.core.design import Array
+from plantguard_runtime.core.design import Array, Layout
 from plantguard_runtime.errors import InputError
 
 from ..readers.stamps import row_interval
 from ..spec.plant import Plant
 from ..spec.plant_logs import Log
 
+HELD_OUT = 0.3  # the share of the steps that tries an estimate made without them
 _GAP = 1.75  # of the usual row interval: more than jitter, less than one lost row
 _JITTER = 0.2  # of the period: the most by which one step may be long or short
 _MISMATCH = 0.03  # of the period: the most by which the typical step may be
 _EXACT = 1e-6  # of the period: a clock this near is only rounded
 
 Indices = NDArray[np.intp]
+UNSTATED = Layout(0, 0)
+
+
+def filtered(polynomial: Array, values: Array) -> Array:
+    """Through `1 / polynomial(q)` along the first axis, from rest at the first value."""
+    if len(polynomial) == 1:
+        return values
+    return np.asarray(lfilter([1.0], polynomial, values - values[0], axis=0) + values[0] / polynomial.sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """One-period transitions in scaled units: `successors` followed `z = [x; u; 1]`."""
+    """One-period transitions in scaled units: `successors` followed z."""
 
     z: Array
     successors: Array
@@ -36,10 +47,14 @@ class Steps:
     stretch: Array = field(default_factory=lambda: np.zeros(0))  # by which its log's steps outlast the period
     late: Array = field(default_factory=lambda: np.zeros(0))  # its log's delay from reading to input, in periods
     swings: Array | None = None  # (steps, periods on, n): what holding its input still would add to later readings
+    layout: Layout = UNSTATED  # of z; left out, it is `[x; u; 1]`
     averaged: bool = False  # each step has the mean input of its period
     slack: Array | float = 0.0  # how wrong the corrections made to `successors` may be
 
     def __post_init__(self) -> None:
+        if self.layout == UNSTATED:
+            n = self.successors.shape[1]
+            object.__setattr__(self, "layout", Layout(n, self.z.shape[1] - n - 1))
         for name, value in ("previous", -1), ("fresh", True), ("stretch", 0.0), ("late", 0.0):
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.full(len(self), value))
@@ -51,6 +66,42 @@ class Steps:
     def overlap(self) -> float:
         """How many steps share each period, as they do in a log that is faster than the period."""
         return len(self) / max(int(self.fresh.sum()), 1)
+
+    @property
+    def readings(self) -> Array:
+        return self.z[:, self.layout.reading]
+
+    @property
+    def inputs(self) -> Array:
+        return self.z[:, self.layout.input]
+
+    @cached_property
+    def _origins(self) -> tuple[Indices, Indices]:
+        """The first step of each step's unbroken run, and how many steps back that is. Each round doubles the reach."""
+        first, ages = np.where(self.previous < 0, np.arange(len(self)), self.previous), (self.previous >= 0).astype(int)
+        while ages[first].any():
+            first, ages = first[first], ages + ages[first]
+        return first, ages
+
+    @property
+    def ages(self) -> Indices:
+        """For each step, how many came before it with no break."""
+        return self._origins[1]
+
+    @cached_property
+    def in_runs(self) -> Indices:
+        """Every step, with each unbroken run together and in order."""
+        return np.argsort(self._origins[0], kind="stable")
+
+    @property
+    def runs(self) -> list[Indices]:
+        return np.split(self.in_runs, np.flatnonzero(self.ages[self.in_runs] == 0))[1:]
+
+    def filtered(self, polynomial: Array, values: Array) -> Array:
+        """`values` has a row for each step. Each run starts from the state in which the last one ended."""
+        result = np.empty(values.shape)
+        result[self.in_runs] = filtered(polynomial, values[self.in_runs])
+        return result
 
     def place(self, step: int) -> str:
         log, first, last = self.places[step]
@@ -139,14 +190,17 @@ def steps_of(
 ) -> Steps:
     """The given windows of one log, with the input over each. Those with an empty cell are left out."""
     log, (first, last) = logs[number], rows
-    x = plant.states.scaled(log.states)
+    x, loads = plant.states.scaled(log.states), plant.loads.scaled(log.loads)
+    layout = Layout(len(plant.states), len(plant.inputs), loads=len(plant.loads))
     use = ~_any_between(np.isnan(log.inputs), first, last).any(axis=1) & ~np.isnan(x[first] + x[last]).any(axis=1)
+    use &= ~np.isnan(loads[first]).any(axis=1)
     first, last = first[use], last[use]
     ending_at = np.full(len(x), -1)
     ending_at[last] = np.arange(len(last))
     fresh = np.diff(first // (round(np.median(last - first)) if len(first) else 1), prepend=-1) > 0
     return Steps(
-        z=np.column_stack([x[first], u[use], np.ones(len(first))]),
+        z=layout.point(layout.at_rest(x[first], u[use], loads[first]), u[use]),
+        layout=layout,
         successors=x[last],
         places=np.column_stack([np.full(len(first), number), log.lines[first], log.lines[last]]),
         sources=tuple(log.source for log in logs),

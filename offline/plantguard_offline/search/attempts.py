@@ -15,13 +15,14 @@ from ..models.validation.verdict import Survey
 from ..sets.growth import Progress
 from ..spec.plant import Plant
 from ..spec.plant_logs import Log
-from .candidate import Candidate, Effort
+from .candidate import BEST_WITH_MEMORY, SMALL_LOSS, Candidate, Effort
 from .kinds import KINDS, Kind
 from .ranking import Attempt
 
 _SHORTLIST = 4  # candidates of one kind whose merit is measured: each takes up to half a second
 _HOPELESS_LOSS = 2.0  # half-ranges for each state: the quick guess at the loss is never out by this much
 _SHARES_ALLOWED = (1.0, 0.3, 0.0)  # of what may lie beyond the logs: as much is allowed for as leaves a design
+_FAR_BEHIND = 1.3  # times the loss of the best so far: the guess is not out by more
 _GOOD_PARK = 0.75  # merit from which a park design is kept, whatever a filter might gain
 
 
@@ -60,15 +61,16 @@ def search(surveys: list[Survey], progress: Progress, effort: Effort = Effort())
     for survey, kind, policy in _rounds(surveys):
         if outcome.best and (effort.quick or not _may_replace(outcome.best, kind, policy)):
             continue
+        if outcome.best and outcome.best.merit >= BEST_WITH_MEMORY:
+            continue
         if (survey, kind) not in proposed:
             progress(f"Fitting models of {kind.name}")
             proposed[survey, kind] = _shortlist(outcome, kind, survey, effort)
-        candidates = proposed[survey, kind]
-        # Park's levels are not widened for a curve. Its design carries a caveat instead.
-        for share in _SHARES_ALLOWED if policy == "filter" else (0.0,):
+        for share in _SHARES_ALLOWED:
+            candidates = [candidate.beyond_the_logs(share, policy) for candidate in proposed[survey, kind]]
             for candidate in candidates:
-                _judge(outcome, kind, Attempt(candidate.allowing(share), policy, effort.quick, progress))
-            if outcome.best or not any(candidate.shortfall.any() for candidate in candidates):
+                _judge(outcome, kind, Attempt(candidate, policy, effort.quick, progress))
+            if outcome.best or candidates == proposed[survey, kind]:
                 break
     return outcome
 
@@ -89,7 +91,8 @@ def _may_replace(best: Attempt, kind: Kind, policy: str) -> bool:
     if policy == best.policy:
         return True
     found = best.candidate.found
-    return bool(np.any(found.allowances.get("delay", 0.0) > found.own_bound)) and best.merit < _GOOD_PARK
+    avoidable = sum(found.allowances.get(cause, 0.0) for cause in ("delay", "bias", "reserve"))
+    return bool(np.any(avoidable > found.own_bound)) and best.merit < _GOOD_PARK
 
 
 def _shortlist(outcome: Outcome, kind: Kind, survey: Survey, effort: Effort) -> list[Candidate]:
@@ -101,7 +104,7 @@ def _shortlist(outcome: Outcome, kind: Kind, survey: Survey, effort: Effort) -> 
         else:
             candidates.append(proposal)
     if kind.remembers:
-        candidates.sort(key=lambda candidate: candidate.loss - candidate.weight)
+        candidates.sort(key=lambda candidate: candidate.beyond_the_logs(1.0).loss - candidate.weight)
     kept: list[Candidate] = []
     for candidate in candidates:
         if len(kept) == (2 if effort.quick else _SHORTLIST):
@@ -111,15 +114,20 @@ def _shortlist(outcome: Outcome, kind: Kind, survey: Survey, effort: Effort) -> 
         elif not effort.accepts(candidate):
             outcome.rejected.append(Rejection(kind, Cause.UNSUPPORTED, candidate))
         else:
-            kept.append(candidate)
+            kept.append(candidate.with_bias_allowed())
     return kept
+
+
+def _outranks(attempt: Attempt, best: Attempt) -> bool:
+    """Merit is at most the weight, and the loss is a quick guess at it. They often settle it with no sets built."""
+    far_behind = attempt.candidate.loss > _FAR_BEHIND * best.candidate.loss + SMALL_LOSS and not best.doubts
+    return not far_behind and attempt.weight > best.merit and attempt.merit > best.merit
 
 
 def _judge(outcome: Outcome, kind: Kind, attempt: Attempt) -> None:
     best, candidate = outcome.best, attempt.candidate
     hopeless = attempt.policy == "filter" and candidate.loss > _HOPELESS_LOSS * len(candidate.plant.states)
-    # Merit is at most the weight, which often settles it with no sets built.
-    if best and (attempt.quick or candidate.weight <= best.merit or attempt.merit <= best.merit):
+    if best and (attempt.quick or not _outranks(attempt, best)):
         outcome.rejected.append(Rejection(kind, Cause.OUTRANKED, candidate))
     elif hopeless or attempt.family is None:
         outcome.rejected.append(Rejection(kind, Cause.NO_SAFE_SET, candidate))

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from plantguard_runtime.core.design import Array, History
 
 from ..models.allowances import with_wider_bound
 from ..models.identify import Identified
+from ..models.reserve import default_reserve, effect_of
+from ..models.validation.agreement import bias_of
 from ..models.validation.verdict import Survey, Verdict, judge
 from ..sets.noise_loss import noise_loss
 from ..sets.problem import Problem
@@ -16,7 +20,7 @@ from ..spec.plant import Plant
 
 SMALL_LOSS = 0.1  # of a half-range: with so little lost to the disturbance, a kind proposes nothing further
 _LONE_FIT = 1 / 1.3  # a model set is proved, and one fit is not, so the fit must cover clearly more
-_MEMORY = 1 / 1.1  # a model with a memory starts and recovers more slowly
+BEST_WITH_MEMORY = 1 / 1.1  # a model with a memory starts and recovers more slowly
 _ENTRY = 0.004  # each entry of z costs time in every sample, so the shorter of two like models is kept
 
 
@@ -28,6 +32,7 @@ class Candidate:
     found: Identified
     problem: Problem
     survey: Survey
+    bare: "Candidate | None" = None  # the same model before its bound was widened here
 
     @cached_property
     def loss(self) -> float:
@@ -35,30 +40,60 @@ class Candidate:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.plant, self.found, self.survey)
+        return self.bare.verdict if self.bare else judge(self.plant, self.found, self.survey)
 
     @property
     def weight(self) -> float:
         """Up to 1: what a share of the limits is worth on this model, beside the same share on the simplest."""
-        if self.found.history != History():
-            return _MEMORY * (1 - _ENTRY * self.found.model.centre.shape[1])
+        if self.found.remembers:
+            return BEST_WITH_MEMORY * (1 - _ENTRY * self.found.layout.width)
         return _LONE_FIT if self.found.lone_fit else 1.0
 
+    @cached_property
+    def default_reserve(self) -> Array:
+        """Scaled. A stated bound is the user's word on all that is not modelled, so it gets none."""
+        if not self.plant.estimates_all:
+            return np.zeros(len(self.plant.inputs))
+        return default_reserve(self.plant, self.found.undelayed or self.found, bool(self.survey.controls))
+
     @property
-    def shortfall(self) -> Array:
-        """What its estimated bounds lack for the plant's curve beyond the logs."""
+    def curve_allowance(self) -> Array:
+        """What its estimated bounds need for the plant's curve beyond the logs."""
         found = self.found
         growth = self.survey.growth if any(found.estimated) else 1.0
-        needed: Array = (growth - 1) * found.own_bound * found.estimated
-        return needed - found.allowances.get("curvature", 0.0)
+        return np.asarray((growth - 1) * found.own_bound * found.estimated)
 
-    def allowing(self, share: float) -> "Candidate":
-        """The same, with this share of the shortfall in its bound."""
-        if not (share * self.shortfall).any():
+    def beyond_the_logs(self, share: float, policy: str = "filter") -> "Candidate":
+        """With this share of the allowance for a curve and of the default reserve.
+
+        Park's levels are widened only for logs that a controller made. Its design carries a caveat for a curve.
+        """
+        reserve = share * self.default_reserve * (policy == "filter" or bool(self.survey.controls))
+        curve = share * self.curve_allowance * (policy == "filter")
+        if not reserve.any() and not curve.any():
             return self
-        found = with_wider_bound(self.found, {"curvature": share * self.shortfall})
+        return self._widened({"curvature": curve, "reserve": effect_of(reserve, self.found)}, reserve)
+
+    def with_bias_allowed(self) -> "Candidate":
+        """Least squares is biased by feedback and by a noisy sensor. The fit in innovation form says by how much."""
+        survey = self.survey
+        if self.found.noise or not self.plant.estimates_all:
+            return self
+        if not (survey.controls or self._sensor_noise_shows()) or survey.reference is None:
+            return self
+        return self._widened({"bias": bias_of(survey.plant, self.found, survey.reference)}, 0.0)
+
+    def _sensor_noise_shows(self) -> bool:
+        """A history averages that noise out. A plain model has the past explain its errors, and no curve does."""
+        if self.found.remembers or self.survey.histories[:1] == [History()]:
+            return False
+        return self.verdict.past is not None and not self.verdict.past.curved.any()
+
+    def _widened(self, causes: dict[str, Array], reserve: Array | float) -> "Candidate":
+        found = with_wider_bound(dataclasses.replace(self.found, reserve=self.found.reserve + reserve), causes)
         model = found.model.with_margin(self.plant.margin or 1.0)
-        return dataclasses.replace(self, found=found, problem=dataclasses.replace(self.problem, model=model))
+        problem = dataclasses.replace(self.problem, model=model)
+        return dataclasses.replace(self, found=found, problem=problem, bare=self.bare or self)
 
 
 class Effort(NamedTuple):

@@ -8,6 +8,9 @@ from ..sets.family import build_sets, room, share
 from ..sets.growth import Family, Progress
 from ..sets.problem import Problem
 from .candidate import Candidate
+from .doubts import doubts_of
+
+_DOUBTFUL = 0.1  # a design with a caveat is kept only where one with none would be next to useless
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,17 @@ class Attempt:
         return build_sets(self.problem, self.progress)
 
     @cached_property
+    def doubts(self) -> list[str]:
+        return doubts_of(self.candidate, self.policy)
+
+    @property
+    def weight(self) -> float:
+        return self.candidate.weight * (_DOUBTFUL if self.doubts else 1.0)
+
+    @cached_property
     def merit(self) -> float:
-        """The share of the limits that a controller can use, times the candidate's weight."""
-        return self.candidate.weight * self._usable_share()
+        """The share of the limits that a controller can use, times a weight for simplicity and trust."""
+        return self.weight * self._usable_share()
 
     def _usable_share(self) -> float:
         problem = self.problem

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels, History, Polytope, box, intersect
+from plantguard_runtime.core.design import Array, Channels, Polytope, box, intersect
+from plantguard_runtime.core.parts import motions
 from plantguard_runtime.core.tolerances import ROUNDING, SLACK
 from plantguard_runtime.errors import InputError
 
@@ -62,7 +63,7 @@ def pose_steps(plant: Plant, steps: Steps, lone_fit: bool = False) -> tuple[Plan
 def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Problem]:
     """The model comes back with its allowances, and the plant with the margin that it was given."""
     found = with_allowances(plant, found)
-    if plant.margin is None and found.history != History() and any(found.estimated):
+    if plant.margin is None and found.remembers and any(found.estimated):
         plant = dataclasses.replace(plant, margin=HISTORY_MARGIN)
     states, inputs = plant.states, plant.inputs
     error, cuts = plant.sensor_error / states.scale, scaled_cuts(plant.state_cuts, states)
@@ -85,7 +86,10 @@ def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Prob
         terminal=_region(plant, "terminal", plant.terminal),
         domain=_region(plant, "domain", plant.domain),
         levels=plant.levels,
-        policy=plant.policies[0] if found.history == History() else "filter",
+        policy=plant.policies[0] if not found.remembers else "filter",
         history=found.history,
+        layout=found.layout,
+        protect=plant.protect,
+        actuators=motions(plant.actuators, inputs, plant.sample_time),
     )
     return plant, found, problem

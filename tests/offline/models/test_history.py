@@ -78,7 +78,7 @@ def test_the_measured_aero_pendulum_designs_and_its_detector_is_quiet_on_samples
     table = tomllib.loads((folder / "plant.toml").read_text())
     rows = np.loadtxt(folder / "ident_data.txt", delimiter=",", skiprows=1)
     design = design_plant(table, [rows[:3500]])
-    assert design.caveats == []
+    assert [caveat.split(":")[0] for caveat in design.caveats] == ["CURVE NOT COVERED"]
     assert design.covers([0.281])
     detector, alarms = Detector(design), 0
     for y, u in rows[3500:]:

@@ -1,7 +1,6 @@
 """Fit a model with a history. It is one model, and W holds all that is not known about it."""
 
 import dataclasses
-import functools
 import itertools
 
 import numpy as np
@@ -12,18 +11,18 @@ from plantguard_runtime.errors import DesignError
 from ...spec.plant import Plant
 from ..delay import late_part
 from ..disturbance import check_general_set, contradiction, disturbance_set, sensor_share, stated_box, widened
-from ..identify import ESTIMATE_MARGIN, Identified
+from ..hostile import hostile_points
+from ..identify import Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, Fit, robust_residuals
 from ..model_set import Regression
 from ..operating_point import recentred
 from ..outliers import check_enough_are_left
 from ..steps import Steps
 from .lengths import STEPS_PER_PARAMETER
-from .regressors import ancestors, columns, hostile_points, input_columns, padded, with_history
+from .regressors import ancestors, columns, input_columns, layout_with, padded, with_history
 from .smoothing import Form, SummedFit
 
 _MOST_STEPS = 200_000  # times 53 regressors is what a small machine can factor
-_EVIDENCE = 20  # the worst steps of each state, which the verifier checks against W
 _ECHO = 0.25  # of a step's residual: if the one before is as bad as this, the fault began there
 _TYPICAL = 0.9  # of the hostile steps; the rest seldom meet the worst noise, and are too rare to build up
 
@@ -50,9 +49,9 @@ def without_faults(plant: Plant, steps: Steps, history: History) -> tuple[Steps,
 
 def identify_with_history(plant: Plant, steps: Steps, form: Form, dropped: list[str]) -> tuple[Plant, Identified]:
     """The plant comes back with its operating point at an equilibrium of the model."""
-    n, m, history = len(plant.states), len(plant.inputs), form.history
+    n, history = len(plant.states), form.history
     steps = with_history(steps, history, _MOST_STEPS)
-    width = form.fitted.size(n, m) + m + 1
+    layout, width = steps.layout, layout_with(steps.layout, form.fitted).width
     if (periods := round(len(steps) / max(steps.overlap, 1))) < (needed := STEPS_PER_PARAMETER * width):
         raise DesignError(
             f"Too little excitation: the logs hold {periods} steps with {max(history) - 1} unbroken periods before "
@@ -60,12 +59,11 @@ def identify_with_history(plant: Plant, steps: Steps, form: Form, dropped: list[
         )
     middle, stated = stated_box(plant)
     estimated, targets = np.isnan(stated), steps.successors - middle
-    fitter = functools.partial(SummedFit, form)
-    fit = fitter(steps.z, targets, steps.overlap, plant.offset)
-    sensed = sensor_share(plant, fit.rows[:, : n * history.readings]) + np.where(estimated, 0.0, steps.slack)
+    fit = SummedFit(form, layout, steps.z, targets, steps.overlap, plant.offset)
+    sensed = sensor_share(plant, fit.rows[:, layout.readings]) + np.where(estimated, 0.0, steps.slack)
     _check_stated(plant, steps, fit, np.maximum(stated + sensed, SMALLEST_BOUND), sensed)
 
-    kept = np.unique(np.argsort(-np.abs(fit.residuals), axis=0)[:_EVIDENCE])
+    kept = worst_steps(fit.residuals)
     model = ModelSet(fit.rows, np.zeros((n, 1, steps.z.shape[1])), np.zeros((1, n)), np.zeros((0, n)))
     evidence = Evidence(steps.z[kept], targets[kept], fit.worst, fit.rows)
     found = Identified(
@@ -74,16 +72,15 @@ def identify_with_history(plant: Plant, steps: Steps, form: Form, dropped: list[
         steps=steps,
         estimated=estimated.tolist(),
         dropped=dropped,
-        history=history,
         modelled_delay=float(steps.late.mean()),
         span=form.span,
-        fitter=fitter,
+        fitter=lambda some: SummedFit(form, layout, some.z, some.successors, some.overlap, plant.offset),
     )
     moved, found = recentred(plant, found)
 
-    hostile = hostile_points(moved, found.model.centre, history, fit.residuals)
+    hostile = hostile_points(moved, found.model.centre, layout, fit.residuals)
     doubt = np.quantile(fit.doubt(hostile + steps.z[0] - found.steps.z[0]), _TYPICAL, axis=0)
-    half = np.where(estimated, np.hypot(ESTIMATE_MARGIN * fit.worst, doubt), stated + doubt) + sensed
+    half = np.where(estimated, np.hypot(estimated_bound(fit.residuals, fit.worst), doubt), stated + doubt) + sensed
     half = np.maximum(half, fit.worst * (1 + 1e-6))
     points, normals = disturbance_set(plant, half, half - np.nan_to_num(stated))
     if plant.disturbance_vertices is not None:  # the fit's own residuals may lie a little outside the stated set
@@ -108,27 +105,27 @@ def _check_stated(plant: Plant, steps: Steps, fit: Fit, given: Array, sensed: Ar
 
 def delayed(plant: Plant, found: Identified, share: float) -> Identified:
     """The model with its inputs a further `share` of a period late. It remembers one more input."""
-    n, m = len(plant.states), len(plant.inputs)
-    history = History(found.history.readings, found.history.inputs + 1)
-    before, taps = padded(found.model.centre, found.history, history, m), input_columns(history, n, m)
+    n, history = len(plant.states), History(found.history.readings, found.history.inputs + 1)
+    layout = layout_with(found.layout, history)
+    before, taps = padded(found.model.centre, found.layout, layout), input_columns(layout)
     rows = before.copy()
     for now, later in itertools.pairwise(taps):
         B = before[:, now]
-        late = late_part(before[:, :n], B, share) if history.readings == 1 else share * B
+        late = late_part(before[:, layout.reading], B, share) if history.readings == 1 else share * B
         rows[:, now] -= late
         rows[:, later] += late
     # Where an input acts over two periods, the samples do not show how it acts inside them.
     sizes = np.abs(before[:, taps])
     unknown = 4 * min(share, 1 - share) * np.minimum(sizes[:, :-1], sizes[:, 1:]).max(axis=1).sum(axis=1)
     z = np.zeros((len(found.evidence.z), rows.shape[1]))
-    z[:, columns(found.history, history, n, m)] = found.evidence.z
+    z[:, columns(found.layout, layout)] = found.evidence.z
     z[:, taps[-1]] = z[:, taps[-2]]  # the oldest input had no effect on the logged step, so any will do
     successors = found.evidence.successors + z @ (rows - before).T
     return dataclasses.replace(
         found,
         model=dataclasses.replace(found.model, centre=rows, generators=np.zeros((n, 1, rows.shape[1]))),
         evidence=dataclasses.replace(found.evidence, z=z, successors=successors, fit=rows),
-        history=history,
+        layout=layout,
         allowances={"delay": unknown},
         undelayed=found,
         modelled_delay=found.modelled_delay + share,

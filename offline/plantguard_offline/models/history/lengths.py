@@ -10,7 +10,7 @@ from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
 from ..least_squares import SMALLEST_BOUND, triangle_of
 from ..steps import Steps
-from .regressors import ancestors, columns, with_history
+from .regressors import columns, layout_with, with_history
 
 STEPS_PER_PARAMETER = 6  # with fewer, the fit absorbs the noise and the bound comes out too small
 SURVEYED = 6000  # steps: more would not change the ranking
@@ -26,14 +26,12 @@ class Score(NamedTuple):
 
 def scores(steps: Steps, histories: Sequence[History]) -> dict[History, Score]:
     """The criterion of each history that the logs are long enough for, all on the same steps."""
-    n = steps.successors.shape[1]
-    m = steps.z.shape[1] - n - 1
-    having = (ancestors(steps, max(map(max, histories))) >= 0).sum(axis=1)
+    n, having = steps.layout.states, [(steps.ages >= age).sum() for age in range(max(map(max, histories)))]
     usable = [
         history
         for history in histories
         if having[max(history) - 1]
-        >= max(_KEPT * len(steps), STEPS_PER_PARAMETER * steps.overlap * (history.size(n, m) + m + 1))
+        >= max(_KEPT * len(steps), STEPS_PER_PARAMETER * steps.overlap * layout_with(steps.layout, history).width)
     ]
     if not usable:
         return {}
@@ -43,7 +41,7 @@ def scores(steps: Steps, histories: Sequence[History]) -> dict[History, Score]:
     triangle = triangle_of(long.z, long.successors)
     targets, found = triangle[:, -n:], {}
     for history in usable:
-        z = triangle[:, columns(history, whole, n, m)]
+        z = triangle[:, columns(layout_with(long.layout, history), long.layout)]
         variances = ((targets - z @ np.linalg.lstsq(z, targets, rcond=1e-10)[0]) ** 2).sum(axis=0) / len(long)
         misfit = np.log(variances + SMALLEST_BOUND**2)
         criterion = count * misfit.sum() + n * z.shape[1] * np.log(count)
@@ -53,10 +51,8 @@ def scores(steps: Steps, histories: Sequence[History]) -> dict[History, Score]:
 
 def candidates(steps: Steps) -> list[History]:
     """For each number of readings, the best number of inputs and the fewest that will do. The best fit is first."""
-    n = steps.successors.shape[1]
-    m = steps.z.shape[1] - n - 1
     every = [History(readings, inputs) for readings in _READINGS for inputs in range(1, MOST_LAGS + 1)]
-    ranked = scores(steps, [history for history in every if history.size(n, m) <= MOST_MEMORY])
+    ranked = scores(steps, [history for history in every if layout_with(steps.layout, history).size <= MOST_MEMORY])
     best: dict[int, History] = {}
     for history in sorted(ranked, key=ranked.__getitem__):
         best.setdefault(history.readings, history)

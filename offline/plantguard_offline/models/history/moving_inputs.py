@@ -18,7 +18,7 @@ from ...spec.plant_logs import Log
 from ..least_squares import Fit
 from ..steps import Steps, joined, steps_from, steps_of, windows
 from .lengths import scores
-from .regressors import with_history
+from .regressors import layout_with, with_history
 
 _PHASES = 4  # overlapping periods that are used; more tell nothing new
 _FAST = [History(r, i) for r in (1, 2, 4, 8, 16) for i in (1, 2, 4, 8, 16, 32, 64)]  # a dead time is many rows
@@ -44,14 +44,16 @@ def _pulse_response(plant: Plant, logs: list[Log], rows: int) -> Array:
     n, m = len(plant.states), len(plant.inputs)
     response = np.zeros((rows * MOST_LAGS, n, m))
     fast = steps_from(plant, logs, plant.sample_time / rows)
-    if rows == 1 or not (ranked := scores(fast, [history for history in _FAST if history.size(n, m) <= _WIDEST])):
+    histories = [history for history in _FAST if layout_with(fast.layout, history).size <= _WIDEST]
+    if rows == 1 or not (ranked := scores(fast, histories)):
         return response
     history = min(ranked, key=ranked.__getitem__)
     fast = with_history(fast, history, _MOST_STEPS)
-    step = history.transition(Fit(fast.z, fast.successors, offset=plant.offset).rows, m)
-    memory = step[:, len(step) : -1]
+    layout = fast.layout
+    step = layout.transition(Fit(fast.z, fast.successors, offset=plant.offset).rows)
+    memory = step[:, layout.input]
     for j in range(len(response)):
-        response[j], memory = memory[:n], np.clip(step[:, : len(step)] @ memory, -1e9, 1e9)
+        response[j], memory = memory[layout.reading], np.clip(step[:, layout.memory] @ memory, -1e9, 1e9)
     return response
 
 
@@ -69,6 +71,7 @@ def moving_steps(plant: Plant, logs: list[Log]) -> Steps:
         first, last = first[use], last[use]
         inside = sliding_window_view(u, min(rows, len(u)), axis=0)[first]
         known = np.isfinite(inside).all(axis=(1, 2)) & np.isfinite(x[first] + x[last]).all(axis=1)
+        known &= np.isfinite(log.loads[first]).all(axis=1)
         inside, mean = inside[known], inside[known].mean(axis=2)
         steps = steps_of(plant, logs, number, period, (first[known], last[known]), mean)
         effects = responses[rows].reshape(MOST_LAGS, rows, len(plant.states), -1)[:, ::-1]

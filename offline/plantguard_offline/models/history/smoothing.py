@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, History
+from plantguard_runtime.core.design import Array, History, Layout
 
 from ..least_squares import SMALLEST_BOUND, Fit
-from .regressors import columns
+from .regressors import columns, layout_with, reading_columns
 
 
 class Form(NamedTuple):
@@ -32,16 +32,18 @@ def weights(span: int) -> Array:
 
 
 class SummedFit(Fit):
-    """Its z is that of `form.history`."""
+    """`layout` is that of z, with `form.history`."""
 
-    def __init__(self, form: Form, z: Array, y: Array, overlap: float = 1.0, offset: bool = True) -> None:
-        n, pick = y.shape[1], np.eye(z.shape[1])
-        m = (z.shape[1] - 1 - n * form.history.readings) // form.history.inputs
-        earlier = [columns(form.fitted, form.history, n, m, ago) for ago in range(form.span)]
+    def __init__(
+        self, form: Form, layout: Layout, z: Array, y: Array, overlap: float = 1.0, offset: bool = True
+    ) -> None:
+        pick = np.eye(layout.width)
+        earlier = [columns(layout_with(layout, form.fitted), layout, ago) for ago in range(form.span)]
         super().__init__(z[:, earlier[0]], y, overlap, offset)
         self._sum = sum(weight * pick[then] for weight, then in zip(weights(form.span), earlier, strict=True))
         self.rows = self.rows @ self._sum
-        self.rows[:, : n * (form.span - 1)] -= np.kron(weights(form.span)[1:], np.eye(n))
+        for weight, reading in zip(weights(form.span)[1:], reading_columns(layout), strict=False):
+            self.rows -= weight * pick[reading]
         self.residuals = y - z @ self.rows.T
         self.worst = np.maximum(np.abs(self.residuals).max(axis=0), SMALLEST_BOUND)
 

@@ -8,7 +8,8 @@ from plantguard_runtime.core.design import Array, History
 
 from ...spec.plant import Plant
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..history.regressors import hostile_points, input_columns, with_history
+from ..history.regressors import input_columns, reading_columns, with_history
+from ..hostile import hostile_points
 from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
 
@@ -38,10 +39,10 @@ def growth_beyond_logs(plant: Plant, steps: Steps, history: History) -> float:
 
     `history` is the one that fits best. The curve's share of the errors is taken to grow as a parabola does.
     """
-    n, m, long = len(plant.states), len(plant.inputs), with_history(steps, history, SURVEYED)
+    long = with_history(steps, history, SURVEYED)
     z, periods = long.z, min(len(long), len(steps) / steps.overlap)
-    readings = z[:, : n * history.readings].reshape(len(z), history.readings, n)
-    channels = [readings[:, 0], z[:, input_columns(history, n, m)].mean(axis=1)]
+    readings = z[:, reading_columns(long.layout)]
+    channels = [readings[:, 0], z[:, input_columns(long.layout)].mean(axis=1), z[:, long.layout.load]]
     channels += [readings[:, 1:].mean(axis=1)] if history.readings > 1 else []
     terms = curves(np.hstack(channels), min(int(periods) // STEPS_PER_PARAMETER // 2, _FEW_TERMS))
     if not terms.size:
@@ -51,7 +52,7 @@ def growth_beyond_logs(plant: Plant, steps: Steps, history: History) -> float:
     curved = periods * (total / left - 1) > terms.shape[1] + _SIGNIFICANT * np.sqrt(2 * terms.shape[1])
     if not curved.any():
         return 1.0
-    hostile = hostile_points(plant, line.rows, history)[:, :n]
-    low, high = np.quantile(z[:, :n], (_RARE, 1 - _RARE), axis=0)
+    hostile = hostile_points(plant, line.rows, long.layout)[:, long.layout.reading]
+    low, high = np.quantile(long.readings, (_RARE, 1 - _RARE), axis=0)
     further = np.clip((np.abs(2 * hostile - low - high) / (high - low + SMALLEST_BOUND)).max(), 1, _FURTHEST)
     return float(1 + min(_HIDDEN * np.sqrt((1 - left / total)[curved].max()), 1.0) * (further**2 - 1))

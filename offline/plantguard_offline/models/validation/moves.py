@@ -5,7 +5,7 @@ import numpy as np
 from plantguard_runtime.core.design import Array, History
 
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..history.regressors import input_columns, with_history
+from ..history.regressors import input_columns, reading_columns, with_history
 from ..least_squares import Fit
 from ..steps import Steps
 
@@ -20,7 +20,7 @@ _OWN_PAST = 4  # samples: enough to predict a smooth test signal from itself
 
 def large_moves(steps: Steps) -> list[int]:
     """For each input, how often it travels further than half its standard deviation, apart from the other inputs."""
-    inputs, counts = steps.z[steps.fresh, steps.successors.shape[1] :], []
+    inputs, counts = np.pad(steps.inputs[steps.fresh], ((0, 0), (0, 1)), constant_values=1.0), []
     for j, u in enumerate(inputs.T[:-1]):
         own = Fit(np.delete(inputs, j, axis=1), u[:, None]).residuals[:, 0]
         counts.append(min(_travels(u), _travels(own)))
@@ -54,16 +54,15 @@ def _calm_surprises(past: Array, both: Array) -> Array:
 
 def feedback(steps: Steps) -> list[tuple[int, int]]:
     """Pairs of an input and the state whose noise it answers at once, as only a controller's input does."""
-    n, history = steps.successors.shape[1], History(_OWN_PAST + 2, _OWN_PAST + 2)
-    m, long = steps.z.shape[1] - n - 1, with_history(steps, history, SURVEYED)
+    long = with_history(steps, History(_OWN_PAST + 2, _OWN_PAST + 2), SURVEYED)
     if len(long) < STEPS_PER_PARAMETER * long.z.shape[1]:
         return []
-    taps, pairs = input_columns(history, n, m), dict[int, int]()
+    taps, readings, pairs = input_columns(long.layout), reading_columns(long.layout), dict[int, int]()
     busy = (long.z[:, taps[0]] != long.z[:, taps[1]]).mean(axis=0) > _BUSY
     for lag in 0, 1:  # a controller may act one sample late
-        past = long.z[:, [*range(n * (lag + 1), n * history.readings), *taps[lag + 1 :].ravel(), -1]]
+        past = long.z[:, [*readings[lag + 1 :].ravel(), *taps[lag + 1 :].ravel(), -1]]
         for j in np.flatnonzero(busy).tolist():
-            both = np.hstack([long.z[:, taps[0, j], None], long.z[:, n * lag : n * (lag + 1)]])
+            both = np.hstack([long.z[:, taps[0, j], None], long.z[:, readings[lag]]])
             surprises = _calm_surprises(past, both)
             ranks = _ranks(surprises)
             tie = np.abs(ranks[:, 0] @ ranks[:, 1:]) / len(ranks) * (surprises[:, 1:].std(axis=0) > _SILENT)

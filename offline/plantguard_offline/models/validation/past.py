@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from plantguard_runtime.core.design import Array, History
+from plantguard_runtime.core.design import Array, History, Layout
 from plantguard_runtime.design_file import MOST_LAGS
 
 from ...spec.plant import Plant
 from ..behaviour import lateness
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..history.regressors import columns, hostile_points, padded, with_history
+from ..history.regressors import columns, layout_with, padded, with_history
+from ..hostile import hostile_points
 from ..identify import Identified
 from ..least_squares import Fit
 from ..steps import Steps
@@ -26,7 +27,7 @@ _AS_WELL = 1.2  # times the longer history's typical residual
 class Past(NamedTuple):
     """A model beside one with a longer history. The arrays have an entry for each state."""
 
-    history: History
+    layout: Layout
     rows: Array  # of the longer model
     ratio: Array  # its worst residual, over that of the model's own history
     noise: Array  # that residual itself
@@ -35,27 +36,30 @@ class Past(NamedTuple):
     curved: NDArray[np.bool_]  # whether a curve through the present sample explains as much as the past does
 
 
-def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: History) -> Past | None:
-    """`steps` are those with no history. None if `longer` adds nothing, or they are too few for it."""
-    n, m, own = len(plant.states), len(plant.inputs), found.history
-    whole = History(*np.maximum(own, longer).tolist())
-    long = with_history(steps, whole, _MOST_STEPS)
-    periods = len(long) / steps.overlap
-    if whole == own or periods < (STEPS_PER_PARAMETER - 2) * (longer.size(n, m) + m + 1):
+def compare_with_past(plant: Plant, steps: Steps, found: Identified, history: History) -> Past | None:
+    """`steps` are those with no history. None if `history` adds nothing, or they are too few for it."""
+    long = with_history(steps, History(*np.maximum(found.history, history).tolist()), _MOST_STEPS)
+    own, longer, whole, periods = (
+        found.layout,
+        layout_with(steps.layout, history),
+        long.layout,
+        len(long) / steps.overlap,
+    )
+    if whole == own or periods < (STEPS_PER_PARAMETER - 2) * longer.width:
         return None
-    kept, theirs = (columns(history, whole, n, m) for history in (own, longer))
+    kept, theirs = columns(own, whole), columns(longer, whole)
     short, better = (Fit(long.z[:, part], long.successors, steps.overlap, plant.offset) for part in (kept, theirs))
-    rows = padded(better.rows, longer, whole, m)
+    rows = padded(better.rows, longer, whole)
     z = hostile_points(plant, rows, whole)
     # Only what the inputs cause counts. A disturbance that drifts is also explained by its past, but cannot be steered.
-    missed = np.abs(z[:, :-1] @ (rows - padded(found.model.centre, own, whole, m))[:, :-1].T)
+    missed = np.abs(z[:, :-1] @ (rows - padded(found.model.centre, own, whole))[:, :-1].T)
     missed -= found.model.spread(z[:, kept])
     z[:, :-1] += long.z[:, :-1].mean(axis=0)
     steered, surely = (np.maximum(missed - doubt, 0.0).max(axis=0) for doubt in (0.0, better.doubt(z[:, theirs])))
-    terms = curves(np.hstack([long.z[:, :n], long.z[:, -1 - m : -1]]), int(periods / STEPS_PER_PARAMETER))
+    terms = curves(np.hstack([long.readings, long.z[:, whole.load], long.inputs]), int(periods / STEPS_PER_PARAMETER))
     curved = Fit(np.hstack([terms, long.z[:, kept]]), long.successors).deviation <= _AS_WELL * better.deviation
     return Past(
-        history=longer,
+        layout=longer,
         rows=better.rows,
         ratio=better.worst / short.worst,
         noise=better.worst,
@@ -67,23 +71,13 @@ def compare_with_past(plant: Plant, steps: Steps, found: Identified, longer: His
 
 def very_late(plant: Plant, steps: Steps, best: History) -> list[str]:
     """Clauses for the inputs that act later than any history reaches. `best` is the history that fits best."""
-    n, m, far = len(plant.states), len(plant.inputs), History(min(best.readings, 2), _FAR_BACK)
+    far = layout_with(steps.layout, History(min(best.readings, 2), _FAR_BACK))
     whole = History(best.readings, _FAR_BACK)
     early = dataclasses.replace(steps, swings=None).subset(np.arange(len(steps)) < _MOST_STEPS)
     long = with_history(early, whole, SURVEYED)
-    if min(len(long), len(steps) / steps.overlap) < STEPS_PER_PARAMETER * far.size(n, m):
+    if min(len(long), len(steps) / steps.overlap) < STEPS_PER_PARAMETER * far.size:
         return []
-    near, better = (Fit(long.z[:, columns(history, whole, n, m)], long.successors) for history in (best, far))
+    near, better = (Fit(long.z[:, columns(own, long.layout)], long.successors) for own in (layout_with(far, best), far))
     if (better.deviation > near.deviation / 2).all():
         return []
     return lateness(plant.inputs, better.rows, far, MOST_LAGS)
-
-
-def next_input_ratio(plant: Plant, steps: Steps) -> Array:
-    """The worst residual when each step is given the following step's input, over that with its own."""
-    n, later = len(plant.states), np.flatnonzero(steps.previous >= 0)[:_MOST_STEPS]
-    z, successors = steps.z[steps.previous[later]], steps.successors[steps.previous[later]]
-    if len(z) < STEPS_PER_PARAMETER * z.shape[1]:
-        return np.ones(n)
-    early, own = (Fit(v, successors, offset=plant.offset) for v in (np.hstack([z[:, :n], steps.z[later, n:]]), z))
-    return early.worst / own.worst

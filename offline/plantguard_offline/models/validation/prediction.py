@@ -7,7 +7,7 @@ import numpy as np
 from plantguard_runtime.core.design import Array
 
 from ...spec.plant import Plant
-from ..identify import HELD_OUT, Identified
+from ..identify import Identified
 
 _SAMPLES = 300  # about what a plot can show
 _ADRIFT = 1.0  # half-ranges from the measurement: an unstable plant's free run is started again there
@@ -16,28 +16,26 @@ _ADRIFT = 1.0  # half-ranges from the measurement: an unstable plant's free run 
 def free_run(plant: Plant, found: Identified) -> dict[str, Any] | None:
     """The model is fitted to the earlier steps alone. Values are in the user's units."""
     found = found.undelayed or found
-    steps, n, m = found.steps, len(plant.states), len(plant.inputs)
-    split = round(len(steps) * (1 - HELD_OUT))
-    if not steps.z.shape[1] < split < len(steps):
+    steps, layout = found.steps, found.layout
+    if found.earlier is None:
         return None
-    advance = found.history.transition(
-        found.fitter(steps.z[:split], steps.successors[:split], 1.0, plant.offset).rows, m
-    )
+    split, advance = found.split, layout.transition(found.earlier.rows)
     following = np.full(len(steps) + 1, -1)
     following[steps.previous] = np.arange(len(steps))
     # From the liveliest stretch, since a plant at rest shows nothing.
     window = round(_SAMPLES * steps.overlap)
-    travel = np.cumsum(np.abs(np.diff(steps.z[split - 1 :, -1 - m : -1], axis=0)).sum(axis=1))
+    travel = np.cumsum(np.abs(np.diff(steps.inputs[split - 1 :], axis=0)).sum(axis=1))
     step = split + int((travel[window:] - travel[:-window]).argmax() if len(travel) > window else 0)
     used: list[int] = []
     predicted, restarts, memory = [], [], None
     while step < len(steps) and len(used) < _SAMPLES:
-        if memory is None or np.abs(memory[:n] - steps.z[step, :n]).max() > _ADRIFT:
-            memory = steps.z[step, : len(advance)]
+        if memory is None or np.abs(memory[layout.reading] - steps.readings[step]).max() > _ADRIFT:
+            memory = steps.z[step, layout.memory].copy()
             restarts.append(len(used))
         used.append(step)
-        predicted.append(memory[:n])
-        memory = advance @ np.concatenate([memory, steps.z[step, len(advance) :]])
+        predicted.append(memory[layout.reading])
+        memory[layout.load] = steps.z[step, layout.load]
+        memory = advance @ layout.point(memory, steps.inputs[step])
         if (step := int(following[step])) < 0:
             step, memory = used[-1] + max(1, round(steps.overlap)), None
 
@@ -48,8 +46,8 @@ def free_run(plant: Plant, found: Identified) -> dict[str, Any] | None:
     same_log = last[0] == steps.places[used[0], 0]
     return {
         "where": f"{first.rsplit(' to ', 1)[0]} to {last[2]}" if same_log else f"{first}, and on",
-        "inputs": rounded(plant.inputs.unscaled(steps.z[used, -1 - m : -1])),
-        "measured": rounded(plant.states.unscaled(steps.z[used, :n])),
+        "inputs": rounded(plant.inputs.unscaled(steps.inputs[used])),
+        "measured": rounded(plant.states.unscaled(steps.readings[used])),
         "predicted": rounded(plant.states.unscaled(np.array(predicted))),
         "restarts": restarts,
     }

@@ -13,12 +13,17 @@ from ...readers.decoding import quoted
 from ...spec.plant import Plant
 from ..behaviour import lateness
 from ..history.fit import without_faults
-from ..history.lengths import candidates
+from ..history.lengths import SURVEYED, candidates
+from ..history.regressors import with_history
 from ..identify import Identified, Trial, held_out
+from ..innovation.structure import InnovationFit, fit_innovations
+from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
 from .curvature import growth_beyond_logs
+from .identifiability import Control, controlled_inputs, not_identified
 from .moves import feedback, large_moves
-from .past import Past, compare_with_past, next_input_ratio, very_late
+from .past import Past, compare_with_past, very_late
+from .row_order import input_is_a_row_late, next_input_ratio, with_next_inputs
 
 _FEWEST_MOVES = 3  # one step or one pulse cannot tell a lag from a gain
 _MANY_MOVES = 10  # with fewer, a lag that the logs leave in doubt counts against the model
@@ -28,6 +33,7 @@ EXPLAINED = 0.5
 _STEERABLE = 0.3  # of an estimated bound: so much of it depends on the commands, and not on chance
 _FAR_BEYOND = 2.5  # times the bound: then the past need not explain much, as when the logged moves were small
 _BEYOND = 1.2  # the same for a model with a history, which is chosen from many and must not win by being wrong
+_AS_GOOD = 1.3  # times the typical error of the best history: a small model that is worse leaves something out
 _SHORT_PAST = History(4, 4)  # also tried, since a long history cannot see the first moves of a log
 
 
@@ -52,6 +58,31 @@ class Survey:
         return candidates(self.steps)
 
     @cached_property
+    def innovations(self) -> InnovationFit | None:
+        return fit_innovations(self.steps, self.plant.offset)
+
+    @cached_property
+    def controls(self) -> list[Control]:
+        return controlled_inputs(with_next_inputs(self.steps) if self.row_is_late else self.steps)
+
+    @cached_property
+    def row_is_late(self) -> bool:
+        return input_is_a_row_late(self.steps)
+
+    @cached_property
+    def reference(self) -> InnovationFit | None:
+        """The fit in innovation form, if it explains the logs about as well as any history does."""
+        if (fit := self.innovations) is None:
+            return None
+        long = with_history(self.steps, [*self.histories, History()][0], SURVEYED)
+        least = Fit(long.z, long.successors).deviation + SMALLEST_BOUND
+        return fit if (np.array([each.deviation for each in fit.equations]) <= _AS_GOOD * least).all() else None
+
+    @cached_property
+    def not_identified(self) -> str | None:
+        return not_identified(self.plant, self.controls, self.innovations) if self.controls else None
+
+    @cached_property
     def growth(self) -> float:
         return growth_beyond_logs(self.plant, self.steps, [*self.histories, History()][0])
 
@@ -68,12 +99,7 @@ class Survey:
     def warnings(self) -> list[str]:
         inputs, states = self.plant.inputs.names, self.plant.states.names
         pairs = ", ".join(f"{quoted(inputs[j])} answers {quoted(states[i])}" for j, i in feedback(self.steps))
-        closed = (
-            f"The logs were taken in closed loop: {pairs}. A fit can then describe the controller in place of the "
-            "plant, and make an unstable plant look stable. Check the model against what you know, or log again with "
-            "a random signal added to the controller's output."
-        )
-        return [closed] if pairs else []
+        return [f"The logs were taken in closed loop: {pairs}."] if pairs and self.controls else []
 
     @cached_property
     def out_of_order(self) -> bool:
@@ -92,11 +118,11 @@ class Verdict:
     @property
     def is_about_the_logs(self) -> bool:
         """Whether it failed on what the logs hold, which no change of the period can mend."""
-        return "order" in self.failures or "moves" in self.failures
+        return any(check in self.failures for check in ("order", "moves", "identified"))
 
     def record(self) -> dict[str, Any]:
         """For the design's `origin`."""
-        past = self.past and {"history": list(self.past.history), "ratio": self.past.ratio.round(4).tolist()}
+        past = self.past and {"history": list(self.past.layout.history), "ratio": self.past.ratio.round(4).tolist()}
         return {
             "passed": not self.failures,
             "failures": self.failures,
@@ -108,7 +134,8 @@ class Verdict:
 def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
     fitted = found.undelayed or found
     trials = held_out(plant, fitted)
-    longer = dict.fromkeys([*survey.histories[:1], _SHORT_PAST, History(2, 2)])
+    # A model in innovation form was compared with the histories before it was proposed.
+    longer = {} if found.noise else dict.fromkeys([*survey.histories[:1], _SHORT_PAST, History(2, 2)])
     pasts = [past for history in longer if (past := compare_with_past(plant, survey.steps, fitted, history))]
     pasts.sort(key=lambda past: float(past.ratio.min()))
     telling = [past for past in pasts if EXPLAINED * past.ratio.min() <= pasts[0].ratio.min()]
@@ -116,6 +143,7 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
         "order": _order(survey),
         "past": survey.beyond_reach or _any_past(plant, found, telling, survey),
         "moves": _moves(plant, fitted, survey.moves),
+        "identified": survey.not_identified if found.remembers or any(found.estimated) else None,
         "held_out": _held_out(plant, trials, survey.steps.overlap),
     }
     failed = {check: failure for check, failure in failures.items() if failure}
@@ -126,7 +154,7 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
 def _order(survey: Survey) -> str | None:
     return (
         "Each step is explained by the input of the row after it. Either the log is stored newest first, or a row "
-        "holds the input that led up to it. Put the oldest row first, with the input applied from then on."
+        "holds the input that led up to it."
         if survey.out_of_order
         else None
     )
@@ -134,7 +162,7 @@ def _order(survey: Survey) -> str | None:
 
 def _moves(plant: Plant, found: Identified, moves: list[int]) -> str | None:
     """A stated bound needs no count: the model set is as wide as the logs leave it."""
-    needed = _FEWEST_MOVES if found.history != History() or any(found.estimated) else 0
+    needed = _FEWEST_MOVES if found.remembers or any(found.estimated) else 0
     if min(moves) >= needed:
         return None
     return (
@@ -144,9 +172,13 @@ def _moves(plant: Plant, found: Identified, moves: list[int]) -> str | None:
     )
 
 
+def too_many_beyond(count: int, trial: dict[str, Any], overlap: float) -> bool:
+    return bool(count > max(2 * overlap, _MOST_BEYOND * trial["steps"]))
+
+
 def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
     for name, trial in zip(plant.states.names, trials, strict=True):
-        if trial and trial["unexplained"] > max(2 * overlap, _MOST_BEYOND * trial["steps"]):
+        if trial and too_many_beyond(trial["unexplained"], trial, overlap):
             return (
                 f"A model of the earlier steps does not predict the later: {trial['beyond']} of {trial['steps']} "
                 f"held-out steps of {quoted(name)} break its bound, by up to {trial['worst_ratio']:.3g} times "
@@ -165,20 +197,20 @@ def _any_past(plant: Plant, found: Identified, pasts: list[Past], survey: Survey
 
 def _past(plant: Plant, found: Identified, past: Past, survey: Survey) -> str | None:
     bound = found.own_bound
-    doubtful = found.history == History() and min(survey.moves) < _MANY_MOVES
+    doubtful = not found.remembers and min(survey.moves) < _MANY_MOVES
     steered = past.steered if doubtful else past.surely_steered
     needs = past.surely_steered + past.noise
     explained = (past.ratio < EXPLAINED) & np.where(
         found.estimated, steered > _STEERABLE * bound, steered + past.noise > bound
     )
-    beyond = _FAR_BEYOND if found.history == History() else _BEYOND
-    hidden = (needs > beyond * bound) & (past.history in survey.histories[:1])
+    beyond = _BEYOND if found.remembers else _FAR_BEYOND
+    hidden = (needs > beyond * bound) & (past.layout.history in survey.histories[:1])
     lagging = (explained | hidden) & ~past.curved
     if not lagging.any():
         return None
     i = int(np.where(lagging, past.steered / bound, 0.0).argmax())
-    late = lateness(plant.inputs, past.rows, past.history)
-    what = "The present reading is not enough" if found.history == History() else "The history is too short"
+    late = lateness(plant.inputs, past.rows, past.layout)
+    what = "The history is too short" if found.remembers else "The present reading is not enough"
     evidence = (
         f"past samples cut the worst error of {quoted(plant.states.names[i])} to {past.ratio[i]:.0%}"
         if explained[i]

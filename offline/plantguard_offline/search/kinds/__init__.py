@@ -7,7 +7,7 @@ from plantguard_runtime.errors import DesignError
 
 from ...models.validation.verdict import Survey
 from ..candidate import Candidate, Effort
-from . import histories, present
+from . import histories, observers, present
 
 
 class Kind(NamedTuple):
@@ -19,5 +19,6 @@ class Kind(NamedTuple):
 # The simplest first.
 KINDS = (
     Kind("the present reading", present.propose, remembers=False),
+    Kind("innovation form", observers.propose, remembers=True),
     Kind("a history", histories.propose, remembers=True),
 )

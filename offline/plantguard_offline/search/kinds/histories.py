@@ -8,6 +8,7 @@ from plantguard_runtime.errors import DesignError
 
 from ...models.delay import retimed
 from ...models.history.fit import delayed, identify_with_history
+from ...models.history.regressors import layout_with
 from ...models.history.smoothing import Form
 from ...models.validation.verdict import Survey
 from ...sets.problem_setup import pose_model
@@ -30,10 +31,12 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
         yield from _exactly(survey, survey.plant.history)
         return
     needed = survey.histories if survey.histories[:1] != [History()] else []
-    if effort.quick:
+    # Feedback biases least squares, so a history seldom wins on a controller's logs.
+    few = effort.quick or bool(survey.controls and survey.plant.estimates_all and survey.reference)
+    if few:
         needed = needed[:1] + sorted(needed[1:])[:: len(needed) // _QUICK_FITS + 1]
     for number, fitted in enumerate(dict.fromkeys([*needed, History()])):
-        for proposal in _with_summed_errors(survey, fitted, _QUICK_SPANS if effort.quick else _SPANS):
+        for proposal in _with_summed_errors(survey, fitted, _QUICK_SPANS if few else _SPANS):
             yield proposal
             if number == 0 and _leaves_nothing_to_gain(proposal, effort):
                 return
@@ -42,7 +45,7 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
 def _leaves_nothing_to_gain(proposal: Candidate | DesignError, effort: Effort) -> bool:
     if isinstance(proposal, DesignError) or proposal.found.span > 1:
         return False
-    return proposal.allowing(1.0).loss < SMALL_LOSS * proposal.weight and effort.accepts(proposal)
+    return proposal.beyond_the_logs(1.0).loss < SMALL_LOSS * proposal.weight and effort.accepts(proposal)
 
 
 def _with_summed_errors(survey: Survey, fitted: History, spans: tuple[int, ...]) -> Iterator[Candidate | DesignError]:
@@ -73,7 +76,7 @@ def _exactly(survey: Survey, history: History) -> Iterator[Candidate | DesignErr
 
 def _fits(survey: Survey, history: History, shifted: bool) -> bool:
     history = History(history.readings, history.inputs + shifted)
-    return max(history) <= MOST_LAGS and history.size(len(survey.plant.states), len(survey.plant.inputs)) <= MOST_MEMORY
+    return max(history) <= MOST_LAGS and layout_with(survey.steps.layout, history).size <= MOST_MEMORY
 
 
 def _delay(survey: Survey) -> float:

@@ -19,12 +19,14 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
     except DesignError as error:
         yield error
         return
-    # These steps are on time, and have no outliers.
-    cleaned = Survey(moved, found.steps)
-    whole_set = Candidate(moved, found, problem, cleaned)
+    # Where steps were corrected or dropped, the rest are judged by themselves.
+    steps = survey.steps
+    if found.dropped or steps.late.any() or steps.stretch.any():
+        survey = Survey(moved, found.steps)
+    whole_set = Candidate(moved, found, problem, survey)
     yield whole_set
     # Spiky logs can leave an estimated model set too wide to use.
     if plant.estimates and whole_set.loss > SMALL_LOSS and effort.accepts(whole_set):
-        lone_fit = Candidate(*pose_steps(plant, survey.steps, lone_fit=True), cleaned)
+        lone_fit = Candidate(*pose_steps(plant, steps, lone_fit=True), survey)
         if lone_fit.loss < whole_set.loss:
             yield lone_fit

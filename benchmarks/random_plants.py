@@ -1,0 +1,60 @@
+"""Default designs from the routine logs of plants drawn at random, judged on the true plants under hostile commands."""
+
+import argparse
+import os
+from collections import Counter
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from plantguard import Design, Guard
+from plantguard_hil.simulate.truth import TruePlant, hostile, random_plant, routine_log
+from plantguard_offline.designer import assemble, verified
+from plantguard_offline.search.attempts import search, surveys_of
+from plantguard_offline.spec.plant_file import parse_plant
+from plantguard_offline.spec.plant_logs import read_logs
+from targets import judged
+
+
+def designed(truth: TruePlant, rows: int) -> Design | str:
+    """What `design_plant` gives. For a refusal, only the checks that failed: looking for cures takes far longer."""
+    plant = parse_plant(truth.table)
+    logs = read_logs(plant, [routine_log(truth, rows)])
+    outcome = search(surveys_of(plant, logs), lambda _: None)
+    if outcome.best:
+        return verified(assemble(plant, outcome.best, logs))
+    failures = [rejection.candidate.verdict.failures for rejection in outcome.rejected if rejection.candidate]
+    return " and ".join(min(failures, key=len, default=["unfitted"])) or "no safe set"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plants", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first plant")
+    parser.add_argument("--rows", type=int, default=6000)
+    parser.add_argument("--samples", type=int, default=6000, help="of hostile commands")
+    parser.add_argument("--curved", action="store_true")
+    arguments, counts, reaches = parser.parse_args(), Counter[str](), []
+    print("| plant | run by | set-point | outcome | past a limit | worst excess | range reached |")
+    for seed in range(arguments.first, arguments.first + arguments.plants):
+        truth = random_plant(seed, curved=arguments.curved)
+        moves, design = "moves" if len(truth.set_points) > 1 else "still", designed(truth, arguments.rows)
+        row = f"| {seed} | {'thermostat' if 'values' in truth.table['input'][0] else 'PI'} | {moves} |"
+        counts[moves] += 1
+        if isinstance(design, str):
+            print(f"{row} refused: {design} |", flush=True)
+            continue
+        trial = hostile(truth, Guard(design), arguments.samples, seed)
+        trust = "with a caveat" if design.caveats else "with no caveat"
+        counts.update([f"{moves}, {trust}", *([f"broken {trust}"] if trial.past_limit else [])])
+        reaches.append(trial.reach)
+        outcome = ", ".join(caveat.split(":")[0] for caveat in design.caveats) or "verified"
+        print(f"{row} {outcome} | {trial.past_limit} | {trial.excess.max():.3f} | {trial.reach:.0%} |", flush=True)
+    print(dict(sorted(counts.items())), f"median range reached: {sorted(reaches)[len(reaches) // 2]:.0%}")
+    judged("Plants verified with no caveat that broke a limit", counts["broken with no caveat"], most=0)
+    served = counts["moves, with no caveat"] + counts["moves, with a caveat"]
+    judged("Share with a design, of those whose set-point moves", served / counts["moves"], least=0.8)
+    raise SystemExit(int(counts["broken with no caveat"] > 0))
+
+
+if __name__ == "__main__":
+    main()

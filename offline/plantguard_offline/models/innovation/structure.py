@@ -1,0 +1,187 @@
+"""Choose each state's order, dead times and noise by Schwarz's criterion."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from plantguard_runtime.core.design import Array, History, Layout
+from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
+
+from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
+from ..history.regressors import input_columns, layout_with, load_columns, reading_columns
+from ..steps import HELD_OUT, Indices, Steps
+from .pieces import Pieces, pieces_of
+from .prediction_error import Equation, Noise, best_noise, equation, triangle, whitened
+
+_MOST_ORDER = 4  # two lags, a slow mass and a sensor; more is left to a history
+_MOST_FITTED = 60_000  # steps of the last fit: with more, the plant's own changes outweigh what is gained
+_FIRST_POLE, _ADDED_POLES = 0.6, (0.3, 0.9)  # of C, to start from: an added lag may be fast or slow
+_MOST_WANDER = 2  # poles of that load: two make a cycle, such as the day's
+# A long log lets a further order fit a curve or a load as if it were a lag. So that order must also explain this share
+# of the variance, or change the step response by this share of its size.
+_CLEAR_GAIN, _CLEAR_CHANGE = 0.04, 0.1
+_LATENESS = 1.5  # on the criterion, for each sample of dead time: where the logs cannot tell, a short one is likelier
+_COMPARED = 300  # samples of that response
+_WANDER = Noise(np.array([1.0, -0.9]), np.array([1.0, -0.99]))  # a slow load that nobody measures
+
+
+class Structure(NamedTuple):
+    """One state's equation."""
+
+    order: int  # past samples of the readings and the loads
+    taps: tuple[range, ...]  # for each input, the lags at which it acts
+    noise: Noise
+    criterion: float = np.inf  # lower is better
+
+    def columns(self, layout: Layout, offset: bool) -> Indices:
+        taps = [input_columns(layout)[lags, j] for j, lags in enumerate(self.taps)]
+        past = reading_columns(layout)[: self.order].ravel(), load_columns(layout)[: self.order].ravel()
+        return np.concatenate([*past, *taps, np.array([layout.width - 1] if offset else [], int)])
+
+
+@dataclass(frozen=True, eq=False)
+class InnovationFit:
+    steps: Steps  # with no history
+    offset: bool
+    layout: Layout
+    structures: tuple[Structure, ...]
+    equations: tuple[Equation, ...]  # as wide as z
+    rivals: tuple[tuple[Structure, ...], ...] = ()  # for each state, the best of each other order
+
+    @cached_property
+    def rows(self) -> Array:
+        return np.array([each.row for each in self.equations])
+
+    @cached_property
+    def earlier(self) -> "InnovationFit | None":
+        """Fitted to the steps that are not held out."""
+        return self.refitted(np.arange(len(self.steps)) < (1 - HELD_OUT) * len(self.steps))
+
+    def refitted(self, use: NDArray[np.bool_]) -> "InnovationFit | None":
+        """The same structure, on some of the steps."""
+        return fit_structures(self.steps, self.offset, self.structures, use)
+
+
+def _signals(pieces: Pieces, state: int, kept: Indices) -> Array:
+    return np.vstack([pieces.z[kept], pieces.successors[state, None]])
+
+
+class _Chooser:
+    def __init__(self, pieces: Pieces, layout: Layout, state: int, offset: bool) -> None:
+        self._pieces, self._layout, self._state, self._offset = pieces, layout, state, offset
+
+    def _criterion(self, square: float, parameters: int) -> float:
+        count = self._pieces.steps
+        return float(count * np.log(square + 1e-300) + parameters * np.log(count))
+
+    def _taps(self, order: int, noise: Noise) -> tuple[range, ...]:
+        """With the noise held, each input in turn takes its best dead time. One tap more is a part of a period."""
+        layout, most = self._layout, self._layout.history.inputs
+        square = triangle(whitened(_signals(self._pieces, self._state, np.arange(layout.width)), noise))
+        taps = [range(most)] * layout.inputs
+        choices = [range(first, stop) for first in range(most) for stop in range(first + 1, first + order + 2)]
+
+        def criterion(j: int, lags: range) -> float:
+            z = square[:, Structure(order, (*taps[:j], lags, *taps[j + 1 :]), noise).columns(layout, self._offset)]
+            left = square[:, -1] - z @ np.linalg.lstsq(z, square[:, -1], rcond=1e-10)[0]
+            return self._criterion(float(left @ left), z.shape[1]) + _LATENESS * lags.start
+
+        for j in range(layout.inputs):
+            taps[j] = min((lags for lags in choices if lags.stop <= most), key=lambda lags: criterion(j, lags))
+        return tuple(taps)
+
+    def fitted(self, order: int, noise: Noise) -> Structure:
+        """The taps depend on the noise, and the noise on them, so each is chosen twice."""
+        structure = Structure(order, (), noise)
+        for _ in range(2):
+            if (taps := self._taps(order, structure.noise)) == structure.taps:
+                break
+            kept = Structure(order, taps, noise).columns(self._layout, self._offset)
+            noise, square = best_noise(_signals(self._pieces, self._state, kept), noise)
+            structure = Structure(order, taps, noise, self._criterion(square, len(kept) + len(noise.C) + len(noise.D)))
+        return structure
+
+    def by_order(self) -> list[Structure]:
+        """The best of each order, until one gains nothing. The chosen one is first."""
+        found: list[Structure] = []
+        starts: list[Array] = [np.array([1.0, -_FIRST_POLE])]
+        for order in range(1, self._layout.history.readings + 1):
+            steady = min((self.fitted(order, Noise(C, np.ones(1))) for C in starts), key=lambda each: each.criterion)
+            best = steady
+            for _ in range(_MOST_WANDER):
+                wandering = self.fitted(order, Noise(*map(np.convolve, best.noise, _WANDER)))
+                if wandering.criterion >= best.criterion:
+                    break
+                best = wandering
+            found.append(best)
+            if order > 1 and found[-1].criterion > found[-2].criterion:
+                break
+            starts = [np.convolve(steady.noise.C, [1.0, -pole]) for pole in _ADDED_POLES]
+        found.sort(key=lambda each: each.criterion)
+        chosen = min((each for each in found if self._serves_for(each, found[0])), key=lambda each: each.order)
+        return [chosen, *(each for each in found if each is not chosen)]
+
+    def _serves_for(self, structure: Structure, best: Structure) -> bool:
+        # A second lag shapes the first samples of the response, which a step hardly shows and a guard depends on.
+        if (
+            structure.order < min(best.order, 2)
+            or structure.criterion > best.criterion + _CLEAR_GAIN * self._pieces.steps
+        ):
+            return False
+        own, other = self._step_responses(structure), self._step_responses(best)
+        return bool(np.abs(own - other).max() <= _CLEAR_CHANGE * np.abs(other).max())
+
+    def _step_responses(self, structure: Structure) -> Array:
+        """To each input, with the other states held."""
+        layout, kept = self._layout, structure.columns(self._layout, self._offset)
+        row = np.zeros(layout.width)
+        row[kept] = equation(_signals(self._pieces, self._state, kept), structure.noise).row
+        lags = np.append(1.0, -row[reading_columns(layout)[:, self._state]])
+        return np.array([lfilter(taps, lags, np.ones(_COMPARED)) for taps in row[input_columns(layout)].T])
+
+
+def _widest(steps: Steps) -> tuple[Layout, Pieces] | None:
+    """The longest memory that a design can hold, with its observer, and that the logs are long enough for."""
+    shapes = [History(order, lags) for order in range(_MOST_ORDER, 0, -1) for lags in (MOST_LAGS, 8, 4, 2, 1)]
+    for history in sorted(shapes, key=lambda shape: -min(shape.readings, 3) * shape.inputs):
+        layout = layout_with(steps.layout, history)
+        if layout_with(layout, history, history.readings).size <= MOST_MEMORY:
+            pieces = pieces_of(steps, layout, SURVEYED)
+            if pieces and pieces.steps >= STEPS_PER_PARAMETER * (layout.width + history.readings):
+                return layout, pieces
+    return None
+
+
+def fit_structures(
+    steps: Steps, offset: bool, structures: tuple[Structure, ...], use: NDArray[np.bool_] | None = None
+) -> InnovationFit | None:
+    lags = max(taps.stop for each in structures for taps in each.taps)
+    layout = layout_with(steps.layout, History(max(each.order for each in structures), lags))
+    pieces = pieces_of(steps, layout, _MOST_FITTED, use)
+    if pieces is None or pieces.steps < 2 * layout.width:
+        return None
+    equations, pick = [], np.eye(layout.width)
+    for state, structure in enumerate(structures):
+        kept = structure.columns(layout, offset)
+        signals = _signals(pieces, state, kept)
+        own = equation(signals, best_noise(signals, structure.noise)[0])
+        # A wandering load leaves the constant nearly free, so it is set to give the errors no mean.
+        if offset:
+            own.row[-1] += (signals[-1] - np.tensordot(own.row, signals[:-1], 1)).mean()
+        equations.append(own._replace(row=own.row @ pick[kept], uncertainty=pick[:, kept] @ own.uncertainty))
+    return InnovationFit(steps, offset, layout, structures, tuple(equations))
+
+
+def fit_innovations(steps: Steps, offset: bool) -> InnovationFit | None:
+    """None if the logs' unbroken runs are too short."""
+    if (widest := _widest(steps)) is None:
+        return None
+    layout, pieces = widest
+    ranked = [_Chooser(pieces, layout, state, offset).by_order() for state in range(layout.states)]
+    fit = fit_structures(steps, offset, tuple(each[0] for each in ranked))
+    return fit and dataclasses.replace(fit, rivals=tuple(tuple(each[1:]) for each in ranked))

@@ -1,0 +1,29 @@
+"""How far a least-squares model is from the fit by prediction error, which feedback and noise do not bias."""
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, History
+
+from ...spec.plant import Plant
+from ..history.regressors import columns, layout_with, padded
+from ..hostile import hostile_runs
+from ..identify import Identified
+from ..innovation.structure import InnovationFit
+
+_TYPICAL = 0.9  # of the hostile steps; the rest are too rare to build up
+_COVERED = 0.6  # of the bound: in squares, its own factor of 1.25 holds so much
+
+
+def bias_of(plant: Plant, found: Identified, reference: InnovationFit) -> Array:
+    """What the bound lacks for hostile commands, if the reference is the plant. `plant` is the reference's."""
+    found = found.undelayed or found
+    whole = layout_with(found.layout, History(*np.maximum(found.history, reference.layout.history).tolist()))
+    rows, plain = padded(reference.rows, reference.layout, whole), reference.steps
+    runs, mean = hostile_runs(plant, rows, whole), plain.z.mean(axis=0)
+    x, u = mean[plain.layout.reading], mean[plain.layout.input]
+    # Both fit the logs' mean, so they are compared from there, and their operating points do not matter.
+    unusual = runs.z[runs.inside] - whole.point(whole.at_rest(x, u, mean[plain.layout.load]), u)
+    errors = np.abs(unusual @ (rows - padded(found.model.centre, found.layout, whole)).T)
+    errors -= found.model.spread(unusual[:, columns(found.layout, whole)] + found.steps.z.mean(axis=0))
+    error, bound = np.quantile(errors, _TYPICAL, axis=0), found.own_bound
+    return np.where(error > _COVERED * bound, np.hypot(bound, error) - bound, 0.0)
