@@ -49,8 +49,8 @@ def refusal(plant: Plant, logs: list[Log], outcome: Outcome, progress: Progress)
     findings = list(candidate.survey.warnings)
     if not any(cure.is_whole_cause for cure in cures):
         if supported:
-            findings += [*first.candidate.verdict.failures.values()] if first.candidate else []
-            findings += [*_pinned(plant, logs), _physics(candidate)]
+            plain = first.candidate.verdict.failures.values() if first.candidate else ()
+            findings += [*_pinned(plant, logs), *plain, _physics(candidate)]
         else:
             findings += [*_unsupported(simplest, candidate), *_pinned(plant, logs), *map(str, errors[-1:])]
     lines = "".join(f"\n- {line}" for line in dict.fromkeys([*findings, *(cure.text for cure in cures)]))

@@ -7,23 +7,23 @@ that the model was not fitted to.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.signal import lfilter
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from plantguard_runtime.core.design import Array, ErrorSums
 
 from ..spec.plant import Plant
 from .hostile import hostile_runs
 from .identify import ESTIMATE_MARGIN, Identified
-from .innovation.prediction_error import Noise
-from .least_squares import SMALLEST_BOUND
+from .least_squares import SMALLEST_BOUND, Predictor
 from .steps import filtered
 
 _SPANS = (1, 4, 16, 64)  # samples; a change of any size is then found nearly as soon as by the best span for it
 _DEVIATIONS = 5.5  # Gaussian noise passes so many on 4 samples in 100 million
 _SLOWEST_POLE = 0.97  # of the whitening, which must forget its start before anything is tested
-_FORGOTTEN = 0.05  # of that start
+_FORGOTTEN, _LONGEST_WARMUP = 0.3, 256  # of a sum's own spread, and samples: after that, the threshold holds the rest
 _FEWEST_HELD_OUT = 150  # steps: with fewer, the longest span is seen only twice
 _TYPICAL = 0.9  # of the steps under hostile commands, which no honest controller outdoes
 _RESTARTS = 100  # from which the effect of a start is measured
@@ -41,15 +41,16 @@ def _whitening(found: Identified, state: int) -> tuple[Array, Array]:
     """The numerator and the denominator of the filter. A least-squares fit's errors are taken as they are."""
     if not found.noise:
         return np.ones(1), np.ones(1)
-    noise: Noise = found.noise[state]
-    poles = np.roots(noise.C)
-    poles = poles * np.minimum(1.0, _SLOWEST_POLE / np.maximum(np.abs(poles), 1e-9))
-    # A sum is to find a lasting error, which D would take for a wandering load. So D goes, with its partner in C.
-    kept = sorted(poles, key=abs)[: len(poles) - (len(noise.D) - 1)] if not poles.imag.any() else poles
-    return found.observer, np.atleast_1d(np.real(np.poly(kept)))
+    C, D = map(_quickened, found.noise[state])
+    return np.convolve(found.observer, D), C
 
 
-def _bank(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
+def _quickened(polynomial: Array) -> Array:
+    roots = np.roots(polynomial)
+    return np.atleast_1d(np.real(np.poly(roots * np.minimum(1.0, _SLOWEST_POLE / np.maximum(np.abs(roots), 1e-9)))))
+
+
+def _matrices(top: Array, bottom: Array) -> tuple[Array, Array, Array]:
     """`(step, gain, read)` for one state: the whitening in transposed direct form, and then the averages."""
     size, rates = max(len(top), len(bottom)), 1 / np.array(_SPANS[1:])
     top, bottom = (np.pad(part, (0, size - len(part))) for part in (top, bottom))
@@ -67,47 +68,61 @@ def _averages(top: Array, bottom: Array, errors: Array) -> Array:
     return np.array([lfilter([1 / span], [1.0, 1 / span - 1], white, axis=0) for span in _SPANS])
 
 
-def _warmup(bottom: Array) -> int:
-    pulse = np.abs(lfilter([1.0], bottom, np.eye(1, 1000)[0]))
-    return int(np.flatnonzero(pulse > _FORGOTTEN * pulse.max())[-1])
+class _Bank(NamedTuple):
+    """One state's sums. Each array has an entry for each span."""
+
+    whitening: tuple[Array, Array]
+    spread: Array  # of each sum
+    worst: Array
+    start: Array  # by span and sample: the spread that a start from zero adds
 
 
-def _spread_after_a_start(top: Array, bottom: Array, errors: Array, warmup: int) -> Array:
-    length = min(warmup + _SPANS[-2], len(errors))
-    starts = np.linspace(0, len(errors) - length, _RESTARTS).astype(int)
-    tested = _averages(top, bottom, errors[np.arange(length)[:, None] + starts])[:, min(warmup, length - 1) :]
-    return np.asarray(np.sqrt((tested**2).mean(axis=(1, 2))))
+def _measured(found: Identified, state: int, own: Array, unseen: Array, held: NDArray[np.bool_]) -> _Bank:
+    """`own` holds the model's errors in runs, and `unseen` those of a model that was not fitted to the `held` steps."""
+    top, bottom = _whitening(found, state)
+    running, length = _averages(top, bottom, own), min(_LONGEST_WARMUP, len(own) // 2)
+    tested = running[:, length:], _averages(top, bottom, unseen)[:, held]
+    spread = np.max([np.sqrt((part**2).mean(axis=1)) for part in tested], axis=0) + SMALLEST_BOUND
+    # A start also empties the observer, which then meets the errors of a prediction from readings alone.
+    windows = np.arange(length)[:, None] + np.linspace(length, len(own) - length, _RESTARTS).astype(int)
+    afresh = lfilter([1.0], found.observer, lfilter(found.observer, [1.0], own)[windows], axis=0)
+    start = np.sqrt(((_averages(top, bottom, afresh) - running[:, windows]) ** 2).mean(axis=2))
+    return _Bank((top, bottom), spread, np.abs(np.hstack(tested)).max(axis=1), start)
+
+
+def _doubts(plant: Plant, found: Identified, early: Predictor, banks: list[_Bank]) -> list[Array]:
+    """How far the fit's own error can take each sum, when a controller goes where the logs have not been."""
+    runs, mean = hostile_runs(plant, found.model.centre, found.layout), found.steps.z.mean(axis=0)
+    unusual, doubts = filtered(found.observer, runs.z - mean), []
+    for state, (top, bottom) in enumerate(bank.whitening for bank in banks):
+        summed = _averages(top, bottom, unusual - unusual[0]) + top.sum() / bottom.sum() * unusual[0]
+        sizes = [early.doubt(z + mean / found.observer.sum())[:, state] for z in summed[:, runs.inside]]
+        doubts.append(np.quantile(sizes, _TYPICAL, axis=1))
+    return doubts
 
 
 def error_sums(plant: Plant, found: Identified) -> Sums | None:
     """None where a bound is stated, since that promises no false alarm at all, or where too few steps are held out."""
     fitted = found.undelayed or found
-    steps, early = fitted.steps, fitted.earlier
+    steps, early, n = fitted.steps, fitted.earlier, len(plant.states)
     if not all(found.estimated) or early is None or len(steps) - fitted.split < _FEWEST_HELD_OUT * steps.overlap:
         return None
     held = steps.in_runs >= fitted.split
-    own, unseen = fitted.errors(fitted.model.centre)[steps.in_runs], fitted.errors(early.rows)[steps.in_runs]
-    runs, mean = hostile_runs(plant, fitted.model.centre, fitted.layout), steps.z.mean(axis=0)
-    unusual = filtered(fitted.observer, runs.z - mean)
-    # These can last, and the logs do not show them.
-    lasting = sum(size for cause, size in found.allowances.items() if cause != "reserve") + np.zeros(len(own.T))
-    filters = [_whitening(found, state) for state in range(len(own.T))]
-    warmup, limits, rate, drifts = max(_warmup(bottom) for _, bottom in filters), [], 0.0, []
-    for state, (top, bottom) in enumerate(filters):
-        tested = _averages(top, bottom, own[:, state])[:, warmup:], _averages(top, bottom, unseen[:, state])[:, held]
-        spreads = [np.sqrt((part**2).mean(axis=1)) for part in tested]
-        spread = np.max([*spreads, _spread_after_a_start(top, bottom, own[:, state], warmup)], axis=0) + SMALLEST_BOUND
-        gain, worst = top.sum() / bottom.sum(), np.abs(np.hstack(tested)).max(axis=1)
-        points = (_averages(top, bottom, unusual - unusual[0]) + gain * unusual[0])[:, runs.inside]
-        doubt = [np.quantile(early.doubt(z + mean / fitted.observer.sum())[:, state], _TYPICAL) for z in points]
-        limit = np.hypot(np.maximum(_DEVIATIONS * spread, ESTIMATE_MARGIN * worst), doubt) + gain * lasting[state]
-        misfit = found.model.bound[state] / (unseen[held, state].std() + SMALLEST_BOUND)
-        rate += float(2 * norm.sf(np.append(limit / spread, misfit)).sum())
-        limits.append(limit)
-        drifts.append(limit.min() / gain)
-    step, entry, read = (block_diag(*parts) for parts in zip(*(_bank(*each) for each in filters), strict=True))
-    sums = ErrorSums(step, entry, read, np.concatenate(limits), warmup)
-    return Sums(sums, rate * MONTH / plant.sample_time, np.array(drifts))
+    own, unseen = (fitted.errors(rows)[steps.in_runs] for rows in (fitted.model.centre, early.rows))
+    banks = [_measured(fitted, state, own[:, state], unseen[:, state], held) for state in range(n)]
+    felt = np.any([bank.start > _FORGOTTEN * bank.spread[:, None] for bank in banks], axis=(0, 1))
+    warmup = int(np.flatnonzero(felt).max(initial=0))
+    spreads = np.array([np.hypot(bank.spread, bank.start[:, warmup]) for bank in banks])
+    gains = np.array([[top.sum() / bottom.sum()] for top, bottom in (bank.whitening for bank in banks)])
+    # These errors can last, and the logs do not show them. A load within the reserve is meant to be noticed.
+    lasting = sum((size for cause, size in found.allowances.items() if cause != "reserve"), np.zeros(n))
+    limits = np.maximum(_DEVIATIONS * spreads, ESTIMATE_MARGIN * np.array([bank.worst for bank in banks]))
+    limits = np.hypot(limits, _doubts(plant, fitted, early, banks)) + gains * lasting[:, None]
+    misfits = found.model.bound / (unseen[held].std(axis=0) + SMALLEST_BOUND)
+    rate = 2 * float(ndtr(-np.append(limits / spreads, misfits)).sum())
+    step, entry, read = (block_diag(*parts) for parts in zip(*(_matrices(*b.whitening) for b in banks), strict=True))
+    lasting_error = np.minimum((limits / gains).min(axis=1), found.model.bound)
+    return Sums(ErrorSums(step, entry, read, limits.ravel(), warmup), rate * MONTH / plant.sample_time, lasting_error)
 
 
 def usual_errors(found: Identified) -> dict[str, object]:

@@ -66,6 +66,7 @@ class Identified:
     fitter: Callable[[Steps], Predictor | None] = plain_fit  # fits the same form of model to the earlier steps
     observer: Array = field(default_factory=lambda: np.ones(1))  # the polynomial on the past errors
     noise: tuple[Noise, ...] = ()  # for each state, how the errors with no observer are made from white noise
+    curve_beyond_logs: Array | None = None  # what W lacks for that, if this kind of model can tell
     reserve: Array | float = 0.0  # scaled, for each input: what the allowances hold for a load that nobody measures
 
     def __post_init__(self) -> None:

@@ -49,10 +49,11 @@ class Outcome:
 
 def surveys_of(plant: Plant, logs: list[Log]) -> list[Survey]:
     """The periods in which the inputs held still, and then, if those are few, all periods with their mean inputs."""
-    surveys = [Survey(plant, steps_from(plant, logs, plant.sample_time))]
-    if inputs_move(plant, logs):
-        surveys.append(Survey(plant, moving_steps(plant, logs)))
-    return surveys
+    still = steps_from(plant, logs, plant.sample_time)
+    if not inputs_move(plant, logs):
+        return [Survey(plant, still)]
+    every = Survey(plant, moving_steps(plant, logs))
+    return [Survey(plant, still, fuller=every), every]
 
 
 def search(surveys: list[Survey], progress: Progress, effort: Effort = Effort()) -> Outcome:  # noqa: B008

@@ -11,6 +11,7 @@ from plantguard_runtime.core.design import Array, History
 
 from ..models.allowances import with_wider_bound
 from ..models.identify import Identified
+from ..models.innovation.observer import start_samples
 from ..models.reserve import default_reserve, effect_of
 from ..models.validation.agreement import bias_of
 from ..models.validation.verdict import Survey, Verdict, judge
@@ -22,6 +23,7 @@ SMALL_LOSS = 0.1  # of a half-range: with so little lost to the disturbance, a k
 _LONE_FIT = 1 / 1.3  # a model set is proved, and one fit is not, so the fit must cover clearly more
 BEST_WITH_MEMORY = 1 / 1.1  # a model with a memory starts and recovers more slowly
 _ENTRY = 0.004  # each entry of z costs time in every sample, so the shorter of two like models is kept
+_START = 0.0003  # for each sample that an observer takes to forget its start, in which nothing is promised
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class Candidate:
     def weight(self) -> float:
         """Up to 1: what a share of the limits is worth on this model, beside the same share on the simplest."""
         if self.found.remembers:
-            return BEST_WITH_MEMORY * (1 - _ENTRY * self.found.layout.width)
+            start = min(start_samples(self.found.observer), 1 / (4 * _START))
+            return BEST_WITH_MEMORY * (1 - _ENTRY * self.found.layout.width - _START * start)
         return _LONE_FIT if self.found.lone_fit else 1.0
 
     @cached_property
@@ -60,6 +63,8 @@ class Candidate:
     def curve_allowance(self) -> Array:
         """What its estimated bounds need for the plant's curve beyond the logs."""
         found = self.found
+        if found.curve_beyond_logs is not None:
+            return found.curve_beyond_logs
         growth = self.survey.growth if any(found.estimated) else 1.0
         return np.asarray((growth - 1) * found.own_bound * found.estimated)
 
@@ -76,7 +81,7 @@ class Candidate:
 
     def with_bias_allowed(self) -> "Candidate":
         """Least squares is biased by feedback and by a noisy sensor. The fit in innovation form says by how much."""
-        survey = self.survey
+        survey = self.survey.whole
         if self.found.noise or not self.plant.estimates_all:
             return self
         if not (survey.controls or self._sensor_noise_shows()) or survey.reference is None:

@@ -76,7 +76,7 @@ def _held_out(candidate: Candidate) -> str | None:
 def _feedback(candidate: Candidate) -> str | None:
     survey, found = candidate.survey, candidate.found
     exact = not found.remembers and not any(found.estimated)  # a model set holds the plant under any controller
-    if exact or not survey.warnings or (candidate.plant.estimates_all and survey.reference):
+    if exact or not survey.warnings or (candidate.plant.estimates_all and survey.whole.reference):
         return None
     return (
         "the logs were taken in closed loop, and no fit by prediction error could check this model. It may describe "

@@ -47,7 +47,8 @@ class Attempt:
     def _usable_share(self) -> float:
         problem = self.problem
         if self.policy == "filter":
-            estimate = room(problem)
+            # The reading also stays a whole bound short of each limit, which a controller feels more than the rest.
+            estimate = room(problem) * max(1 - float(problem.model.bound.mean()), 0.0) ** 2
             # A model set that is too wide for the limits may still serve a part of them.
             if estimate > 0 or not problem.model.generators.any():
                 return estimate

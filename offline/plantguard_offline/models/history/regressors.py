@@ -44,6 +44,12 @@ def padded(rows: Array, part: Layout, whole: Layout) -> Array:
     return wide
 
 
+def mean_point(steps: Steps, layout: Layout) -> Array:
+    """The z of a plant that rests at the mean of steps with no history."""
+    mean, plain = steps.z.mean(axis=0), steps.layout
+    return layout.point(layout.at_rest(mean[plain.reading], mean[plain.input], mean[plain.load]), mean[plain.input])
+
+
 def ancestors(steps: Steps, depth: int, of: Indices | None = None) -> Indices:
     """Row j holds, for each step, the one j periods before it, or -1."""
     chain, previous = [np.arange(len(steps)) if of is None else of], np.append(steps.previous, -1)

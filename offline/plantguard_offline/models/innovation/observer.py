@@ -9,20 +9,22 @@ import functools
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Evidence, ModelSet
+from plantguard_runtime.core.design import Array, Evidence, History, ModelSet
 from plantguard_runtime.errors import DesignError
 
 from ...spec.plant import Plant
 from ..disturbance import disturbance_set, sensor_share
-from ..history.regressors import columns, layout_with, padded, with_history
-from ..hostile import Runs
-from ..identify import Identified, estimated_bound, worst_steps
+from ..history.regressors import ancestors, columns, layout_with, mean_point, padded, with_history
+from ..hostile import hostile_runs
+from ..identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, STANDARD_ERRORS
 from ..operating_point import recentred
 from ..steps import Steps, filtered
+from .curve import curves_of
 from .structure import InnovationFit
 
 _FORGOTTEN = 0.02  # of the observer's wrong start: less is lost in the noise
+_SETTLED = 0.5  # of the steps must come after that, or the bound would rest on too few of them
 _TYPICAL = 0.9  # of the hostile steps; the rest seldom meet the worst noise, and are too rare to build up
 
 
@@ -61,40 +63,67 @@ def start_samples(observer: Array) -> int:
     return int(np.flatnonzero(pulse > _FORGOTTEN)[-1])
 
 
-def identify_with_observer(
-    plant: Plant, fit: InnovationFit, observer: Array, hostile: Runs, dropped: list[str]
-) -> tuple[Plant, Identified]:
-    """The plant comes back with its operating point at an equilibrium of the model."""
-    n, plain = len(plant.states), with_history(fit.steps, fit.layout.history)
-    layout = layout_with(plain.layout, plain.layout.history, errors=len(observer) - 1)
-    steps = dataclasses.replace(plain, z=padded(plain.z, plain.layout, layout), layout=layout)
-    own = ObserverFit(fit, observer, steps)
-    past, back = [], np.arange(len(steps))
-    for _ in range(layout.errors):
-        back = np.append(steps.previous, -1)[back]
-        past.append(own.residuals[back])
-    steps.z[:, layout.past_errors] = np.hstack([np.zeros((len(steps), 0)), *past])
-    settled = steps.ages >= max(start_samples(observer), layout.errors)
-    if settled.mean() < 0.5:
-        raise DesignError("The logs' unbroken runs are too short for an observer. Log a longer run.")
-    steps, errors = steps.subset(settled), own.residuals[settled]
+class Observers:
+    """What all the observers of one fit share."""
 
-    unusual = filtered(observer, hostile.z - plain.z.mean(axis=0))
-    doubts = _doubt(fit, unusual[hostile.inside]), _doubt(fit, unusual[0])
-    doubt = np.maximum(np.quantile(doubts[0], _TYPICAL, axis=0), doubts[1].max(axis=0))
-    kept, worst = worst_steps(errors), np.maximum(np.abs(errors).max(axis=0), SMALLEST_BOUND)
-    found = Identified(
-        model=ModelSet(own.rows, np.zeros((n, 1, layout.width)), np.zeros((1, n)), np.zeros((0, n))),
-        evidence=Evidence(steps.z[kept], steps.successors[kept], worst, own.rows),
-        steps=steps,
-        estimated=[True] * n,
-        dropped=dropped,
-        modelled_delay=float(steps.late.mean()),
-        fitter=functools.partial(_earlier, fit, observer),
-        observer=observer,
-        noise=tuple(each.noise for each in fit.equations),
-    )
-    half = np.hypot(estimated_bound(errors, worst), doubt) + sensor_share(plant, found.reading_effects())
-    points, normals = disturbance_set(plant, half, half)
-    model = dataclasses.replace(found.model, disturbance=points, normals=normals)
-    return recentred(plant, dataclasses.replace(found, model=model))
+    def __init__(self, plant: Plant, fit: InnovationFit, dropped: list[str]) -> None:
+        self._plant, self._fit, self._dropped = plant, fit, dropped
+        self._steps = with_history(fit.steps, fit.layout.history)
+        lags = max(each.layout.history.inputs for each in (fit, *fit.retimed))
+        whole = layout_with(fit.layout, History(fit.layout.history.readings, lags))
+        rows, curves = padded(fit.rows, fit.layout, whole), curves_of(fit)
+        runs, mean = hostile_runs(plant, rows, whole), mean_point(fit.steps, whole)
+        self._hostile = runs._replace(z=runs.z[..., columns(fit.layout, whole)])
+        self._timing_errors = [
+            (runs.z - mean) @ (padded(each.rows, each.layout, whole) - rows).T for each in fit.retimed
+        ]
+        logged, beyond = (np.stack([curve.at(z) for curve in curves], -1) for z in (self._steps.z, self._hostile.z))
+        self._curve_errors = logged - logged.mean(axis=0), beyond - logged.mean(axis=0)
+
+    def _hostile_doubt(self, observer: Array) -> Array:
+        """At rest near a limit the fit's error lasts, so there the worst counts."""
+        unusual = filtered(observer, self._hostile.z - self._steps.z.mean(axis=0))
+        moving, resting = _doubt(self._fit, unusual[self._hostile.inside]), _doubt(self._fit, unusual[0])
+        for errors in self._timing_errors:
+            moving = np.maximum(moving, np.abs(filtered(observer, errors))[self._hostile.inside])
+        return np.asarray(np.maximum(np.quantile(moving, _TYPICAL, axis=0), resting.max(axis=0)))
+
+    def _curve_beyond_logs(self, observer: Array, worst: Array) -> Array:
+        """What the curve adds to the worst error, past what an estimated bound has to spare."""
+        logged = np.abs(self._steps.filtered(observer, self._curve_errors[0])).max(axis=0)
+        beyond = np.abs(filtered(observer, self._curve_errors[1])[self._hostile.inside]).max(axis=0)
+        return np.asarray(np.maximum(beyond - logged - (ESTIMATE_MARGIN - 1) * worst, 0.0))
+
+    def _steps_with(self, observer: Array) -> tuple[Steps, ObserverFit]:
+        plain = self._steps
+        layout = layout_with(plain.layout, plain.layout.history, errors=len(observer) - 1)
+        steps = dataclasses.replace(plain, z=padded(plain.z, plain.layout, layout), layout=layout)
+        own, chain = ObserverFit(self._fit, observer, steps), ancestors(steps, layout.errors + 1)[1:]
+        steps.z[:, layout.past_errors] = own.residuals[chain.T].reshape(len(steps), layout.errors * layout.states)
+        return steps, own
+
+    def identify(self, observer: Array) -> tuple[Plant, Identified]:
+        """The plant comes back with its operating point at an equilibrium of the model."""
+        plant, n, (steps, own) = self._plant, len(self._plant.states), self._steps_with(observer)
+        settled = steps.ages >= max(start_samples(observer), steps.layout.errors)
+        if settled.mean() < _SETTLED:
+            raise DesignError("The logs' unbroken runs are too short for an observer. Log a longer run.")
+        steps, errors = steps.subset(settled), own.residuals[settled]
+        kept, worst = worst_steps(errors), np.maximum(np.abs(errors).max(axis=0), SMALLEST_BOUND)
+        found = Identified(
+            model=ModelSet(own.rows, np.zeros((n, 1, steps.layout.width)), np.zeros((1, n)), np.zeros((0, n))),
+            evidence=Evidence(steps.z[kept], steps.successors[kept], worst, own.rows),
+            steps=steps,
+            estimated=[True] * n,
+            dropped=self._dropped,
+            modelled_delay=float(steps.late.mean()),
+            fitter=functools.partial(_earlier, self._fit, observer),
+            observer=observer,
+            noise=tuple(each.noise for each in self._fit.equations),
+            curve_beyond_logs=self._curve_beyond_logs(observer, worst),
+        )
+        half = np.hypot(estimated_bound(errors, worst), self._hostile_doubt(observer))
+        half += sensor_share(plant, found.reading_effects())
+        points, normals = disturbance_set(plant, half, half)
+        model = dataclasses.replace(found.model, disturbance=points, normals=normals)
+        return recentred(plant, dataclasses.replace(found, model=model))

@@ -26,6 +26,7 @@ _MOST_WANDER = 2  # poles of that load: two make a cycle, such as the day's
 # of the variance, or change the step response by this share of its size.
 _CLEAR_GAIN, _CLEAR_CHANGE = 0.04, 0.1
 _LATENESS = 1.5  # on the criterion, for each sample of dead time: where the logs cannot tell, a short one is likelier
+_RULED_OUT, _MOST_SHIFT = 9.0, 4  # on the criterion, which is three standard errors; and samples of dead time each way
 _COMPARED = 300  # samples of that response
 _WANDER = Noise(np.array([1.0, -0.9]), np.array([1.0, -0.99]))  # a slow load that nobody measures
 
@@ -52,6 +53,7 @@ class InnovationFit:
     structures: tuple[Structure, ...]
     equations: tuple[Equation, ...]  # as wide as z
     rivals: tuple[tuple[Structure, ...], ...] = ()  # for each state, the best of each other order
+    retimed: tuple["InnovationFit", ...] = ()  # with the other dead times that the logs allow
 
     @cached_property
     def rows(self) -> Array:
@@ -101,10 +103,41 @@ class _Chooser:
         for _ in range(2):
             if (taps := self._taps(order, structure.noise)) == structure.taps:
                 break
-            kept = Structure(order, taps, noise).columns(self._layout, self._offset)
-            noise, square = best_noise(_signals(self._pieces, self._state, kept), noise)
-            structure = Structure(order, taps, noise, self._criterion(square, len(kept) + len(noise.C) + len(noise.D)))
+            structure = self._scored(structure._replace(taps=taps))
         return structure
+
+    def _scored(self, structure: Structure) -> Structure:
+        kept = structure.columns(self._layout, self._offset)
+        noise, square = best_noise(_signals(self._pieces, self._state, kept), structure.noise)
+        return structure._replace(
+            noise=noise, criterion=self._criterion(square, len(kept) + len(noise.C) + len(noise.D))
+        )
+
+    def _shifted(self, structure: Structure, j: int) -> list[Structure]:
+        """With each dead time of one input that the logs allow, from the shortest, and with its own noise."""
+        found = [structure]
+        for way in -1, 1:
+            last = structure
+            for _ in range(_MOST_SHIFT):
+                lags = range(last.taps[j].start + way, last.taps[j].stop + way)
+                if lags.start < 0 or lags.stop > self._layout.history.inputs:
+                    break
+                found.append(last := self._scored(last._replace(taps=(*last.taps[:j], lags, *last.taps[j + 1 :]))))
+                if last.criterion > min(each.criterion for each in found) + _RULED_OUT:
+                    break
+        least = min(each.criterion for each in found)
+        return sorted(
+            (each for each in found if each.criterion <= least + _RULED_OUT), key=lambda each: each.taps[j].start
+        )
+
+    def dead_times(self, structure: Structure) -> list[Structure]:
+        """A smooth input leaves a dead time in doubt. First comes the middle choice, and then the ends of the doubt."""
+        ends = []
+        for j in range(self._layout.inputs):
+            allowed = self._shifted(structure, j)
+            structure = allowed[len(allowed) // 2]
+            ends += [each for each in (allowed[0], allowed[-1]) if each is not structure]
+        return [structure, *ends]
 
     def by_order(self) -> list[Structure]:
         """The best of each order, until one gains nothing. The chosen one is first."""
@@ -182,6 +215,13 @@ def fit_innovations(steps: Steps, offset: bool) -> InnovationFit | None:
     if (widest := _widest(steps)) is None:
         return None
     layout, pieces = widest
-    ranked = [_Chooser(pieces, layout, state, offset).by_order() for state in range(layout.states)]
-    fit = fit_structures(steps, offset, tuple(each[0] for each in ranked))
-    return fit and dataclasses.replace(fit, rivals=tuple(tuple(each[1:]) for each in ranked))
+    choosers = [_Chooser(pieces, layout, state, offset) for state in range(layout.states)]
+    ranked = [chooser.by_order() for chooser in choosers]
+    timings = [chooser.dead_times(orders[0]) for chooser, orders in zip(choosers, ranked, strict=True)]
+    # Each state's equation is judged alone, so one fit can hold a different choice for each.
+    fit, *others = (
+        fit_structures(steps, offset, tuple(each[k % len(each)] for each in timings))
+        for k in range(max(map(len, timings)))
+    )
+    rivals, retimed = tuple(tuple(each[1:]) for each in ranked), tuple(other for other in others if other)
+    return fit and dataclasses.replace(fit, rivals=rivals, retimed=retimed)

@@ -5,7 +5,7 @@ import numpy as np
 from plantguard_runtime.core.design import Array, History
 
 from ...spec.plant import Plant
-from ..history.regressors import columns, layout_with, padded
+from ..history.regressors import columns, layout_with, mean_point, padded
 from ..hostile import hostile_runs
 from ..identify import Identified
 from ..innovation.structure import InnovationFit
@@ -18,11 +18,10 @@ def bias_of(plant: Plant, found: Identified, reference: InnovationFit) -> Array:
     """What the bound lacks for hostile commands, if the reference is the plant. `plant` is the reference's."""
     found = found.undelayed or found
     whole = layout_with(found.layout, History(*np.maximum(found.history, reference.layout.history).tolist()))
-    rows, plain = padded(reference.rows, reference.layout, whole), reference.steps
-    runs, mean = hostile_runs(plant, rows, whole), plain.z.mean(axis=0)
-    x, u = mean[plain.layout.reading], mean[plain.layout.input]
+    rows = padded(reference.rows, reference.layout, whole)
+    runs = hostile_runs(plant, rows, whole)
     # Both fit the logs' mean, so they are compared from there, and their operating points do not matter.
-    unusual = runs.z[runs.inside] - whole.point(whole.at_rest(x, u, mean[plain.layout.load]), u)
+    unusual = runs.z[runs.inside] - mean_point(reference.steps, whole)
     errors = np.abs(unusual @ (rows - padded(found.model.centre, found.layout, whole)).T)
     errors -= found.model.spread(unusual[:, columns(found.layout, whole)] + found.steps.z.mean(axis=0))
     error, bound = np.quantile(errors, _TYPICAL, axis=0), found.own_bound

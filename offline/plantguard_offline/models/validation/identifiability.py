@@ -16,6 +16,7 @@ from ...spec.plant import MOST_VALUES, Plant
 from ..behaviour import figure, responses_of
 from ..history.lengths import STEPS_PER_PARAMETER
 from ..history.regressors import input_columns, reading_columns, with_history
+from ..identify import Identified
 from ..innovation.structure import InnovationFit, fit_structures
 from ..least_squares import SMALLEST_BOUND, STANDARD_ERRORS, Fit
 from ..steps import Indices, Steps
@@ -31,6 +32,7 @@ _FEWEST_OWN_MOVES = 3  # as for an experiment
 _OWN_SPREAD = 1.5  # the same answer, for moves that are small and many, as on a ramp
 _HORIZON, _RISEN = 500, 0.63  # samples in which a step response is followed, and the share at which it is compared
 _AGREE = 0.5  # of the gain: a reserve and a margin cover less than this, and not more
+_FAINT = 0.1  # of a half-range: an input that does less hardly matters
 _CONTENDER = 20.0  # of Schwarz's criterion: a structure this near the best is not ruled out
 _NUDGE = 1e-3  # standard errors, for a slope
 _ADVISED_MOVES, _ADVISED_SIZE = 6, 0.25  # set-point moves, and their share of the range
@@ -130,6 +132,21 @@ def _doubt_of_gain(plant: Plant, fit: InnovationFit, at: tuple[int, int, int]) -
             second, its_error = _gain(other, at)
             if abs(second - gain) > max(_AGREE * abs(gain), STANDARD_ERRORS * its_error):
                 return f"{found}, but {figure(second * unit)} {how}"
+    return None
+
+
+def other_gain(plant: Plant, found: Identified, reference: InnovationFit) -> str | None:
+    """Whether a least-squares model's step response is not even within a factor of two of the reference's."""
+    for j, name in enumerate(plant.inputs.names):
+        at = _telling_point(reference, j)
+        (gain, error), own = _gain(reference, at), responses_of(found.model.centre, found.layout, at[0])[at]
+        if abs(own - gain) > max(_AGREE * max(abs(gain), abs(own)), STANDARD_ERRORS * error, _FAINT):
+            unit = plant.states.scale[at[1]] / plant.inputs.scale[j]
+            return (
+                f"Two ways of fitting disagree: after {at[0] * plant.sample_time:g} s, a unit of {quoted(name)} moves "
+                f"{quoted(plant.states.names[at[1]])} by {figure(own * unit)} by least squares, and by "
+                f"{figure(gain * unit)} by prediction error. Log longer moves of it (plantguard collect)."
+            )
     return None
 
 

@@ -20,7 +20,7 @@ from ..innovation.structure import InnovationFit, fit_innovations
 from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
 from .curvature import growth_beyond_logs
-from .identifiability import Control, controlled_inputs, not_identified
+from .identifiability import Control, controlled_inputs, not_identified, other_gain
 from .moves import feedback, large_moves
 from .past import Past, compare_with_past, very_late
 from .row_order import input_is_a_row_late, next_input_ratio, with_next_inputs
@@ -44,11 +44,19 @@ class Survey:
     plant: Plant
     steps: Steps  # with no history
     dropped: tuple[str, ...] = ()  # the places of the steps that were left out as faults
+    fuller: "Survey | None" = (
+        None  # one of the same logs with longer runs, where these steps are only the still periods
+    )
+
+    @property
+    def whole(self) -> "Survey":
+        """The survey that shows how the logs were made, and whether they identify the plant."""
+        return (self.fuller or self).without_faults
 
     @cached_property
     def without_faults(self) -> "Survey":
         """Less the faulty readings that the plant file asks to drop, as a model with a memory finds them."""
-        if not self.plant.data.drop_outliers:
+        if self.dropped or not self.plant.data.drop_outliers:
             return self
         steps, dropped = without_faults(self.plant, self.steps, self.plant.history or [*self.histories, History()][0])
         return Survey(self.plant, steps, tuple(dropped))
@@ -63,6 +71,8 @@ class Survey:
 
     @cached_property
     def controls(self) -> list[Control]:
+        if self.whole is not self:
+            return self.whole.controls
         return controlled_inputs(with_next_inputs(self.steps) if self.row_is_late else self.steps)
 
     @cached_property
@@ -80,6 +90,8 @@ class Survey:
 
     @cached_property
     def not_identified(self) -> str | None:
+        if self.whole is not self:
+            return self.whole.not_identified
         return not_identified(self.plant, self.controls, self.innovations) if self.controls else None
 
     @cached_property
@@ -144,9 +156,12 @@ def judge(plant: Plant, found: Identified, survey: Survey) -> Verdict:
         "past": survey.beyond_reach or _any_past(plant, found, telling, survey),
         "moves": _moves(plant, fitted, survey.moves),
         "identified": survey.not_identified if found.remembers or any(found.estimated) else None,
+        "gain": _gain(plant, found, survey),
         "held_out": _held_out(plant, trials, survey.steps.overlap),
     }
     failed = {check: failure for check, failure in failures.items() if failure}
+    if "gain" in failed and len(failed) > 1:
+        del failed["gain"]  # the others say why it is wrong
     # Every other failure follows from rows that are out of order.
     return Verdict({"order": failed["order"]} if "order" in failed else failed, trials, next(iter(pasts), None), survey)
 
@@ -186,6 +201,14 @@ def _held_out(plant: Plant, trials: list[Trial], overlap: float) -> str | None:
                 "longer run that visits the whole range several times, or state a `disturbance` that covers the change."
             )
     return None
+
+
+def _gain(plant: Plant, found: Identified, survey: Survey) -> str | None:
+    """Where the past explains nothing and no controller ran, least squares has no bias to look for."""
+    whole = survey.whole
+    if found.noise or not plant.estimates_all or not (whole.controls or whole.histories[:1] != [History()]):
+        return None
+    return other_gain(whole.plant, found, whole.reference) if whole.reference else None
 
 
 def _any_past(plant: Plant, found: Identified, pasts: list[Past], survey: Survey) -> str | None:

@@ -9,8 +9,7 @@ from plantguard_runtime.design_file import MOST_MEMORY
 from plantguard_runtime.errors import DesignError
 
 from ...models.history.regressors import layout_with
-from ...models.hostile import hostile_runs
-from ...models.innovation.observer import identify_with_observer
+from ...models.innovation.observer import Observers
 from ...models.innovation.structure import InnovationFit
 from ...models.validation.verdict import Survey
 from ...sets.problem_setup import pose_model
@@ -32,11 +31,10 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
         return  # the histories have recorded why
     if (fit := survey.reference) is None:
         return
-    hostile = hostile_runs(plant, fit.rows, fit.layout)
+    observers = Observers(plant, fit, list(survey.dropped))
 
     def candidate(observer: Array) -> Candidate:
-        found = identify_with_observer(plant, fit, observer, hostile, list(survey.dropped))
-        return Candidate(*pose_model(*found), survey)
+        return Candidate(*pose_model(*observers.identify(observer)), survey)
 
     if fit.layout.lags > 1:
         yield candidate(np.ones(1))

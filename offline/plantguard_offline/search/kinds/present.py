@@ -22,7 +22,7 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
     # Where steps were corrected or dropped, the rest are judged by themselves.
     steps = survey.steps
     if found.dropped or steps.late.any() or steps.stretch.any():
-        survey = Survey(moved, found.steps)
+        survey = Survey(moved, found.steps, tuple(found.dropped), survey.fuller)
     whole_set = Candidate(moved, found, problem, survey)
     yield whole_set
     # Spiky logs can leave an estimated model set too wide to use.
