@@ -12,7 +12,7 @@ _RARE = 0.005  # of the steps at each end do not count toward how far a channel 
 _LEAST, _MOST = 0.1, 0.4  # of a full default reserve, scaled: a twentieth to a fifth of the input's range, either way
 # Shares of a state's range that the logs cover, at which the default reserve is full and at which it is none. A
 # controller keeps slow motions out of its logs, so they speak for less than those of an experiment.
-_UNDER_CONTROL, _IN_AN_EXPERIMENT = (0.3, 0.55), (0.0, 0.25)
+_UNDER_CONTROL, _IN_AN_EXPERIMENT = (0.3, 0.45), (0.0, 0.25)
 
 
 def logged_ranges(values: Array) -> Array:
