@@ -1,7 +1,7 @@
 /* The smallest firmware that uses the whole kernel. Its inputs come from outside, so nothing is optimised away. */
 #include "pg.h"
 
-double reading[PG_STATES], command[PG_INPUTS];
+double reading[PG_STATES + PG_LOADS], command[PG_INPUTS];
 pg_decision decision;
 
 int main(void)

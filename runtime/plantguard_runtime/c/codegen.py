@@ -48,6 +48,8 @@ def _vectors(design: Design) -> Iterator[str]:
         reading = np.full(len(design.readings), {31: np.nan, 62: 1e300}[k]) if k in (31, 62) else plant.reading
         sent, flag = None if k % 48 == 25 else command, k % 48 == 37
         alarm = detector.check(reading)
+        if fresh:  # or the alarm at this jump would stand to the end
+            detector.reset()
         detector.expect(reading, sent)
         u, emergency, reason, level = guard.step(reading, sent, flag)
         facts = fresh, sent is not None, flag, alarm, emergency, REASONS.index(reason), level
@@ -78,7 +80,6 @@ def generate(design: Design, prefix: str = "pg", *, single: bool = False) -> dic
         ),
         "pg_selftest.c": template(
             "selftest.c",
-            READINGS=len(design.readings),
             COAST=COAST[design.policy],
             TOLERANCE=literal(_AGREEMENT * design.inputs.scale),
             VECTORS="\n".join(_vectors(design)),

@@ -143,10 +143,10 @@ static void guess(pg_memory *memory)
     distrust(memory);
 }
 
-/* A gap after which `unknown` samples of the history have to fill again. */
+/* A gap after which `unknown` samples of the history have to fill again. Park has no use for a guess. */
 static void miss(pg_memory *memory, int samples, int unknown)
 {
-    for (int k = 0; memory->started && k < samples && k <= LAGS; k++) {
+    for (int k = 0; FILTER && memory->started && k < samples && k <= LAGS; k++) {
         guess(memory);
         memory->guessed += memory->guessed <= LAGS;
     }

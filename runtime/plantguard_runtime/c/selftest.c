@@ -10,7 +10,7 @@
 #include "pg.h"
 
 typedef struct {
-    double x[@READINGS@], command[PG_INPUTS], u[PG_INPUTS];
+    double x[PG_STATES + PG_LOADS], command[PG_INPUTS], u[PG_INPUTS];
     int fresh, has_command, flag, alarm, emergency, reason, level, fault;
 } vector;
 
@@ -35,6 +35,7 @@ int main(void)
         const double *command = v->has_command ? v->command : NULL;
         pg_decision decision;
         int agrees = pg_detector_check(&detector, v->x) == v->alarm;
+        if (v->fresh) pg_detector_reset(&detector);
         pg_detector_expect(&detector, v->x, command);
         if (v->fresh) pg_guard_reset(&guard);
         pg_guard_configure(&guard, 0, @COAST@); /* the vectors jump, which would trip it */
