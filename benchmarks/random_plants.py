@@ -6,8 +6,11 @@ from collections import Counter
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import numpy as np
+
 from plantguard import Design, Guard
-from plantguard_hil.simulate.truth import TruePlant, hostile, random_plant, routine_log
+from plantguard_hil.simulate.truth import TruePlant, play, random_plant, routine_log
+from plantguard_hil.simulate.truth.trials import Trial, hostile_commands
 from plantguard_offline.designer import assemble, verified
 from plantguard_offline.search.attempts import search, surveys_of
 from plantguard_offline.spec.plant_file import parse_plant
@@ -26,12 +29,19 @@ def designed(truth: TruePlant, rows: int) -> Design | str:
     return " and ".join(min(failures, key=len, default=["unfitted"])) or "no safe set"
 
 
+def attacked(truth: TruePlant, design: Design, samples: int, seed: int) -> Trial:
+    """A third of the time in short spells, and a third at each end, which gives a hidden slow motion time to show."""
+    ends = np.repeat([truth.column("input", "max"), truth.column("input", "min")], samples // 3, axis=0)
+    commands = np.vstack([hostile_commands(truth, samples // 3, seed), ends])
+    return play(truth, Guard(design), len(commands), seed, controller=lambda x, r, k, u: commands[k], detected=False)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first plant")
-    parser.add_argument("--rows", type=int, default=6000)
-    parser.add_argument("--samples", type=int, default=6000, help="of hostile commands")
+    parser.add_argument("--rows", type=int, default=4000)
+    parser.add_argument("--samples", type=int, default=4500, help="of hostile commands")
     parser.add_argument("--curved", action="store_true")
     arguments, counts, reaches = parser.parse_args(), Counter[str](), []
     print("| plant | run by | set-point | outcome | past a limit | worst excess | range reached |")
@@ -43,7 +53,7 @@ def main() -> None:
         if isinstance(design, str):
             print(f"{row} refused: {design} |", flush=True)
             continue
-        trial = hostile(truth, Guard(design), arguments.samples, seed)
+        trial = attacked(truth, design, arguments.samples, seed)
         trust = "with a caveat" if design.caveats else "with no caveat"
         counts.update([f"{moves}, {trust}", *([f"broken {trust}"] if trial.past_limit else [])])
         reaches.append(trial.reach)

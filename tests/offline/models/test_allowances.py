@@ -114,8 +114,9 @@ def test_the_limits_hold_up_to_the_margin(policy):
     wide, bare = (design_plant(table | {"design": {"policy": policy, "margin": margin}}, [log]) for margin in (2, 1))
     assert bound(wide) == bound(bare) == pytest.approx(0.3)
     assert keeps_its_limits(attack(wide, Heater(noise=0.3), push=1.95)[0])
-    # The filter does its best past the bound, so only a bare design's distance from the limits tells.
-    assert np.ptp(attack(bare, Heater(noise=0.3), push=1.95)[0]) > np.ptp(attack(wide, Heater(noise=0.3), push=1.95)[0])
+    # Undisturbed, the plant is stopped short of its limit by what the next step could add.
+    nearest = [attack(design, Heater(), push=0)[0].max() for design in (wide, bare)]
+    assert nearest[0] <= 75 - 0.6 < nearest[1] <= 75 - 0.3
 
 
 def test_the_best_fit_alone_answers_for_its_own_error():
