@@ -82,7 +82,7 @@ class Responder:
         self, design: Design, controller: Controller, reference: Callable[[int], Array], key: bytes | None
     ) -> None:
         self._remote, self._reference, self._key = Remote(design, controller), reference, key
-        self._states, self._inputs = len(design.states), len(design.inputs)
+        self._readings, self._inputs = len(design.readings), len(design.inputs)
         self._offer = secrets.randbits(64)
         self._session, self._token, self._last, self._version = -1, -1, -1, 0
         self.counts, self.alarm = Counts(), False
@@ -115,7 +115,7 @@ class Responder:
     def _fits(self, heard: Datagram) -> bool:
         vectors = (heard.echo or _NO_ECHO)[:2]
         inputs_fit = all(vector is None or len(vector) == self._inputs for vector in vectors)
-        return heard.kind == Message.MEASUREMENT and len(heard.values) == self._states and inputs_fit
+        return heard.kind == Message.MEASUREMENT and len(heard.values) == self._readings and inputs_fit
 
     def _is_next(self, heard: Datagram) -> bool:
         """A guard goes back to version 1 after a silence. The challenge has it repeat the measurement in full."""

@@ -18,7 +18,7 @@ from .emulator.processes import Child
 from .emulator.relay import Relay
 from .report.plots import save_plot
 from .simulate.attacks import Attacker
-from .simulate.outcome import LIMIT_BROKEN, beyond_limits, judge, narrate
+from .simulate.outcome import LIMIT_BROKEN, judge, narrate, past_state_limits
 from .simulate.scenario import Scenario, read_scenario, scenario_text
 from .simulate.simulation import Trace, follows
 from .simulate.timeline import from_trace
@@ -31,30 +31,31 @@ def _trace(
     design: Design, scenario: Scenario, records: list[Record], relay: Relay, attacker: Attacker, truth: Array
 ) -> Trace:
     """The run as the guard recorded it and the relay overheard it. Samples with no reading are left out."""
-    n, m = len(design.states), len(design.inputs)
+    n, m, width = len(design.states), len(design.inputs), len(design.readings)
     records = [record for record in records if not np.isnan(record.values[0])]
     values, slots = np.array([record.values for record in records]), [record.slot for record in records]
-    unheard = np.full(n, np.nan), np.full(m, np.nan), False
+    unheard = np.full(width, np.nan), np.full(m, np.nan), False
     seen, sent, alarm = zip(*((relay.heard or {}).get(k, unheard) for k in slots[:-1]), strict=True)
     reasons = np.array([record.reason for record in records[:-1]])
     attacked = np.array([attacker.active(k) for k in slots[:-1]])
     faulty = np.array(slots[:-1]) >= min(fault.start for fault in scenario.faults) if scenario.faults else None
     return Trace(
         guarded=True,
-        x=values[:, :n] if faulty is None else truth[np.minimum(slots, len(truth) - 1)],
+        x=values[:, :n] if faulty is None and not scenario.true_plant else truth[np.minimum(slots, len(truth) - 1)],
         seen=np.array(seen),
         sent=np.array([u if len(u) else unheard[1] for u in sent]),
         u=values[:-1, -m:],
         reference=np.array([scenario.reference(k) for k in slots[:-1]]),
         attacked=attacked,
         alarm=np.array(alarm),
-        emergency=reasons != 0,
+        emergency=np.array([record.changed for record in records[:-1]]),
         reason=reasons,
         level=np.array([record.level for record in records[:-1]]),
         unhealthy=np.array([record.fault > 0 for record in records[:-1]]),
         told=np.append(False, ~(attacked[1:] | attacked[:-1])) if follows(design, scenario.coast) else None,
         faulty=faulty,
-        read=values[:, :n],
+        read=values[:, :width],
+        modelled=scenario.true_plant is None,
     )
 
 
@@ -68,14 +69,15 @@ def _pace(design: Design, lock_step: bool) -> tuple[list[object], list[object]]:
 
 
 def run_live(
-    design_path: Path, scenario_path: Path, recording: Path, lock_step: bool = False, engine: str = "osqp"
+    design_path: Path, scenario_path: Path, recording: Path, lock_step: bool = False, engine: str = "python"
 ) -> tuple[Trace, dict[str, int]]:
     """The trace, and the guard's tally with the violations that the rig itself saw. The attacker holds the key."""
     design = design_file.load(design_path)
     scenario = read_scenario(scenario_path, design)
     pace, options = _pace(design, lock_step)
     for flag, value in ("--coast", scenario.coast), ("--on-fault", scenario.on_fault):
-        options += [] if value is None else [flag, value]
+        if value is not None:
+            options += [flag, value]
     # Sped up, the window is most of a period. So the plant feels the delay that it would in `simulate`.
     if scenario.input_delay is None:
         scenario = dataclasses.replace(scenario, input_delay=design.input_delay or 0.0)
@@ -107,7 +109,7 @@ def run_live(
     records = [
         record for segment in segments if segment.run == segments[-1].run for record in segment.records() if record
     ]
-    broken = beyond_limits(true_states[: records[-1].slot + 1], design.states, design.state_cuts)
+    broken = past_state_limits(design, true_states[: records[-1].slot + 1])
     return _trace(design, scenario, records, relay, attacker, true_states), tally | {"violations": int(broken.sum())}
 
 
@@ -120,7 +122,7 @@ def play_live(design_path: Path, scenario_path: Path, folder: Path, lock_step: b
     outcome = dataclasses.replace(outcome, violations=violations)
     if tally["overruns"] or tally["missing_readings"]:
         # A missed sample holds an input for too long, which the promise does not cover. The limits still count.
-        outcome = dataclasses.replace(outcome, broken=[LIMIT_BROKEN] * bool(violations))
+        outcome = dataclasses.replace(outcome, broken=[LIMIT_BROKEN] if violations else [])
     save_plot(folder / f"{scenario_path.stem}.png", name, design, trace)
     loop = (
         f"\n  loop       {tally['overruns']} overruns, {tally['missing_commands']} missing commands, "

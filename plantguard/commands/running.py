@@ -1,4 +1,4 @@
-"""The three live processes, and their recordings: rig, run, controller, reset, replay."""
+"""The three live processes, and their recordings: rig, run, controller, manual, reset, replay."""
 
 import argparse
 import contextlib
@@ -19,7 +19,10 @@ _ADDRESS = "127.0.0.1:9750"
 
 def _add_state_folder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--state-dir", type=Path, metavar="DIR", help="where a trip is kept (default: ~/.local/state/plantguard)"
+        "--state-dir",
+        type=Path,
+        metavar="DIR",
+        help="where a trip, the switch to manual and the recent past are kept (default: ~/.local/state/plantguard)",
     )
 
 
@@ -30,6 +33,9 @@ def _with_caveats(text: str, caveats: list[str]) -> str:
 def register(commands: Commands) -> None:
     parser = command(commands, run, takes_design=True)
     add_serial(parser)
+    parser.add_argument(
+        "--shadow", action="store_true", help="guard nothing and write nothing: tell what the guard would have changed"
+    )
     remote = parser.add_mutually_exclusive_group()
     remote.add_argument("--controller", default=_ADDRESS, metavar="HOST:PORT", help=f"default: {_ADDRESS}")
     remote.add_argument(
@@ -80,10 +86,17 @@ def register(commands: Commands) -> None:
     source.add_argument("--scenario", type=Path, metavar="FILE", help="follow this scenario's references")
     add_function(parser)
     parser.add_argument(
+        "--integral", action="store_true", help="give the built-in tracker integral action, which does not wind up"
+    )
+    parser.add_argument(
         "--attack", type=Path, metavar="FILE", help="play this scenario's attacks on the link (loopback only)"
     )
 
     register_rig(commands)
+
+    parser = command(commands, manual, takes_design=True)
+    parser.add_argument("--off", action="store_true", help="give the plant back to the guard")
+    _add_state_folder(parser)
 
     _add_state_folder(command(commands, reset, takes_design=True))
 
@@ -106,7 +119,8 @@ def run(arguments: argparse.Namespace) -> int:
     from plantguard_runtime.live.status_process import status_address
 
     design, latch = load(arguments.design), latch_path(arguments.design, arguments.state_dir)
-    as_given = "baud engine insecure samples record cpu priority lock_memory on_fault coast serve_modbus"
+    which = shlex.join([str(arguments.design.absolute()), "--state-dir", str(latch.parent)])
+    as_given = "baud engine insecure samples record cpu priority lock_memory on_fault coast serve_modbus shadow"
     options = loop.RunOptions(
         port=arguments.port,
         controller=split_address(arguments.controller),
@@ -118,21 +132,44 @@ def run(arguments: argparse.Namespace) -> int:
         map_file=arguments.map,
         status=arguments.status and status_address(arguments.status, arguments.insecure),
         latch=latch,
-        reset_command=shlex.join(
-            ["plantguard", "reset", str(arguments.design.absolute()), "--state-dir", str(latch.parent)]
-        ),
+        reset_command=f"plantguard reset {which}",
+        manual_command=f"plantguard manual {which}",
         **{name: getattr(arguments, name) for name in as_given.split()},
     )
     tally = loop.run(design, options)
     counts = dataclasses.asdict(tally)
     findings = (
+        (options.shadow, f"Nothing was guarded. The guard would have changed {tally.emergency_samples:,} inputs."),
         (tally.samples_past_limit, "A LIMIT WAS BROKEN."),
-        (tally.trips, "The guard TRIPPED."),
+        (tally.trips, "The guard would have tripped." if options.shadow else "The guard TRIPPED."),
         (tally.samples_past_bound, "The plant left the design's bound, so the limits were not promised."),
+        (tally.samples_not_following, "An actuator did not follow its input."),
     )
     text = " ".join(["Stopped.", *(sentence for count, sentence in findings if count), listed(counts)])
     emit(arguments, counts | {"caveats": design.caveats}, _with_caveats(text, design.caveats))
     return int(tally.failed)
+
+
+def manual(arguments: argparse.Namespace) -> int:
+    """Take the plant from the guard, or give it back, on the guard's own board.
+
+    In manual the guard only watches, and keeps no limit. That lasts through restarts, until --off. Give the design and
+    --state-dir as they were given to `run`.
+    """
+    from plantguard_runtime.live.latch import latch_path
+    from plantguard_runtime.live.manual import manual_path, switch
+
+    path = manual_path(latch_path(arguments.design, arguments.state_dir))
+    running = switch(path, not arguments.off)
+    if not running:
+        start = "in control" if arguments.off else "in manual"
+        text = f"No guard is running with this design. The next one starts {start}."
+    elif arguments.off:
+        text = "The guard takes the plant back at its next sample, unless the rig itself is in manual."
+    else:
+        text = "MANUAL from the next sample: the inputs stay as they are, and NO LIMIT IS GUARDED. End it with --off."
+    emit(arguments, {"manual": not arguments.off, "running": running, "file": str(path)}, text)
+    return 0
 
 
 def reset(arguments: argparse.Namespace) -> int:
@@ -161,7 +198,6 @@ def controller(arguments: argparse.Namespace) -> int:
     from plantguard_hil.controller import Responder, load_function, reference_warnings, serve
     from plantguard_hil.emulator.relay import LOOPBACK, Relay
     from plantguard_hil.simulate.scenario import read_scenario, steady_scenario
-    from plantguard_hil.simulate.tracker import Tracker
     from plantguard_runtime.design_file import load
     from plantguard_runtime.links.datagrams import listen, parse_address, read_key, show_address
     from plantguard_runtime.live.system import until_stopped
@@ -171,9 +207,12 @@ def controller(arguments: argparse.Namespace) -> int:
     if len(reference) != len(design.states):
         raise InputError(f"--reference needs one value for each of {', '.join(design.states.names)}.")
     scenario = read_scenario(arguments.scenario, design) if arguments.scenario else steady_scenario(design, reference)
-    responder = Responder(
-        design, load_function(arguments.function) if arguments.function else Tracker(design), scenario.reference, key
-    )
+    if arguments.integral and arguments.function:
+        raise InputError("--integral is for the built-in tracker. Leave it out, or leave --function out.")
+    if arguments.integral:
+        scenario = dataclasses.replace(scenario, controller="pi")
+    law = load_function(arguments.function) if arguments.function else scenario.make_controller(design)
+    responder = Responder(design, law, scenario.reference, key)
     public = parse_address(arguments.listen)
     with contextlib.ExitStack() as stack, until_stopped():
         endpoint = stack.enter_context(listen(LOOPBACK if arguments.attack else public, key, arguments.insecure))

@@ -16,6 +16,7 @@ class Event(IntFlag):
     INPUT_LOST = 512  # the last input was not applied as decided: its write failed, or came too late for the rig
     LATE_INPUT = 1024  # the last input went out well after its window
     WRONG_KEY = 2048
+    NOT_FOLLOWING = 4096  # for some samples, an input that was read back has not been the one sent
 
 
 def event_names(events: int) -> list[str]:

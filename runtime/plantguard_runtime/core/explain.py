@@ -1,26 +1,78 @@
-"""A decision in words. Nothing here takes part in deciding."""
+"""A decision in an operator's words. Nothing here takes part in deciding."""
+
+import math
 
 import numpy as np
 
 from .decision import Decision, Reason
-from .design import Array, Channels, Design
+from .design import Array, Channels, Design, Filter
 from .engine import LastSample
 from .health import Health
 from .reach import domain_excess
 from .tolerances import SLACK
 
+_DIGITS = 2  # of a channel's range: a figure is shown to a hundredth of it, or finer
+_MOST_DIGITS = 9  # when more are needed, to tell a figure from the one that it is set against
+_HUGE = 1e12  # from here on, a figure is shown with an exponent
+_REFUSALS = (Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT)
+_HOLDS = (Reason.ALARM, Reason.NO_COMMAND, Reason.BAD_COMMAND)
+_WORDS = {
+    Reason.ALARM: "the controller's detector does not believe the measurements",
+    Reason.BAD_COMMAND: "the command is unusable",
+    Reason.UNSAFE_COMMAND: "the command is unsafe",
+    Reason.OUTSIDE: "the limits cannot be promised from here",
+    Reason.BAD_READING: "no usable reading",
+    Reason.BAD_DESIGN: "the design failed its own check",
+    Reason.TRIPPED: "tripped by a fault of the plant, until it is reset",
+    Reason.COASTING: "no command, so the last one is used again",
+    Reason.STARTING: "holding the plant until its recent past is known",
+}
 
-def _amount(channels: Channels, i: int, value: float) -> str:
-    return f"{value:.7g} {channels.units[i]}".rstrip()
+
+def reason_in_words(reason: Reason) -> str:
+    """A `Reason`'s own value is for programs, and never changes."""
+    return _WORDS.get(reason, reason.value)
+
+
+def _with_unit(channels: Channels, i: int, figure: str) -> str:
+    unit = channels.units[i]
+    return figure + unit if unit in ("", "%") else f"{figure} {unit}"
+
+
+def amount(channels: Channels, i: int, value: float, against: float = math.nan) -> str:
+    """With the unit, and the digits that the channel's range calls for. It never reads the same as `against`."""
+    if not abs(value) < _HUGE:
+        return _with_unit(channels, i, f"{value:.3g}")
+    decimals = math.ceil(_DIGITS - math.log10(2 * channels.scale[i]) - 1e-9)
+    for _ in range(_MOST_DIGITS - _DIGITS):
+        if value == against or round(value, max(decimals, 0)) != round(against, max(decimals, 0)):
+            break
+        decimals += 1
+    return _with_unit(channels, i, f"{round(value, max(decimals, 0)) + 0.0:.15g}")
+
+
+def exact_amount(channels: Channels, i: int, value: float) -> str:
+    """For a figure of the plant file's own."""
+    return _with_unit(channels, i, f"{value:.9g}")
 
 
 def _listing(channels: Channels, values: list[float]) -> str:
-    return ", ".join(f"{channels.names[i]} = {_amount(channels, i, value)}" for i, value in enumerate(values))
+    return ", ".join(f"{name} = {amount(channels, i, values[i])}" for i, name in enumerate(channels.names))
+
+
+def _end(channels: Channels, i: int, above: bool) -> float:
+    return float(channels.upper[i] if above else channels.lower[i])
 
 
 def _limit(channels: Channels, i: int, above: bool) -> str:
-    side, value = ("max", channels.upper[i]) if above else ("min", channels.lower[i])
-    return f"its {side} of {_amount(channels, i, value)}"
+    return f"its {'max' if above else 'min'} of {exact_amount(channels, i, _end(channels, i, above))}"
+
+
+def past_end(channels: Channels, i: int, value: float, verb: str = " is ") -> str:
+    """For a value outside the channel's min and max."""
+    above = bool(value > channels.upper[i])
+    shown = amount(channels, i, value, _end(channels, i, above))
+    return f"{shown}{verb}{'above' if above else 'below'} {_limit(channels, i, above)}"
 
 
 def _cut(channels: Channels, row: Array, number: int, key: str) -> str:
@@ -32,9 +84,7 @@ def _broken(channels: Channels, cuts: tuple[Array, Array], values: list[float], 
     """The first limit that the values break."""
     for i, value in enumerate(values):
         if not channels.lower[i] <= value <= channels.upper[i]:
-            above = bool(value > channels.upper[i])
-            side = "above" if above else "below"
-            return f"{channels.names[i]} = {_amount(channels, i, value)} is {side} {_limit(channels, i, above)}"
+            return f"{channels.names[i]} = {past_end(channels, i, value)}"
     H, h = cuts
     rows = np.flatnonzero(H @ channels.scaled(np.array(values)) > h)
     return f"{_listing(channels, values)} breaks {_cut(channels, H[rows[0]], rows[0], key)}" if len(rows) else None
@@ -47,42 +97,97 @@ def _not_finite(channels: Channels, values: list[float] | None) -> str:
     return f"there must be one finite number for each of {', '.join(channels.names)}"
 
 
-def _leaves_domain(design: Design, z: Array) -> str:
-    excess, states = domain_excess(design).at(z), design.states
+def _with_command(design: Design, command: list[float], sample: LastSample) -> Array:
+    z = sample.z.copy()
+    z[design.layout.input] = design.inputs.scaled(np.array(command))
+    return z
+
+
+def _leaves_domain(design: Design, command: list[float], sample: LastSample) -> str:
+    excess, states = domain_excess(design).at(_with_command(design, command, sample)), design.states
     row = design.scaled_domain.H[excess.argmax()]
     i = int(np.abs(row).argmax())
-    over = excess.max() / abs(row[i]) * states.scale[i]
+    over = _with_unit(states, i, f"{excess.max() / abs(row[i]) * states.scale[i]:.2g}")
     return (
-        f"could take {states.names[i]} {over:.3g} {states.units[i]}".rstrip()
-        + f" past the edge of the domain, which keeps it within {_limit(states, i, bool(row[i] > 0))}"
+        f"{_listing(design.inputs, command)} could take {states.names[i]} {over} past the edge of the domain, "
+        f"which keeps it within {_limit(states, i, bool(row[i] > 0))}"
     )
 
 
-def _has_no_plan(design: Design, labels: Array, point: Array) -> str:
-    """Of the rows that guard a state, the one that the command breaks most under the plan that was kept."""
+def _limit_at_stake(design: Design, labels: Array, point: Array) -> tuple[str, str] | None:
+    """What the guard keeps, and what the command could do: by the state's row that it breaks most, if it breaks any."""
     states, rows, n, m = design.states, design.step_rows, len(design.states), len(design.inputs)
     values = (rows.rows @ point)[: len(labels)]
     cut = labels[:, 0] - n - m
     on_states = (labels[:, 0] < n) | ((cut >= 0) & (cut < len(design.state_cuts.h)))
-    moved = np.abs(rows.rows[: len(labels), design.memory_size : design.memory_size + m]).sum(axis=1) > 0
-    row = np.where(on_states & moved, np.abs(values) - rows.radii[: len(labels)], -np.inf).argmax()
+    moved = np.abs(rows.rows[: len(labels), design.layout.input]).sum(axis=1) > 0
+    excess = np.where(on_states & moved, np.abs(values) - rows.radii[: len(labels)], -np.inf)
+    row = excess.argmax()
+    if excess[row] < -SLACK and design.actuators:
+        return None
     i, ahead = map(int, labels[row])
-    if i < n:
-        above = bool(values[row] > 0)
-        side = i if above else n + i
-        edge = "the edge of the domain, short of " * bool(design.region.h[side] < design.limits.h[side] - SLACK)
-        broken = f"take {states.names[i]} past {edge}{_limit(states, i, above)}"
-    else:
-        broken = f"break {_cut(states, design.state_cuts.H[i - n - m], i - n - m, 'state_limits')}"
-    return f"could {broken} in {(ahead + 1) * design.sample_time:g} s"
+    when = f"in {_duration((ahead + 1) * design.sample_time)}" if ahead >= 0 else "in the end"
+    if i >= n:
+        kept = _cut(states, design.state_cuts.H[i - n - m], i - n - m, "state_limits")
+        return f"the plant keeps to {kept}", f"break that row {when}"
+    above, name = bool(values[row] > 0), states.names[i]
+    side, stays = (i, "stays under") if above else (n + i, "stays over")
+    if design.region.h[side] >= design.limits.h[side] - SLACK and design.protected[side]:
+        end = exact_amount(states, i, _end(states, i, above))
+        return f"{name} {stays} {end}", f"take {name} past {_limit(states, i, above)} {when}"
+    edge = states.operating[i] + states.scale[i] * design.region.h[side] * (1 if above else -1)
+    beyond = f"past where the model is sure enough, short of {_limit(states, i, above)},"
+    return f"{name} {stays} {amount(states, i, edge)}", f"take {name} {beyond} {when}"
 
 
-def _unsafe(design: Design, command: list[float], sample: LastSample) -> str:
-    z = sample.z.copy()
-    z[design.memory_size : -1] = design.inputs.scaled(np.array(command))
-    if design.plans is None or sample.plan is None:
-        return f"{_listing(design.inputs, command)} {_leaves_domain(design, z)}"
-    return f"{_listing(design.inputs, command)} {_has_no_plan(design, design.plans.labels, np.append(z, sample.plan))}"
+def _duration(seconds: float) -> str:
+    for unit, length in ("h", 3600), ("min", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def _changes(inputs: Channels, command: list[float], u: list[float]) -> str:
+    """Each input that an operator would see changed, or else the one that changed most."""
+    changed = [i for i in range(len(u)) if amount(inputs, i, u[i]) != amount(inputs, i, command[i])]
+    changed = changed or [int((np.abs(np.subtract(u, command)) / inputs.scale).argmax())]
+    return " and ".join(
+        f"{inputs.names[i]} {'held to' if u[i] <= command[i] else 'raised to'} {amount(inputs, i, u[i], command[i])}"
+        for i in changed
+    )
+
+
+def _not_a_value(design: Design, command: list[float]) -> str | None:
+    for i, actuator in enumerate(design.actuators):
+        if actuator.values and not np.isclose(actuator.values, command[i], 0, SLACK * design.inputs.scale[i]).any():
+            return f"{design.inputs.names[i]} takes only {' or '.join(f'{value:g}' for value in actuator.values)}"
+    return None
+
+
+def _pace(design: Design, command: list[float], u: list[float]) -> str:
+    """What the actuator of the input that changed most allows."""
+    inputs = design.inputs
+    i = int((np.abs(np.subtract(u, command)) / inputs.scale).argmax())
+    _, dwell, slew = design.actuators[i]
+    if slew is not None:
+        return f"it may move only {exact_amount(inputs, i, slew)} a second"
+    return f"it must keep each value for {_duration(dwell)}" if dwell else "the limits could not be kept otherwise"
+
+
+def _filtered(design: Design, labels: Array, decision: Decision, command: list[float], sample: LastSample) -> list[str]:
+    inputs, u = design.inputs, decision.u.tolist()
+    changes = _changes(inputs, command, u)
+    if cause := _not_a_value(design, command):
+        return [f"{changes}, since {cause}"]
+    if decision.reason == Reason.INPUT_LIMIT:
+        broken = _broken(inputs, design.input_cuts, command, "input_limits")
+        return [f"{_capital(decision.reason.value)}: {broken}, so {changes}"]
+    assert sample.plan is not None
+    stake = _limit_at_stake(design, labels, np.append(_with_command(design, command, sample), sample.plan))
+    if stake is None:
+        return [f"{changes}, since {_pace(design, command, u)}"]
+    kept, harm = stake
+    return [f"{changes}, so that {kept}", f"That is the nearest safe input: {_listing(inputs, command)} could {harm}"]
 
 
 def _detail(design: Design, reason: Reason, sample: LastSample, health: Health) -> str | None:
@@ -94,25 +199,38 @@ def _detail(design: Design, reason: Reason, sample: LastSample, health: Health) 
     if reason == Reason.INPUT_LIMIT and command:
         return _broken(inputs, design.input_cuts, command, "input_limits")
     if reason == Reason.UNSAFE_COMMAND and command:
-        return _unsafe(design, command, sample)
+        return _leaves_domain(design, command, sample)
     if reason == Reason.OUTSIDE and reading:
         unkept = f"from {_listing(states, reading)} the design cannot keep the limits"
         return _broken(states, design.state_cuts, reading, "state_limits") or unkept
     return None
 
 
-def explain(design: Design, decision: Decision, sample: LastSample, health: Health) -> str:
+def _capital(words: str) -> str:
+    return words[0].upper() + words[1:]
+
+
+def _cause_and_input(design: Design, decision: Decision, sample: LastSample, health: Health) -> list[str]:
     reason, detail = decision.reason, _detail(design, decision.reason, sample, health)
+    cause = _capital(reason_in_words(reason))
     applied = f"Applied {_listing(design.inputs, decision.u.tolist())}"
-    if design.plans is not None and reason in (Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT):
-        applied += ", the nearest safe input"
-    elif design.plans is not None and reason in (Reason.ALARM, Reason.NO_COMMAND, Reason.BAD_COMMAND):
-        applied += ", to hold the plant at a safe equilibrium"
+    if reason in (Reason.BAD_READING, Reason.BAD_DESIGN, Reason.TRIPPED):
+        applied += ", the fail-safe input"
     elif decision.emergency and decision.level > 0 and reason != Reason.COASTING:
         applied += f", at most {decision.level} samples from the terminal set"
-    sentences = [
-        f"{reason.value}: {detail}" if detail else reason.value,
-        applied,
-        *([] if health.ok else [str(health)]),
-    ]
-    return " ".join(f"{sentence[0].upper()}{sentence[1:]}." for sentence in sentences)
+    elif reason == Reason.OUTSIDE:
+        applied += ", the best that the guard can do" if decision.emergency else ", as commanded"
+    elif reason in _HOLDS:
+        applied += ", to hold the plant steady"
+    return [f"{cause}: {detail}" if detail else cause, applied]
+
+
+def explain(design: Design, decision: Decision, sample: LastSample, health: Health) -> str:
+    """A channel's name keeps its case, even at the start of one."""
+    if isinstance(design.rules, Filter) and decision.reason in _REFUSALS and sample.command:
+        sentences = _filtered(design, design.rules.plans.labels, decision, sample.command, sample)
+    else:
+        sentences = _cause_and_input(design, decision, sample, health)
+    if not health.ok:
+        sentences.append(_capital(str(health)))
+    return " ".join(f"{sentence}." for sentence in sentences)

@@ -1,5 +1,6 @@
 """One interface to every kind of controller. `open_controller` loads only the kind that is asked for."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from ..core.design import Array
@@ -7,7 +8,7 @@ from ..errors import InputError
 from ..files import PathLike
 from .datagrams import Address, Datagram, Echo
 from .network_link import NetworkLink
-from .rigs import RigSpec
+from .rigs.interface import Reporter, RigSpec
 
 
 class ControllerLink(Protocol):
@@ -23,9 +24,30 @@ class ControllerLink(Protocol):
     def exchange(self, k: int, x: Array, emergency: bool, deadline: float, echo: Echo, /) -> Datagram | None:
         """Offer the reading of sample k, and return the answer. An answer with no values is no command."""
 
+    def show(self, standing: int, mode: int, overridden: bool, applied: Sequence[float], /) -> None:
+        """What the guard made of the sample, for a controller that asks in its own time."""
+
     def take_events(self) -> int: ...
     def take_warnings(self) -> list[str]: ...
     def close(self) -> None: ...
+
+
+class NoController(Reporter):
+    """For a guard that only watches a plant with a controller of its own."""
+
+    description = "SHADOW: nothing is guarded, and nothing is written to the rig."
+
+    def drain(self, deadline: float) -> None:
+        pass
+
+    def exchange(self, k: int, x: Array, emergency: bool, deadline: float, echo: Echo) -> None:
+        pass
+
+    def show(self, standing: int, mode: int, overridden: bool, applied: Sequence[float]) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
 
 
 def open_controller(

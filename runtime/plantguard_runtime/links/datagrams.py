@@ -56,7 +56,7 @@ class Datagram(NamedTuple):
 def _pack_echo(echo: Echo) -> tuple[int, int, bytes]:
     """The count of inputs, the bits, and the vectors that are present."""
     applied, received, follow, irregular = echo
-    bits, count, vectors = follow * _FOLLOW + irregular * _IRREGULAR, 0, b""
+    bits, count, vectors = (_FOLLOW if follow else 0) | (_IRREGULAR if irregular else 0), 0, b""
     for bit, vector in (_HAS_APPLIED, applied), (_HAS_RECEIVED, received):
         if vector is not None:
             bits, count, vectors = bits + bit, len(vector), vectors + vector.astype("<f8", copy=False).tobytes()

@@ -8,6 +8,7 @@ import select
 import socket
 import threading
 import time
+from collections.abc import Sequence
 
 from ..core.design import Array
 from ..errors import LinkError
@@ -97,6 +98,9 @@ class NetworkLink:
         notes, self._notes = self._notes, []
         return notes
 
+    def show(self, standing: int, mode: int, overridden: bool, applied: Sequence[float]) -> None:
+        """The next measurement's echo tells the controller all that it needs."""
+
     def close(self) -> None:
         if self._lookup is not None:
             self._lookup.close()
@@ -151,6 +155,8 @@ class NetworkLink:
 
     def drain(self, deadline: float = math.inf) -> None:
         """A full buffer keeps the oldest datagrams, so they must go before an answer can come in."""
+        if self._socket is None or not select.select([self._socket], [], [], 0)[0]:
+            return  # the usual case, which a read would tell only by an exception
         for _ in range(MOST_DATAGRAMS):
             if self._read() is None:
                 return

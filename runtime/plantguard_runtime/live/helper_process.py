@@ -14,14 +14,16 @@ from typing import Any
 
 from ..core.design import Design
 from ..design_file import from_bytes
-from .system import ignore_stop_signals
+from ..records.incidents import SILENT, Words
+from ..records.recording import Record, RecordCodec
+from .system import ignore_stop_signals, put_in_background
 
-RECORD, TEXT = b"R", b"T"
+RECORD, TEXT, PAST = b"R", b"T", b"P"
 _QUEUE = 1 << 20  # bytes: several seconds of a stalled SD card at 1 kHz
 _LONGEST = 4000  # bytes: a pipe write this short is all or nothing
+LONGEST_BATCH = _LONGEST // 2  # bytes of records in one message, which leaves room for their words
 _NAP = 0.05  # seconds between reads: brief to a person, and long beside a sample
 _READY = "ready"
-_NICENESS = 5  # above the loop's, so that the loop wins a shared CPU
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 30.0  # seconds before a restart; doubled while it keeps dying young
 _PATIENCE = 10.0  # seconds to wait for it to start or end. On a stalled disk it finishes by itself.
 
@@ -71,9 +73,7 @@ class Helper:
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, pass_fds=[self._source], process_group=0,
         ) as process:  # fmt: skip
             assert process.stdin and process.stdout
-            with contextlib.suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
-                os.sched_setscheduler(process.pid, os.SCHED_BATCH, os.sched_param(0))  # its waking preempts nothing
+            put_in_background(process.pid)
             with contextlib.suppress(BrokenPipeError), process.stdin:
                 process.stdin.write(self._orders)
             for line in process.stdout:
@@ -102,9 +102,24 @@ class Helper:
         os.close(self._source)
 
 
+def pack_batch(records: bytes, words: Words) -> bytes:
+    return len(records).to_bytes(2, "little") + records + words.pack()
+
+
+def unpack_batch(body: bytes, codec: RecordCodec) -> tuple[bytes, list[tuple[Record, Words]]]:
+    """The records as they are stored, and each as it is read. Only the last has words."""
+    end = 2 + int.from_bytes(body[:2], "little")
+    batch = []
+    for at in range(2, end, codec.size):
+        if record := codec.unpack(body[at : at + codec.size]):
+            batch.append((record, Words.unpack(body[end:]) if at + codec.size == end else SILENT))
+    return body[2:end], batch
+
+
 def take_orders() -> tuple[dict[str, Any], Design, bytes]:
     """In the process: its orders, and the design both read and as bytes."""
     ignore_stop_signals()  # it ends when the loop closes the pipe, and so loses no record
+    signal.signal(signal.SIGABRT, lambda *_: None)  # systemd's watchdog sends it to all, when it is the loop that hangs
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # or a terminal may stop it for writing from the background
     orders = json.loads(sys.stdin.buffer.readline())
     packed = sys.stdin.buffer.read()

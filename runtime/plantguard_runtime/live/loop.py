@@ -3,26 +3,29 @@
 import contextlib
 import errno
 import os
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.design import Design, History
-from ..errors import ToolchainError
+from ..errors import InputError, ToolchainError
 from ..files import MEGABYTE
 from ..guard import Guard
-from ..links.controllers import open_controller
+from ..links.controllers import ControllerLink, NoController, open_controller
 from ..links.datagrams import Address
-from ..links.rigs import open_rig, spec_for
-from ..records.incidents import Words
-from ..records.recording import Record
+from ..links.rigs import Rig, RigAbsent, RigSpec, open_rig, spec_for
 from ..records.tally import Tally as Tally
 from .cycle import Cycle
 from .latch import Latch, read_trip
+from .manual import ManualSwitch, manual_path
+from .outlets import Outlets
 from .pacer import Pacer, Timing, default_window, delay_of, timing_for
-from .status_process import StatusFeed
+from .saved_past import OLDEST, PastFile, past_path
 from .system import frozen_garbage, ignore_stop_signals, tune, until_stopped
-from .writer_process import Scribe
+
+# Seconds for a rig that is not waited for. A connection that is still being made would cost the first reading, and
+# the fail-safe input would then bump a plant that is running.
+_LEAST_PATIENCE = 1.0
+_QUICKEST_RESTART = 0.3  # seconds: Python does not start sooner, so a past that is stale by then is not worth saving
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class RunOptions:
     timing: Timing
     baud: int = 115200
     patience: float = 10.0  # for the rig; with 0, the loop starts without it and takes it when it comes
-    engine: str = "osqp"
+    engine: str = "python"
     local: Address | None = None
     key: bytes | None = None
     insecure: bool = False
@@ -47,8 +50,10 @@ class RunOptions:
     map_file: Path | None = None
     serve_modbus: str | None = None  # HOST:PORT, in place of `controller`
     status: Address | None = None
-    latch: Path | None = None  # the file that keeps a trip across restarts
-    reset_command: str = ""  # how the operator clears it
+    latch: Path | None = None  # the file that keeps a trip. The switch to manual and the saved past lie beside it.
+    reset_command: str = ""  # how the operator clears a trip
+    manual_command: str = ""  # how the operator takes the plant
+    shadow: bool = False  # only watch, and write nothing to the rig
 
 
 def design_timing(design: Design, speed: float = 1.0, window: float | None = None, lock_step: bool = False) -> Timing:
@@ -67,70 +72,19 @@ def delay_warnings(design: Design, timing: Timing) -> list[str]:
     ]
 
 
-class _Outlets:
-    """The recorder and the status page. The loop waits for neither."""
-
-    def __init__(self, guard: Guard, options: RunOptions, tally: Tally, stack: contextlib.ExitStack) -> None:
-        design, timing, self._tally = guard.design, options.timing, tally
-        doubts = design.caveats + delay_warnings(design, timing)
-        facts = {
-            "started": time.time(),
-            "interval": timing.window if timing.lock_step else timing.period,
-            "doubts": doubts,
-            "reset_command": options.reset_command,
-        }
-        self._status = StatusFeed(design, options.status, facts) if options.status else None
-        delay = (design.input_delay or 0.0) if timing.lock_step else delay_of(timing, design.sample_time)
-        self._scribe = Scribe(
-            design=design,
-            engine=guard.engine,
-            folder=options.record,
-            limit=options.record_limit,
-            settings={"coast": guard.coast, "on_fault": guard.on_fault, "input_delay": delay},
-            reset_command=options.reset_command,
-            trouble=self._show,
-        )
-        stack.callback(self._scribe.close)
-        for doubt in doubts:
-            self._scribe.say(f"Warning: {doubt}")
-        if self._status:
-            self._status.start(self._scribe.say)
-            stack.callback(self._status.close)
-
-    def wait_until_started(self) -> None:
-        self._scribe.wait_until_started()
-        if self._status:
-            self._status.wait_until_started()
-
-    def _show(self, text: str) -> None:
-        if self._status:
-            self._status.warn(text)
-
-    def say(self, text: str) -> None:
-        self._scribe.say(text)
-
-    def warn(self, text: str) -> None:
-        self._scribe.say(f"Warning: {text}")
-        self._show(text)
-
-    def publish(self, record: Record, words: Words) -> bool:
-        if self._status:
-            self._status.record(record, words, self._tally)
-        return self._scribe.record(record, words)
-
-
 def _make_guard(design: Design, options: RunOptions) -> tuple[Guard, list[str]]:
     """The guard, and any warning. The C engine may need compiling, which a full disk prevents."""
+    on_fault = options.on_fault or ("report" if options.shadow else None)  # after a trip, a shadow would show nothing
     try:
-        return Guard(design, options.engine, options.on_fault, options.coast), []
+        return Guard(design, options.engine, on_fault, options.coast), []
     except (ToolchainError, OSError) as error:
         if not any(sign in str(error) for sign in (os.strerror(errno.ENOSPC), "No usable temporary directory")):
             raise
     warning = "There is no room to compile the C engine, so the slower Python one guards. Free some space, and restart."
-    return Guard(design, "osqp", options.on_fault, options.coast), [warning]
+    return Guard(design, "python", on_fault, options.coast), [warning]
 
 
-def _open_latch(guard: Guard, path: Path, outlets: _Outlets) -> Latch | None:
+def _open_latch(guard: Guard, path: Path, outlets: Outlets) -> Latch | None:
     if guard.on_fault != "failsafe":
         if trip := read_trip(path):
             outlets.warn(f'A trip is on record ({trip}). It stays there, but on_fault = "report" does not obey it.')
@@ -141,39 +95,81 @@ def _open_latch(guard: Guard, path: Path, outlets: _Outlets) -> Latch | None:
     return latch
 
 
+def _open_network(spec: RigSpec, options: RunOptions) -> ControllerLink:
+    if options.shadow and options.serve_modbus:
+        raise InputError("--shadow applies no command, so it serves no controller. Leave --serve-modbus out.")
+    if options.shadow:
+        return NoController()
+    return open_controller(
+        spec,
+        options.controller,
+        local=options.local,
+        key=options.key,
+        insecure=options.insecure,
+        serve_modbus=options.serve_modbus,
+        map_file=options.map_file,
+    )
+
+
+def _connect(rig: Rig, patience: float) -> None:
+    try:
+        rig.connect(patience or _LEAST_PATIENCE)
+    except RigAbsent:
+        if patience:
+            raise
+
+
+def _open_switch(path: Path, command: str, outlets: Outlets) -> ManualSwitch:
+    if command:
+        outlets.say(f"To take the plant by hand, run this on the board: {command}")
+    return ManualSwitch(path, outlets.warn)
+
+
+def _past_file(guard: Guard, latch: Path | None, timing: Timing) -> PastFile | None:
+    """In lock step no clock tells how old a past is."""
+    if latch is None or timing.lock_step or OLDEST * timing.period < _QUICKEST_RESTART:
+        return None
+    return PastFile(past_path(latch), guard, timing.period)
+
+
 def run(design: Design, options: RunOptions) -> Tally:
-    """Guard the rig until stopped. However it ends, the last thing sent is the fail-safe input."""
+    """Guard the rig until stopped. However it ends, the fail-safe input is sent last, except in shadow or manual."""
     tally, timing = Tally(), options.timing
     if design.input_delay is not None:
         design_timing(design, design.sample_time / timing.period, timing.window, timing.lock_step)
+    latch_file = None if options.shadow else options.latch  # a shadow leaves alone the files of a guard beside it
     with until_stopped(), contextlib.ExitStack() as stack:
         guard, warnings = _make_guard(design, options)
-        spec = spec_for(design, timing)
-        rig = open_rig(options.port, spec, baud=options.baud, map_file=options.map_file)
+        spec = spec_for(design, timing, read_only=options.shadow)
+        rig = open_rig(options.port, spec, baud=options.baud, map_file=options.map_file, insecure=options.insecure)
         stack.callback(rig.close)
-        network = open_controller(
-            spec,
-            options.controller,
-            local=options.local,
-            key=options.key,
-            insecure=options.insecure,
-            serve_modbus=options.serve_modbus,
-            map_file=options.map_file,
-        )
-        stack.callback(network.close)
-        if options.patience:
-            rig.connect(options.patience)
+        network = stack.enter_context(contextlib.closing(_open_network(spec, options)))
+        _connect(rig, options.patience)
+        past_file = _past_file(guard, latch_file, timing)
         # Every thread and process is started before the tuning, which it must not inherit.
-        outlets = _Outlets(guard, options, tally, stack)
+        outlets = Outlets(
+            guard,
+            network,
+            tally,
+            timing,
+            stack,
+            doubts=design.caveats + ([] if options.shadow else delay_warnings(design, timing)),
+            status=options.status,
+            folder=options.record,
+            limit=options.record_limit,
+            reset_command=options.reset_command,
+            past_file=past_file,
+            shadow=options.shadow,
+        )
         outlets.say(network.description)
-        if latch := _open_latch(guard, options.latch, outlets) if options.latch else None:
-            stack.callback(latch.close)
-        stack.callback(rig.stop, design.failsafe)
-        stack.callback(ignore_stop_signals)
-        if timing.lock_step:  # nothing moves meanwhile, and with no clock the loop would soon fill their queues
-            outlets.wait_until_started()
-        for warning in warnings + rig.take_warnings() + tune(options.cpu, options.priority, options.lock_memory):
-            outlets.warn(warning)
+        if past_file and past_file.refusal:
+            outlets.say(past_file.refusal)
+        latch = switch = None
+        if latch_file:
+            if latch := _open_latch(guard, latch_file, outlets):
+                stack.callback(latch.close)
+            switch = _open_switch(manual_path(latch_file), options.manual_command, outlets)
+            stack.callback(switch.close)
         cycle = Cycle(
             guard=guard,
             rig=rig,
@@ -183,7 +179,17 @@ def run(design: Design, options: RunOptions) -> Tally:
             tally=tally,
             publish=outlets.publish,
             warn=outlets.warn,
+            say=outlets.say,
+            shadow=options.shadow,
+            switch=switch,
+            saved=past_file.found if past_file else None,
         )
+        stack.callback(lambda: outlets.left_with(cycle.stop()))
+        stack.callback(ignore_stop_signals)
+        if timing.lock_step:  # nothing moves meanwhile, and with no clock the loop would soon fill their queues
+            outlets.wait_until_started()
+        for warning in warnings + rig.take_warnings() + tune(options.cpu, options.priority, options.lock_memory):
+            outlets.warn(warning)
         stack.enter_context(frozen_garbage())
         pacer = Pacer(timing)
         while tally.samples != options.samples:

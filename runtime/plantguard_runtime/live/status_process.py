@@ -10,9 +10,9 @@ from ..design_file import to_bytes
 from ..errors import LinkError
 from ..links.datagrams import Address, is_loopback, is_numeric, show_address, split_address
 from ..records.incidents import Words
-from ..records.recording import FORMAT_VERSION, Record, RecordCodec
+from ..records.recording import codec_for
 from ..records.tally import PACKED_TALLY, Tally
-from .helper_process import RECORD, TEXT, Helper, messages, report, take_orders
+from .helper_process import RECORD, TEXT, Helper, messages, pack_batch, report, take_orders, unpack_batch
 
 _RETRY = 2.0  # seconds between attempts to listen: the address may not be up yet, or the last guard may still hold it
 
@@ -34,7 +34,6 @@ class StatusFeed:
     """The loop's end of the pipe. `facts` are `Board`'s keywords."""
 
     def __init__(self, design: Design, address: Address, facts: dict[str, Any]) -> None:
-        self._codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
         self._helper = Helper(__name__, {"address": address, "facts": facts}, to_bytes(design))
 
     def start(self, log: Callable[[str], None]) -> None:
@@ -44,9 +43,9 @@ class StatusFeed:
     def wait_until_started(self) -> None:
         self._helper.wait_until_started()
 
-    def record(self, record: Record, words: Words, tally: Tally) -> None:
-        """The counts come with each record, so that they stay true when this queue drops or its process restarts."""
-        self._helper.send(RECORD, tally.pack() + self._codec.pack(record) + words.pack())
+    def send(self, records: bytes, words: Words, tally: Tally) -> None:
+        """The counts come with each batch, so that they stay true when this queue drops or its process restarts."""
+        self._helper.send(RECORD, tally.pack() + pack_batch(records, words))
 
     def warn(self, text: str) -> None:
         self._helper.send(TEXT, text.encode(errors="replace"))
@@ -79,13 +78,14 @@ def _main() -> None:
                 server.serve_forever()
 
     threading.Thread(target=serve, daemon=True).start()
-    codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
-    start, end = PACKED_TALLY, PACKED_TALLY + codec.size
+    codec = codec_for(design)
     for kind, body in messages():
         if kind == TEXT:
             board.warn(body.decode(errors="replace"))
-        elif record := codec.unpack(body[start:end]):
-            board.see(record, Words.unpack(body[end:]), Tally.unpack(body[:start]))
+        else:
+            tally = Tally.unpack(body[:PACKED_TALLY])
+            for record, words in unpack_batch(body[PACKED_TALLY:], codec)[1]:
+                board.see(record, words, tally)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ _PR_SET_TIMERSLACK = 29
 # The number of the system call, by machine and bytes in a pointer. The C library has no function for it.
 _SCHED_SETATTR = {("x86_64", 8): 314, ("aarch64", 8): 274, ("aarch64", 4): 380, ("armv7l", 4): 380, ("armv6l", 4): 380}
 _SCHED_ATTR = struct.Struct("IIQiIQQQ")  # size, policy, flags, niceness, priority, runtime, deadline, period
-_SHORTEST_TURN = 100_000  # nanoseconds: the least that Linux grants
+_SHORT_TURN = 100_000  # nanoseconds: the least that Linux grants
+_LONG_TURN = 4_000_000  # nanoseconds: more than any that Linux gives unasked
+_NICENESS = 5  # above the loop's, so that the loop wins a shared CPU
 
 
 class _Stop(BaseException):
@@ -63,17 +65,28 @@ def frozen_garbage() -> Iterator[None]:
         gc.unfreeze()
 
 
+def _ask_for_turns(pid: int, policy: int, nanoseconds: int) -> None:
+    """From Linux 6.12, a process that wakes does not wait for the end of a turn that is longer than its own."""
+    if (call := _SCHED_SETATTR.get((platform.machine(), struct.calcsize("P")))) is not None:
+        niceness = os.getpriority(os.PRIO_PROCESS, pid)
+        wish = _SCHED_ATTR.pack(_SCHED_ATTR.size, policy, 0, niceness, 0, nanoseconds, 0, 0)
+        ctypes.CDLL(None).syscall(ctypes.c_long(call), pid, wish, 0)
+
+
 def wake_promptly() -> None:
     """What any process may ask of Linux, so that it runs as soon as it is due. A refusal changes nothing."""
-    if sys.platform != "linux":
-        return
-    libc = ctypes.CDLL(None)
-    libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # or each sleep may run 50 microseconds over
-    # From Linux 6.12, a process that asks for short turns does not wait for the end of another's longer one.
-    call = _SCHED_SETATTR.get((platform.machine(), struct.calcsize("P")))
-    if call is not None and os.sched_getscheduler(0) == os.SCHED_OTHER:
-        wish = _SCHED_ATTR.pack(_SCHED_ATTR.size, os.SCHED_OTHER, 0, os.nice(0), 0, _SHORTEST_TURN, 0, 0)
-        libc.syscall(ctypes.c_long(call), 0, wish, 0)
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # or each sleep may run 50 microseconds over
+        if os.sched_getscheduler(0) == os.SCHED_OTHER:
+            _ask_for_turns(0, os.SCHED_OTHER, _SHORT_TURN)
+
+
+def put_in_background(pid: int) -> None:
+    """Its waking holds up nothing, and nothing that wakes has to wait for it: not even the kernel's serial driver."""
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
+        os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))
+        _ask_for_turns(pid, os.SCHED_BATCH, _LONG_TURN)
 
 
 def tune(cpu: int | None, priority: int | None, lock_memory: bool) -> list[str]:

@@ -15,11 +15,16 @@ from typing import Any
 from ..core.design import Design
 from ..core.engine import COAST
 from ..design_file import to_bytes
+from ..errors import InputError
+from ..files import write_atomically
 from ..records.console import Console
 from ..records.incidents import SILENT, Words
 from ..records.recorder import Recorder, segment_size
-from ..records.recording import FORMAT_VERSION, Record, RecordCodec, segment_header
-from .helper_process import RECORD, TEXT, Helper, messages, report, take_orders
+from ..records.recording import FORMAT_VERSION, Record, codec_for, segment_header
+from .helper_process import PAST, RECORD, TEXT, Helper, messages, pack_batch, report, take_orders, unpack_batch
+from .saved_past import PastFile, SavedPast, past_text
+
+_SAVE_GAP = 5.0  # seconds between writes of the past, to spare an SD card. The last is written when the loop ends.
 
 
 class Scribe:
@@ -37,9 +42,10 @@ class Scribe:
         settings: dict[str, Any] | None = None,
         reset_command: str = "",
         trouble: Callable[[str], None] = lambda _: None,
+        past_file: PastFile | None = None,
     ) -> None:
         self.dropped, self._trouble = 0, trouble
-        self._codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
+        self._codec = codec_for(design)
         run: dict[str, Any] = {
             "id": secrets.token_hex(8),
             "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
@@ -49,7 +55,13 @@ class Scribe:
         packed = to_bytes(design)
         if folder:
             segment_size(segment_header(run, packed), limit)
-        orders = {"run": run, "folder": folder and str(folder), "limit": limit, "reset_command": reset_command}
+        orders = {
+            "run": run,
+            "folder": folder and str(folder),
+            "limit": limit,
+            "reset_command": reset_command,
+            "past_file": past_file and (str(past_file.path), past_file.origin),
+        }
         self._helper = Helper(__name__, orders, packed)
         self._helper.start(trouble, self._mourn)
 
@@ -64,9 +76,16 @@ class Scribe:
         self._helper.wait_until_started()
 
     def record(self, record: Record, words: Words = SILENT) -> bool:
-        sent = self._helper.send(RECORD, self._codec.pack(record) + words.pack())
+        return self.send(self._codec.pack(record), words)
+
+    def send(self, records: bytes, words: Words) -> bool:
+        """Records that are packed already, and the words of the last."""
+        sent = self._helper.send(RECORD, pack_batch(records, words))
         self.dropped += not sent
         return sent
+
+    def keep(self, past: SavedPast) -> None:
+        self._helper.send(PAST, past.pack())
 
     def say(self, text: str) -> None:
         self.dropped += not self._send_line(text)
@@ -79,10 +98,34 @@ class Scribe:
         self._helper.close()
 
 
+class _PastWriter:
+    """This process outlives a loop that is killed, so the file then has the very last sample's past."""
+
+    def __init__(self, path: str, origin: dict[str, object], warn: Callable[[str], None]) -> None:
+        self._path, self._origin, self._warn = path, origin, warn
+        self._unwritten: SavedPast | None = None
+        self._next_write, self._has_warned = 0.0, False
+
+    def keep(self, past: SavedPast) -> None:
+        self._unwritten = past
+        if time.monotonic() >= self._next_write:
+            self.write()
+
+    def write(self) -> None:
+        past, self._unwritten, self._next_write = self._unwritten, None, time.monotonic() + _SAVE_GAP
+        try:
+            if past is not None:
+                write_atomically(self._path, past_text(self._origin, past))
+        except InputError as error:
+            if not self._has_warned:
+                self._warn(f"A restart will not know the recent past. {error}")
+            self._has_warned = True
+
+
 def _main() -> None:
     orders, design, packed = take_orders()
     console = Console(design, sys.stderr.fileno(), orders["reset_command"])
-    codec = RecordCodec(len(design.states), len(design.inputs), FORMAT_VERSION)
+    codec = codec_for(design)
 
     def warn(text: str) -> None:
         console.say(text)
@@ -90,14 +133,21 @@ def _main() -> None:
 
     header = segment_header(orders["run"], packed, FORMAT_VERSION)
     recorder = Recorder(Path(orders["folder"]), header, orders["limit"], warn) if orders["folder"] else None
+    path, origin = orders["past_file"] or ("", {})
+    pasts = _PastWriter(path, origin, warn)
     for kind, body in messages():
         if kind == TEXT:
             clock, _, text = body.decode(errors="replace").partition(" ")
             console.say(text, float(clock))
-        elif record := codec.unpack(body[: codec.size]):
+        elif kind == PAST:
+            pasts.keep(SavedPast.unpack(body, len(design.inputs)))
+        else:
+            stored, batch = unpack_batch(body, codec)
             if recorder:
-                recorder.write(body[: codec.size])
-            console.see(record, Words.unpack(body[codec.size :]))
+                recorder.write(stored)
+            for record, words in batch:
+                console.see(record, words)
+    pasts.write()
     if recorder:
         recorder.close()
     console.close()

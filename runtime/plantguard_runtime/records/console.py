@@ -9,9 +9,11 @@ from collections import deque
 
 from ..core.decision import REASONS, Reason
 from ..core.design import Design
+from ..core.explain import reason_in_words
 from ..core.health import FAULTS
 from ..events import Event
 from .incidents import SILENT, Watch, Words, label_of
+from .modes import STANDINGS
 from .recording import Record
 
 _BACKLOG = 1000  # lines kept while the sink is blocked
@@ -41,7 +43,7 @@ class Console:
 
     def see(self, record: Record, words: Words = SILENT) -> None:
         self._latest = record
-        self._emergencies += REASONS[record.reason] != Reason.ACCEPTED
+        self._emergencies += record.changed
         self._overruns += bool(record.events & Event.OVERRUN.value)
         if not (news := self._watch.see(record, words)):
             return
@@ -55,7 +57,7 @@ class Console:
             return
         skipped, self._unshown = f" (after {self._unshown} changes not shown)" if self._unshown else "", 0
         clock = record.clock if math.isfinite(record.clock) else None
-        self.say(f"k={record.slot} level={record.level} {'; '.join(one.text for one in news)}{skipped}", clock)
+        self.say(f"{self._place(record)} {'; '.join(one.text for one in news)}{skipped}", clock)
         self._advised.update(one.kind for one in first)
         for advice in dict.fromkeys(one.advice for one in first if one.advice):
             self.say(f"  What to do: {advice}", clock)
@@ -64,14 +66,21 @@ class Console:
         self._closing.set()
         self._thread.join(1.0)
 
+    def _place(self, record: Record) -> str:
+        """Only park has levels."""
+        return f"k={record.slot} level={record.level}" if self._design.depth else f"k={record.slot}"
+
     def _status(self, record: Record) -> list[str]:
         design, reason = self._design, REASONS[record.reason]
-        mode = label_of(design, reason) + ("" if reason == Reason.ACCEPTED else f": {reason}")
-        level = f"level {record.level}/{design.depth}  " if design.policy == "park" else ""
-        lines = [f"{design.name}  k={record.slot}  {level}{mode}"]
-        lines += [f"  FAULT: {FAULTS[record.fault].value}"] if record.fault else []
-        width = max(map(len, design.states.labels + design.inputs.labels))
-        for channels, values in (design.states, record.values), (design.inputs, record.values[-len(design.inputs) :]):
+        mode = label_of(design, record) + ("" if reason == Reason.ACCEPTED else f": {reason_in_words(reason)}")
+        lines = [f"{design.name}  {self._place(record)}  {mode}"]
+        if why_not := STANDINGS[record.standing].text:
+            lines.append(f"  NOT PROMISED: {why_not}")
+        if record.fault:
+            lines.append(f"  FAULT: {FAULTS[record.fault].value}")
+        width = max(map(len, design.readings.labels + design.inputs.labels))
+        applied = record.values[-len(design.inputs) :]
+        for channels, values in (design.readings, record.values), (design.inputs, applied):
             for label, lower, upper, value in zip(
                 channels.labels, channels.lower, channels.upper, values, strict=False
             ):
@@ -80,7 +89,7 @@ class Console:
                 lines.append(f"  {label:<{width}} {value:>11.5g}  {lower:>8.4g} [{bar}] {upper:.4g}")
         return [
             *lines,
-            f"  step {record.step_time * 1e6:.0f} us, {self._emergencies} emergency samples, {self._overruns} overruns",
+            f"  step {record.step_time * 1e6:.0f} us, {self._emergencies} inputs changed, {self._overruns} overruns",
         ]
 
     def _write_forever(self) -> None:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +13,9 @@ from ..errors import InputError
 from ..events import event_names
 from ..files import PathLike
 from ..guard import ENGINES, Guard
-from .recording import FAULTS, Record, Segment, read_segments
+from .as_log import Sample, samples
+from .modes import STANDINGS, mode_in
+from .recording import FAULTS, WATCHING, Record, Segment, Told, read_segments, tell
 
 _AGREEMENT = 1e-3  # of half an input's range; another engine or machine rounds differently
 _SOLVERS_AGREEMENT = 2e-2  # the same, between the filter's two solvers, which stop a few thousandths apart
@@ -44,7 +46,8 @@ class _Rerun:
         design, run = segment.design, segment.run
         self.run, self._result, self._expected, self._in_doubt = run, result, 0, False
         recorded = run["engine"] if run["engine"] in ENGINES else ENGINES[0]
-        self._other_solver = design.policy == "filter" and engine not in (None, recorded)
+        self._filters, self._past = design.policy == "filter", np.array(run.get("past", ()))
+        self._other_solver = self._filters and engine is not None and (engine == "c") != (recorded == "c")
         own = Guard(design, engine or recorded, run.get("on_fault"), run.get("coast"))
         # Whether to trip depends on every earlier input. Where those are not known exactly, this one is told.
         self._told = own if own.on_fault == "report" else Guard(design, own.engine, "report", own.coast)
@@ -58,11 +61,14 @@ class _Rerun:
         if gap or record.cleared:
             guard = self._guard = self._first if record.cleared else self._told
             guard.reset(record.was_emergency)
-            self._in_doubt = not record.cleared and (guard.design.policy == "filter" or guard.coast > 0)
+            self._in_doubt = not record.cleared and (self._filters or guard.coast > 0)
         is_told = self._trips and self._guard is self._told and record.tripped and not record.was_tripped
         if is_told or (record.was_tripped and (gap or record.index_in_run == 0)):
             self._guard.trip()
-        if record.skipped:
+        tell(self._guard, record.told, np.array(record.held), self._past)
+        if record.skipped and record.told >= Told.RESUMED:
+            self._guard.skip(record.missed)
+        elif record.skipped:
             self._guard.skip(0 if gap else record.slot - self._next_slot)
         self._next_slot = record.slot + 1
         self._compare(record, is_told)
@@ -71,13 +77,17 @@ class _Rerun:
         guard, result, reason = self._guard, self._result, REASONS[record.reason]
         inputs, values = guard.design.inputs, np.array(record.values)
         x, command, u = values[: -2 * len(inputs)], values[-2 * len(inputs) : -len(inputs)], values[-len(inputs) :]
+        if record.control in WATCHING:
+            u = np.array(record.decided)
         decision = guard.step(x, command if record.has_command else None, record.flag)
+        if self._filters:  # or the least difference of rounding would be remembered, and might grow
+            guard.applied(u)
         difference = float(np.abs((decision.u - u) / inputs.scale).max())
         at_edge = self._other_solver and {decision.reason, reason} == {Reason.ACCEPTED, Reason.UNSAFE_COMMAND}
         agrees = (decision.reason == reason or at_edge) and decision.level == record.level
         agrees = agrees and difference <= (_SOLVERS_AGREEMENT if self._other_solver else _AGREEMENT)
         result.samples += 1
-        result.emergency_samples += reason != Reason.ACCEPTED
+        result.emergency_samples += record.changed
         if is_told if agrees else self._in_doubt and _is_possible(inputs, reason, command, u):
             result.unchecked += 1
             return
@@ -85,7 +95,7 @@ class _Rerun:
         if not agrees:
             result.mismatches += 1
             result.first_mismatch = record.slot if result.first_mismatch is None else result.first_mismatch
-        elif reason == Reason.ACCEPTED and guard.design.policy == "park":
+        elif reason == Reason.ACCEPTED and not self._filters:
             self._in_doubt = False  # an accepted command is all that coasting remembers
 
 
@@ -122,41 +132,55 @@ def csv_line(cells: list[object]) -> str:
     return line.getvalue()
 
 
+def own_column(name: str, taken: Collection[str]) -> str:
+    """A heading for a column that is not a channel's. A channel keeps its name, and no two differ only in case."""
+    while name.casefold() in (other.casefold() for other in taken):
+        name = f"guard {name}"
+    return name
+
+
 def _csv_header(design: Design) -> list[object]:
-    states, inputs = design.states.names, design.inputs.names
-    names = *states, *(f"{name} command" for name in inputs), *inputs
-    return [
-        "run",
-        "k",
-        "t",
-        *map(as_text, names),
-        "flag",
-        "emergency",
-        "reason",
-        "level",
-        "lateness",
-        "step time",
-        "events",
-        "time of day",
-        "fault",
-        "tripped",
+    readings, inputs = design.readings.names, design.inputs.names
+    taken = [*readings, *inputs]
+
+    def own(*names: str) -> list[str]:
+        for name in names:
+            taken.append(own_column(name, taken))
+        return taken[-len(names) :]
+
+    header = [
+        *own("run", "k", "t"),
+        *readings,
+        *own(*(f"{name} command" for name in inputs)),
+        *inputs,
+        *own("flag", "emergency", "reason", "level", "lateness", "step time", "events", "time of day"),
+        *own("fault", "tripped", "mode", "standing", *(f"{name} decided" for name in inputs)),
     ]
+    return list(map(as_text, header))
+
+
+def _csv_row(run: int, sample: Sample) -> list[object]:
+    """What an older format does not hold is left empty."""
+    segment, record, _ = sample
+    m, moment = len(segment.design.inputs), segment.time_of_day(record)
+    return [
+        run, record.slot, round(record.time, 6), *record.values[:-m], *sample.applied,
+        int(record.flag), int(record.changed), REASONS[record.reason].value, record.level,
+        f"{record.lateness:.3g}", f"{record.step_time:.3g}", "; ".join(event_names(record.events)),
+        moment.isoformat(timespec="milliseconds") if moment else "",
+        *((FAULTS[record.fault], int(record.tripped)) if segment.version > 1 else ("", "")),
+        mode_in(segment.design, record), STANDINGS[record.standing].key, *(record.decided or record.values[-m:]),
+    ]  # fmt: skip
 
 
 def csv_lines(path: PathLike) -> Iterator[str]:
-    header, runs = None, []
-    for segment in read_segments(path):
-        if header is None:
-            yield csv_line(header := _csv_header(segment.design))
-        elif header != _csv_header(segment.design):
-            raise InputError(f"{path} holds runs of different plants. Export one .pgr file at a time.")
-        if segment.run not in runs:
-            runs.append(segment.run)
-        for record in filter(None, segment.records()):
-            yield csv_line([
-                len(runs), record.slot, round(record.time, 6), *record.values,
-                int(record.flag), int(record.reason != 0), REASONS[record.reason].value, record.level,
-                f"{record.lateness:.3g}", f"{record.step_time:.3g}", "; ".join(event_names(record.events)),
-                moment.isoformat(timespec="milliseconds") if (moment := segment.time_of_day(record)) else "",
-                *((FAULTS[record.fault], int(record.tripped)) if segment.version > 1 else ("", "")),
-            ])  # fmt: skip
+    header, runs, segment = _csv_header(next(read_segments(path)).design), [], None
+    yield csv_line(header)
+    for sample in samples(path):
+        if sample.segment is not segment:
+            segment = sample.segment
+            if header != _csv_header(segment.design):
+                raise InputError(f"{path} holds runs of different plants. Export one .pgr file at a time.")
+            if segment.run not in runs:
+                runs.append(segment.run)
+        yield csv_line(_csv_row(len(runs), sample))

@@ -58,4 +58,4 @@ def test_limits_far_beyond_the_logs_are_drawn_in_and_the_guard_says_so():
     assert [design.covers([share * edge]) for share in (0.9, 1.01)] == [True, False]
     guard = Guard(design)
     assert guard.step([edge - 0.001], 1).reason == Reason.UNSAFE_COMMAND
-    assert "past the edge of the domain, short of its max of 200" in guard.explain()
+    assert "past where the model is sure enough, short of its max of 200" in guard.explain()

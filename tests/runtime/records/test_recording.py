@@ -100,7 +100,7 @@ def test_damage_is_refused_or_skipped_and_never_misread(tmp_path, at, patch):
 
 
 def test_a_newer_recording_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "r.pgr").write_bytes(SAMPLE[:5] + b"\x03" + SAMPLE[6:])
+    (tmp_path / "r.pgr").write_bytes(SAMPLE[:5] + b"\x63" + SAMPLE[6:])
     with pytest.raises(PlantguardError, match="Upgrade"):
         replay(tmp_path / "r.pgr")
 

@@ -1,12 +1,14 @@
 """Replay of guards that remember: the filter, a history, coasting and trips."""
 
 import csv
+import dataclasses
 
 import numpy as np
 import pytest
 
 from loop_support import Bench, filter_design
 from plantguard import PlantguardError
+from plantguard_runtime.records.as_log import recorded_runs
 from plantguard_runtime.records.recording import read_segments
 from plantguard_runtime.records.replay import csv_lines, replay
 from support import FIXTURES, need
@@ -86,3 +88,30 @@ def test_damaged_options_are_refused(tmp_path, damage):
     (tmp_path / "r.pgr").write_bytes((FIXTURES / "recording-v2.pgr").read_bytes().replace(*damage, 1))
     with pytest.raises(PlantguardError, match="header"):
         replay(tmp_path / "r.pgr")
+
+
+def test_no_channels_name_collides_with_a_column_of_the_csv(two_tank, tmp_path):
+    states = dataclasses.replace(two_tank.states, names=("Level", "t"))
+    inputs = dataclasses.replace(two_tank.inputs, names=("pump", "pump command", "guard t"))
+    bench = Bench(dataclasses.replace(two_tank, states=states, inputs=inputs))
+    bench.run(3)
+    header, *_, last = csv.reader(csv_lines(bench.save(tmp_path / "r.pgr")))
+    row, record = dict(zip(header, last, strict=True)), bench.records[-1]
+    assert len({name.casefold() for name in header}) == len(header)
+    assert [float(row[name]) for name in states.names + inputs.names] == [*record.values[:2], *record.values[-3:]]
+    assert (row["guard level"], row["mode"], row["standing"]) == (str(record.level), "tracking", "promised")
+
+
+def test_a_gap_parts_a_recording_into_two_logs(two_tank, tmp_path):
+    bench = Bench(two_tank)
+    bench.run(10)
+    first, second = recorded_runs(bench.save(tmp_path / "r.pgr", bench.records[:4] + bench.records[6:]))
+    assert (first.time.tolist(), second.time.tolist()) == ([0, 1, 2, 3], [6, 7, 8, 9])
+    assert [*second.x[0], *second.command[0], *second.u[0]] == list(bench.records[6].values)
+
+
+def test_the_stored_sample_of_format_3_replays_whole():
+    result, rows = replay(FIXTURES / "recording-v3.pgr"), list(csv.DictReader(csv_lines(FIXTURES / "recording-v3.pgr")))
+    assert (result.samples, result.mismatches, result.unchecked) == (30, 0, 0)
+    assert [rows[k]["mode"] for k in (0, 12, 15, 29)] == ["tracking", "manual", "handover", "tracking"]
+    assert float(rows[12]["u1"]) == -0.5

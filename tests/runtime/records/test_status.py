@@ -13,10 +13,12 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from loop_support import Bench
+from kettles import kettle
+from loop_support import Bench, kettle_bench
 from plantguard import PlantguardError
 from plantguard_runtime.live.status_process import status_address
 from plantguard_runtime.records.status import board as boards
+from plantguard_runtime.records.status.metrics import metrics
 from plantguard_runtime.records.status.server import StatusServer
 from support import need, wait_for
 
@@ -67,7 +69,7 @@ def test_the_json_and_the_metrics_follow_the_run(two_tank):
     assert {name: values[f"plantguard_{name}"] for name in expected} == expected
 
 
-def test_green_means_that_nothing_is_unchecked_and_nothing_has_gone_wrong(two_tank, monkeypatch):
+def test_green_means_that_nothing_is_unchecked_and_nothing_has_gone_wrong_lately(two_tank, monkeypatch):
     doubted = Bench(dataclasses.replace(two_tank, origin={"caveats": ["LIMITS NOT CHECKED"]}))
     doubted.run(3)
     assert (doubted.board.status()["severity"], doubted.board.status()["mode"]) == ("warning", "tracking")
@@ -76,7 +78,11 @@ def test_green_means_that_nothing_is_unchecked_and_nothing_has_gone_wrong(two_ta
     bench.rig.x = bench.rig.x + np.array([0.0, 0.004])
     bench.run(40)
     assert (bench.board.status()["severity"], bench.board.status()["mode"]) == ("warning", "tracking")
+    bench.run(20)
+    assert (bench.board.status()["severity"], bench.board.status()["promised"]) == ("ok", True)
+    assert bench.board.status()["now"][0]["text"] == "Since the start, samples past the bound: 1."
     monkeypatch.setattr(boards.time, "monotonic", lambda: 1e12)
+    assert "plantguard_promised 0" in metrics(bench.board.status())
     assert (bench.board.status()["severity"], bench.board.status()["live"]) == ("danger", False)
 
 
@@ -139,4 +145,38 @@ def test_the_page_follows_the_run_keeps_names_as_text_and_fits_a_phone(two_tank)
                 assert page.evaluate("document.documentElement.scrollWidth") == width
             assert r"onerror=\"document.title='owned'\">\\n" in fetch((host, port), "/metrics")[1]
         expect(page.locator("#headline")).to_have_text("No answer from the guard")
+    assert trouble == []
+
+
+def test_the_page_says_plainly_who_has_the_plant_and_whether_the_limits_are_promised():
+    need("chromium")
+    cold, hot, draughty = (
+        kettle_bench(20),
+        kettle_bench(70, lambda *_: 100.0),
+        kettle_bench(60, design=kettle(load=True)),
+    )
+    shadow, manual = kettle_bench(70, cycle={"shadow": True}), kettle_bench(60)
+    shadow.rig.local, manual.rig.manual = lambda x, reference, k, u: [62.0 if k < 40 else 100.0], True
+    draughty.rig.sensor = lambda x: np.array([x[0], 30.0])
+    cases = (
+        (cold, 5, "Starting up", "not promised: starting up", "below its min"),
+        (hot, 80, "Filtering", "so that temp stays under 75 °C", "the command was 100"),
+        (shadow, 50, "nothing is being guarded", "inputs it would have changed", "the guard would give"),
+        (manual, 5, "an operator has the plant", "not promised: manual", "in manual"),
+        (draughty, 40, "A load is outside its range", "Loads against their ranges", "OUTSIDE its range"),
+    )
+    trouble = []
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET).new_page()
+        page.on("pageerror", lambda error: trouble.append(error))
+        for bench, samples, headline, *phrases in cases:
+            bench.run(samples)
+            with serving(bench.board) as (host, port):
+                page.goto(f"http://{host}:{port}/")
+                expect(page.locator("#headline")).not_to_have_text("Connecting")
+                text = page.inner_text("main")
+                assert (headline in page.inner_text("#headline"), page.locator("#verdict.ok").count()) == (True, 0)
+                assert [phrase for phrase in phrases if phrase not in text] == []
+                assert not re.search(r"domain|level|void|NaN|undefined|\d\.\d{4}", text)
     assert trouble == []

@@ -7,6 +7,7 @@ import pickle
 import socket
 import subprocess
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -44,7 +45,12 @@ class ModbusLink(Reporter):
         self._memory = os.memfd_create("plantguard-modbus")
         os.ftruncate(self._memory, SIZE)
         self._board = mmap.mmap(self._memory, SIZE)
-        self._reading, self._command = controller_server.notices(self._board, self._map)
+        self._reading, self._status, self._command = controller_server.notices(self._board, self._map)
+        if not controller_server.status_registers(self._map):
+            self.warn(
+                f"The guard's status registers do not fit at {self._map.status_address}, so they are not served. "
+                f"Give {self._map.where} a status_address that is free."
+            )
         self.drain()
 
     def drain(self, deadline: float = math.inf) -> None:
@@ -78,6 +84,9 @@ class ModbusLink(Reporter):
         return Datagram(
             Message.COMMAND, False, 0, 0, sequence, np.where(np.abs(u - within) <= self._rounding, within, u)
         )
+
+    def show(self, standing: int, mode: int, overridden: bool, applied: Sequence[float]) -> None:
+        self._status.post([time.monotonic(), standing == 0, standing, mode, overridden, *applied])
 
     def close(self) -> None:
         if self._process is not None:

@@ -6,12 +6,12 @@ import zlib
 from collections.abc import Sequence
 
 _SLOT = 2048  # bytes: room for every channel of the largest map, twice
-SIZE = 2 * _SLOT
+SIZE = 3 * _SLOT
 _LOOKS = 3  # a post takes microseconds, so a notice that is torn this often has a writer that died or was paused
 
 
 class Notice:
-    """One of the board's two notices, of `count` numbers. Only one process may post it."""
+    """One of the board's three notices, of `count` numbers. Only one process may post it."""
 
     def __init__(self, board: mmap.mmap, slot: int, count: int) -> None:
         self._board, self._at, self._numbers = board, slot * _SLOT, struct.Struct(f"{count}d")

@@ -11,8 +11,9 @@ from typing import Any
 
 from ...core.decision import REASONS
 from ...core.design import Channels, Design
-from ..incidents import Incident, Severity, Watch, Words, mode_of
-from ..recording import FAULTS, Record
+from ..incidents import Incident, Watch, Words
+from ..modes import STANDINGS, Severity, mode_in
+from ..recording import FAULTS, WATCHING, Control, Record, Told
 from ..tally import Limits, Tally
 
 FORMAT_VERSION = 1
@@ -20,6 +21,7 @@ _MOST_INCIDENTS = 40  # a few screens; the log and the recording keep the rest
 _SAME_INCIDENT = 60.0  # seconds within which a recurrence is counted, and not listed again
 _POINTS, _SHORTEST_POINT = 240, 0.25  # a trend shows at least a minute, at about a point for every two pixels
 _QUIET_SAMPLES, _QUIET_SECONDS = 3, 2.0  # with no record for both of these together, the loop is stuck
+_MINDFUL = 50  # samples for which the banner stays amber after a misfit or a trip: trouble that recurs keeps it so
 _HEADLINES = {
     "tracking": "Tracking: the controller's commands are applied",
     "filtering": "Filtering: the guard is changing an unsafe command",
@@ -30,6 +32,20 @@ _HEADLINES = {
     "outside": "The plant is outside what the design covers",
     "failsafe": "The fail-safe input is applied",
     "tripped": "Tripped: the fail-safe input stays on until the trip is cleared",
+    "startup": "Starting up: the controller is bringing the plant inside its limits",
+    "manual": "Manual: an operator has the plant, and nothing is being guarded",
+    "handover": "Back from manual: the input is being eased over to the controller's",
+    "shadow": "Shadow: nothing is being guarded, and nothing is written to the plant",
+}
+_TROUBLES = {  # by the kind of incident, the gravest first: each takes the place of the mode's headline
+    "limit": "A limit is broken",
+    "standing not_following": "An actuator does not follow its input",
+    "standing load": "A load is outside its range, or has no reading",
+    "misfit": "The plant does not agree with the design",
+    "overdue": "The plant does not agree with the design",
+    "standing no_effect": "A reading does not answer its input",
+    "standing past_model": "A load is acting that the design does not allow for",
+    "standing outside": _HEADLINES["outside"],
 }
 
 
@@ -54,13 +70,20 @@ class Board:
     """`interval` is the longest that the loop takes between records, and `doubts` are what the design leaves open."""
 
     def __init__(
-        self, design: Design, started: float, interval: float, doubts: Sequence[str] = (), reset_command: str = ""
+        self,
+        design: Design,
+        started: float,
+        interval: float,
+        doubts: Sequence[str] = (),
+        reset_command: str = "",
+        shadow: bool = False,
     ) -> None:
         self._design, self._started, self._doubts = design, started, list(doubts)
         self._patience = _QUIET_SAMPLES * interval + _QUIET_SECONDS
         self._watch, self._limits, self._lock = Watch(design, reset_command), Limits(design), threading.Lock()
         self._record: Record | None = None
         self._tally, self._heard, self._health_text = Tally(), time.monotonic(), ""
+        self._shadow, self._mindful_until = shadow, 0
         self._entries: list[_Entry] = []
         self._trend = deque[tuple[float, list[float], list[float]]](maxlen=_POINTS)
 
@@ -72,6 +95,8 @@ class Board:
         with self._lock:
             self._record, self._tally, self._heard = record, tally, time.monotonic()
             self._health_text = words.health or self._health_text
+            if record.tripped or FAULTS[record.fault] == "misfit":
+                self._mindful_until = record.index_in_run + _MINDFUL
             for incident in self._watch.see(record, words):
                 self._list(incident, record.clock)
             self._plot(record)
@@ -103,9 +128,10 @@ class Board:
     def status(self) -> dict[str, Any]:
         with self._lock:
             design, record, age = self._design, self._record, time.monotonic() - self._heard
-            n, m = len(design.states), len(design.inputs)
+            n, m = len(design.readings), len(design.inputs)
             values = record.values if record else (math.nan,) * (n + 2 * m)
             severity, headline, now = self._verdict(age > self._patience)
+            live = record is not None and age <= self._patience
             return {
                 "format": FORMAT_VERSION,
                 "name": design.name,
@@ -113,35 +139,24 @@ class Board:
                 "started": _time_of_day(self._started),
                 "time": record and _time_of_day(record.clock),
                 "age": age,
-                "live": record is not None and age <= self._patience,
+                "live": live,
+                "promised": live and record is not None and record.promised,
+                "standing": STANDINGS[record.standing].key if record and live else "unknown",
+                "standing_text": STANDINGS[record.standing].text if record and live else "the loop is not reporting",
                 "severity": severity.name.lower(),
                 "headline": headline,
                 "now": [{"text": one.text, "advice": one.advice} for one in now],
                 "sample": record and record.slot,
-                "mode": record and mode_of(design, REASONS[record.reason]),
+                "mode": record and mode_in(design, record),
+                "changed": record and record.changed,
                 "reason": record and REASONS[record.reason].value,
                 "level": record and record.level,
                 "alarm": record and record.flag,
                 "step_time": record and record.step_time,
                 "health": record and self._health(record),
-                "states": [
-                    self._channel(design.states, i, i)
-                    | {
-                        "value": _number(values[i]),
-                        "valid": self._limits.is_readable(i, values[i]),
-                        "past_limit": self._limits.is_past(i, values[i]),
-                    }
-                    for i in range(n)
-                ],
-                "inputs": [
-                    self._channel(design.inputs, i, n + m + i)
-                    | {
-                        "command": _number(values[n + i]),
-                        "applied": _number(values[n + m + i]),
-                        "command_trend": self._points(n + i),
-                    }
-                    for i in range(m)
-                ],
+                "states": [self._state(i, values[i]) for i in range(len(design.states))],
+                "loads": [self._load(i, values[i]) for i in range(len(design.states), n)],
+                "inputs": [self._input(i, n + i, n + m + i, values) for i in range(m)],
                 "trend_times": [moment - record.time for moment, _, _ in self._trend] if record else [],
                 "counts": dataclasses.asdict(self._tally),
                 "caveats": self._doubts,
@@ -158,37 +173,68 @@ class Board:
                 ],
             }
 
+    def _reading(self, i: int, value: float) -> dict[str, Any]:
+        valid = self._limits.is_readable(i, value)
+        return self._channel(self._design.readings, i, i) | {"value": _number(value), "valid": valid}
+
+    def _state(self, i: int, value: float) -> dict[str, Any]:
+        past_limit = self._record is not None and self._limits.is_past(i, self._record)
+        protect = self._design.protect[i] if self._design.protect else "both"
+        return self._reading(i, value) | {"past_limit": past_limit, "protect": protect}
+
+    def _load(self, i: int, value: float) -> dict[str, Any]:
+        load = self._reading(i, value)
+        return load | {"in_range": load["valid"] and load["lower"] <= value <= load["upper"]}
+
+    def _input(self, i: int, command: int, applied: int, values: Sequence[float]) -> dict[str, Any]:
+        """`command` and `applied` are its columns in `values`."""
+        record = self._record
+        differs = record is not None and record.told == Told.APPLIED and record.control not in WATCHING
+        return self._channel(self._design.inputs, i, applied) | {
+            "command": _number(values[command]),
+            "applied": _number(values[applied]),
+            "decided": record and record.decided[i],
+            "read_back": record.held[i] if record and differs else None,
+            "command_trend": self._points(command),
+        }
+
     def _verdict(self, stale: bool) -> tuple[Severity, str, list[Incident]]:
-        """Green only while tracking, with nothing left unchecked and nothing gone wrong since the start."""
-        record, tally, now = self._record, self._tally, self._watch.standing
+        """Green only while tracking, with the limits promised, nothing left unchecked and no limit ever broken."""
+        record, now = self._record, self._watch.standing
+        shadow = "Shadow: nothing is being guarded. " if self._shadow else ""
         if stale:
             advice = "Watch the plant: only the rig's own timeout protects it. Read the guard's log, and restart it."
-            stuck = Incident("stuck", Severity.DANGER, "What is shown below is old.", advice)
-            return Severity.DANGER, "The guard's loop has stopped reporting", [stuck]
+            stuck = Incident("stuck", Severity.DANGER, "What is shown below is old.", "" if shadow else advice)
+            return Severity.DANGER, f"{shadow}The guard's loop has stopped reporting", [stuck]
         if record is None:
-            return Severity.WARNING, "Waiting for the first sample", []
-        headline = _HEADLINES[mode_of(self._design, REASONS[record.reason])]
-        kinds = {one.kind for one in now}
-        if not record.tripped and "limit" in kinds:
-            headline = "A limit is broken"
-        elif not record.tripped and record.fault and FAULTS[record.fault] != "invalid":
-            headline = "The plant does not agree with the design"
-        past = [
-            f"{what}: {count:,}"
-            for what, count in (
-                ("samples past a limit", tally.samples_past_limit),
-                ("samples past the bound", tally.samples_past_bound),
-                ("trips", tally.trips),
-            )
-            if count
-        ]
-        if past:
-            now = [*now, Incident("past", Severity.WARNING, f"Since the start, {'; '.join(past)}.")]
-        least = Severity.WARNING if self._doubts else Severity.OK
-        return max([least, *(one.severity for one in now)]), headline, now
+            return Severity.WARNING, f"{shadow}Waiting for the first sample", []
+        if past := self._past(record):
+            now = [*now, past]
+        least = Severity.WARNING if self._doubts or record.control != Control.GUARD else Severity.OK
+        return max([least, *(one.severity for one in now)]), self._headline(record, now), now
+
+    def _headline(self, record: Record, now: list[Incident]) -> str:
+        mode, kinds = mode_in(self._design, record), {one.kind for one in now}
+        if mode not in ("tripped", "manual", "shadow"):
+            for kind, headline in _TROUBLES.items():
+                if kind in kinds:
+                    return headline
+        return _HEADLINES[mode]
+
+    def _past(self, record: Record) -> Incident | None:
+        tally = self._tally
+        counts = {
+            "samples past a limit": tally.samples_past_limit,
+            "samples past the bound": tally.samples_past_bound,
+            "trips": tally.trips,
+        }
+        if not (past := [f"{what}: {count:,}" for what, count in counts.items() if count]):
+            return None
+        is_grave = tally.samples_past_limit or record.index_in_run < self._mindful_until
+        return Incident("past", Severity.WARNING if is_grave else Severity.OK, f"Since the start, {'; '.join(past)}.")
 
     def _health(self, record: Record) -> dict[str, Any]:
-        names = self._design.states.names
+        names = self._design.readings.names
         return {
             "ok": not record.fault and not record.tripped,
             "fault": FAULTS[record.fault],

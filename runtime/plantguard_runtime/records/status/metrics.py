@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..incidents import MODES
+from ..modes import MODES, STANDINGS
 from ..recording import FAULTS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 _COUNTERS = {
     "samples": "Samples taken.",
-    "emergency_samples": "Samples whose input was not the controller's command.",
+    "emergency_samples": "Samples whose input was not the controller's command, or in shadow would not have been.",
     "missing_commands": "Samples with a reading and no command.",
     "missing_readings": "Samples with no usable reading.",
     "overruns": "Samples that were missed, or taken late.",
@@ -20,11 +20,17 @@ _COUNTERS = {
     "samples_past_bound": "Steps that broke the disturbance bound.",
     "fault_samples": "Samples with a fault of health, or a trip.",
     "trips": "Trips, with any that was latched before the start.",
+    "samples_not_promised": "Samples in which the limits were not promised.",
+    "samples_not_following": "Samples with an actuator that did not follow its input.",
+    "manual_samples": "Samples in manual.",
 }
 _CHANNEL_GAUGES = (
     ("states", "state", "value", "reading", "The latest reading, in the plant file's unit."),
     ("states", "state", "lower", "state_lower_limit", "The state's min."),
     ("states", "state", "upper", "state_upper_limit", "The state's max."),
+    ("loads", "load", "value", "load", "The latest reading of a load."),
+    ("loads", "load", "in_range", "load_in_range", "1 while the load has a reading within its min and max."),
+    ("inputs", "input", "decided", "decided", "The guard's own input, whether or not it was applied."),
     ("inputs", "input", "command", "command", "The controller's latest command."),
     ("inputs", "input", "applied", "applied", "The input that was applied."),
     ("inputs", "input", "lower", "input_lower_limit", "The input's min."),
@@ -44,12 +50,15 @@ def _family(name: str, about: str, rows: Rows) -> Iterator[str]:
 
 def metrics(status: dict[str, Any]) -> str:
     health = status["health"] or {}
+    standings: Rows = [({"standing": one.key}, one.key == status["standing"]) for one in STANDINGS.values() if one.text]
     families: list[tuple[str, str, Rows]] = [
         ("info", "The design.", [({"name": status["name"], "policy": status["policy"]}, 1)]),
         ("live", "1 while the loop reports its samples.", [({}, status["live"])]),
         ("sample_age_seconds", "Since the loop last reported.", [({}, status["age"])]),
         ("step_seconds", "The guard's latest step.", [({}, status["step_time"])]),
         ("mode", "1 for the present mode.", [({"mode": mode}, mode == status["mode"]) for mode in MODES]),
+        ("promised", "1 while the limits are promised.", [({}, status["promised"])]),
+        ("standing", "1 for the present reason why they are not.", standings),
         ("health_ok", "1 while the plant agrees with the design.", [({}, health.get("ok"))]),
         ("fault", "1 for the present fault.", [({"fault": name}, name == health.get("fault")) for name in FAULTS[1:]]),
         ("tripped", "1 while a trip is latched.", [({}, health.get("tripped"))]),

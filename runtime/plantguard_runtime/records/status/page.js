@@ -4,7 +4,13 @@
 const REFRESH = 500; // milliseconds: about as fast as a person reads a changing figure
 const PATIENCE = 3000; // milliseconds without an answer before the page says so
 const GRAVE_COUNTS = ["samples_past_limit", "samples_past_bound", "trips"];
-const FAULTS = { misfit: "model does not fit", overdue: "recovery overdue", invalid: "invalid reading" };
+const FAULTS = {
+  misfit: "model does not fit",
+  overdue: "recovery overdue",
+  invalid: "invalid reading",
+  load: "load out of range or unread",
+  drift: "drifting from its logs",
+};
 const byId = (id) => document.getElementById(id);
 
 function element(tag, className, ...children) {
@@ -67,17 +73,32 @@ function card(channel, times, value, remark, tone) {
 function stateCard(state, times) {
   const { value, lower, upper } = state;
   if (!state.valid) return card(state, times, value, value === null ? "no reading" : "not a valid reading", "danger");
-  const [side, room] = upper - value < value - lower ? ["max", upper - value] : ["min", value - lower];
-  const remark = `${figure(Math.abs(room), state)} ${state.past_limit ? "PAST" : "from"} its ${side}`;
-  return card(state, times, value, remark, state.past_limit ? "danger" : "");
+  const rooms = [["max", upper - value], ["min", value - lower]].filter(([end]) => ["both", end].includes(state.protect));
+  const [side, room] = rooms.sort((one, other) => one[1] - other[1])[0];
+  const relation = state.past_limit ? "PAST" : room >= 0 ? "from" : side === "min" ? "below" : "above";
+  return card(state, times, value, `${figure(Math.abs(room), state)} ${relation} its ${side}`, state.past_limit ? "danger" : "");
 }
 
-function inputCard(input, times) {
-  const { command, applied } = input;
-  const same = command !== null && figure(command, input) === figure(applied, input);
-  const remark = command === null ? "no command" : same ? "as commanded" : `the command was ${figure(command, input)}`;
-  return card(input, times, applied, remark, same ? "" : "warning");
+function loadCard(load, times) {
+  const remark = load.value === null ? "no reading" : !load.valid ? "not a valid reading" : load.in_range ? "within its range" : "OUTSIDE its range";
+  return card(load, times, load.value, remark, load.in_range ? "" : "danger");
 }
+
+function inputRemark(input, { mode, changed, standing }) {
+  const { command, applied, decided, read_back } = input;
+  const same = (one, other) => figure(one, input) === figure(other, input);
+  if (mode === "manual") return [applied === null ? "in manual, and not read back" : "in manual", "warning"];
+  if (mode === "shadow") {
+    if (applied === null) return ["not read back", "warning"];
+    return changed && !same(decided, applied) ? [`the guard would give ${figure(decided, input)}`, "warning"] : ["the guard would pass it", ""];
+  }
+  if (standing === "not_following" && read_back !== null && !same(read_back, applied)) return [`the actuator is at ${figure(read_back, input)}`, "danger"];
+  if (command === null) return ["no command", "warning"];
+  if (mode === "handover") return ["on its way to the command", "warning"];
+  return same(command, applied) ? ["as commanded", ""] : [`the command was ${figure(command, input)}`, "warning"];
+}
+
+const inputCard = (input, status) => card(input, status.trend_times, input.applied, ...inputRemark(input, status));
 
 function incident(one) {
   const again = one.count > 1 ? [element("p", "quiet", `${one.count.toLocaleString("en")} times since ${one.first.slice(11, 19)}`)] : [];
@@ -93,15 +114,16 @@ function showVerdict(severity, headline, now, live) {
   fill("now", now.flatMap(told));
 }
 
-function summary({ mode, health, alarm, policy, inputs, states }) {
+function summary({ mode, health, alarm, policy, inputs, states, promised, standing }) {
   if (!health) return [];
   const unread = states.some((state) => !state.valid);
   const heard = inputs.some((input) => input.command !== null);
   const fit = health.ok ? (unread ? "unknown: no reading" : "agrees with the design") : (FAULTS[health.fault] ?? "tripped earlier");
   return [
     tile("Mode", mode),
+    tile("Limits", promised ? "promised" : `not promised: ${standing.replaceAll("_", " ")}`, promised ? "" : "warning"),
     tile("Plant's health", health.state ? `${fit}: ${health.state}` : fit, health.ok && !unread ? "" : "danger"),
-    tile("Controller", alarm ? "detector alarm" : heard ? "answering" : unread ? "not asked" : "no command", alarm || !heard ? "warning" : ""),
+    tile("Controller", ["shadow", "manual"].includes(mode) ? "not used" : alarm ? "detector alarm" : heard ? "answering" : unread ? "not asked" : "no command", alarm || !heard ? "warning" : ""),
     tile("Policy", policy),
   ];
 }
@@ -114,10 +136,13 @@ function show(status) {
   fill("caveats", status.caveats.map((text) => element("p", "", text)));
   fill("summary", summary(status));
   fill("states", status.states.map((state) => stateCard(state, status.trend_times)));
-  fill("inputs", status.inputs.map((input) => inputCard(input, status.trend_times)));
+  fill("inputs", status.inputs.map((input) => inputCard(input, status)));
+  byId("measured").hidden = !status.loads.length;
+  fill("loads", status.loads.map((load) => loadCard(load, status.trend_times)));
   fill("incidents", status.incidents.length ? status.incidents.map(incident) : [element("li", "quiet", "None yet.")]);
+  const changes = status.mode === "shadow" ? "inputs it would have changed" : "commands changed";
   const counted = ([name, count]) =>
-    tile(name.replaceAll("_", " "), count.toLocaleString("en"), count && GRAVE_COUNTS.includes(name) ? "danger" : "");
+    tile(name === "emergency_samples" ? changes : name.replaceAll("_", " "), count.toLocaleString("en"), count && GRAVE_COUNTS.includes(name) ? "danger" : "");
   fill("counts", [tile("started", timeOfDay(status.started)), ...Object.entries(status.counts).map(counted)]);
 }
 

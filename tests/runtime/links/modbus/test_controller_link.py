@@ -152,3 +152,28 @@ def test_a_port_in_use_does_not_stop_the_guard_and_is_taken_when_it_is_free():
         wait_for(lambda: link.drain() or link._process, "the server")
         with contextlib.closing(LibmodbusClient(link.address[1])) as client:
             assert client.read(10, 1) == [100]
+
+
+def test_the_status_registers_show_the_promise_and_the_applied_inputs_and_take_no_write(pair):
+    pair.link.show(0, 1, True, [25.5, 40.0])
+    assert pair.client.read(9000, 7) == [1, 0, 1, 1, 2550, 0xFFFF, 25536]
+    pair.link.show(100, 10, True, [math.nan, 40.0])
+    assert pair.client.read(9000, 4) == [0, 100, 10, 1]
+    assert (pair.client.read(9004, 1), pair.client.refusal) == (None, NO_TARGET)
+    for address in range(9000, 9005):
+        assert (pair.client.write(address, 0), pair.client.refusal) == (None, ILLEGAL_ADDRESS)
+
+
+def test_an_old_promise_is_not_served():
+    with contextlib.ExitStack() as stack:
+        pair = Pair(stack, period=0.01)
+        pair.link.show(0, 0, False, [0.0, 0.0])
+        wait_for(lambda: pair.client.read(9000, 1) is None and pair.client.refusal == NO_TARGET, "it to grow old")
+
+
+def test_the_status_registers_never_cover_a_channel(tmp_path):
+    (tmp_path / "map.toml").write_text(f"status_address = 8\n{MAP.read_text()}")
+    with contextlib.closing(ModbusLink("127.0.0.1:0", tmp_path / "map.toml", spec())) as link:
+        assert "do not fit at 8" in link.take_warnings()[0]
+        with contextlib.closing(LibmodbusClient(link.address[1])) as client:
+            assert client.read(10, 1) == [100]
