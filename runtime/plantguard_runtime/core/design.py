@@ -25,7 +25,7 @@ from .parts import Evidence as Evidence
 from .parts import History as History
 from .parts import Level as Level
 from .parts import ModelSet as ModelSet
-from .parts import Motion, motions
+from .parts import Motion, motions, nearest
 from .parts import Plans as Plans
 from .parts import Polytope as Polytope
 from .parts import box as box
@@ -195,11 +195,17 @@ class Design(ReleasedFields):
 
     def input_for(self, scaled: Array) -> Array:
         """An input that was chosen, in the user's units, and free of the rounding of that change."""
-        u = np.minimum(np.maximum(self.inputs.unscaled(scaled), self.inputs.lower), self.inputs.upper)
-        for i, actuator in enumerate(self.actuators):
-            if actuator.values:
-                u[i] = actuator.values[int(np.abs(np.array(actuator.values) - u[i]).argmin())]
-        return u
+        u = []
+        for value, (lower, upper, operating, scale, values) in zip(scaled.tolist(), self._input_table, strict=True):
+            value = min(max(operating + value * scale, lower), upper)
+            u.append(nearest(values, value) if values else value)
+        return np.array(u)
+
+    @cached_property
+    def _input_table(self) -> list[tuple[float, float, float, float, tuple[float, ...]]]:
+        inputs, actuators = self.inputs, self.actuators or (Actuator(),) * len(self.inputs)
+        columns = (column.tolist() for column in (inputs.lower, inputs.upper, inputs.operating, inputs.scale))
+        return list(zip(*columns, (actuator.values for actuator in actuators), strict=True))
 
     def _with_loads(self, x: ArrayLike) -> Array:
         """Loads that are left out stand in the middle of their ranges."""

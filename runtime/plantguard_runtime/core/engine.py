@@ -10,7 +10,7 @@ from .design import Array, Design
 from .health import Fault, Health, Monitor
 from .memory import Memory
 from .tolerances import SLACK
-from .vectors import Port, Sensors, as_vector, is_finite, plausible, without_rounding
+from .vectors import Membership, Port, Sensors, as_vector, is_finite, plausible, without_rounding
 
 COAST = {"park": 0, "filter": 3}  # the paper has none; at 5% loss, four in a row go once in 160,000 samples
 
@@ -29,7 +29,7 @@ class Vetter:
 
     def __init__(self, design: Design, buffer: Array) -> None:
         self._inputs, self._u = design.inputs, buffer
-        self._cuts = design.input_cuts if len(design.input_cuts.h) else None
+        self._cuts = Membership(*design.input_cuts) if len(design.input_cuts.h) else None
         self.port = Port(buffer, design.inputs, design.inputs.lower, design.inputs.upper)
 
     def load(self, command: Array) -> Array | None:
@@ -39,7 +39,7 @@ class Vetter:
             if clipped is None:
                 return None
             self.port.load(command := clipped)
-        return command if self._cuts is None or (self._cuts.H @ self._u <= self._cuts.h).all() else None
+        return command if self._cuts is None or self._cuts.holds(self._u) else None
 
 
 def objection(command: Array | None) -> Reason:

@@ -39,6 +39,7 @@ class Memory:
     def __init__(self, design: Design) -> None:
         self._design, self._layout, self._centre = design, design.layout, design.model.centre
         self.z, self._x, self.u = new_point(design)
+        self._past = self.z[self._layout.memory]
         self.remembers = self._layout.size > self._layout.states
         self._keeps_error = self.remembers or design.policy == "filter"
         self.reading = np.zeros(len(self._x)) if self._keeps_error else self._x
@@ -121,15 +122,25 @@ class Memory:
     def advance(self) -> None:
         if self._keeps_error:
             np.subtract(self.reading, self._centre.dot(self.z, self.error), self.error)
-            if self.remembers or self.fresh:
+            if self.fresh or self._second or self._guessed:
                 self.z[:] = self.next_point(self.reading)
             else:
-                self._x[:] = self.reading
+                self._shift()
             self._second = self.fresh and self._layout.lags > 1
             if self._second:
                 self._assumed[:] = self.u
         if self._untrue or not self.complete:
             self._count_down()
+
+    def _shift(self) -> None:
+        """What `next_point` gives in an ordinary sample, in place."""
+        if self.remembers:
+            self._past[:] = self.z[self._sources]
+            if self._layout.errors:
+                self.z[self._layout.error] = self.error
+            if self._layout.loads:
+                self.z[self._layout.load] = self.load
+        self._x[:] = self.reading
 
     def _count_down(self) -> None:
         if self.complete:

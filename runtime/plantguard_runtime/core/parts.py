@@ -65,6 +65,10 @@ class Motion(NamedTuple):
     slew: float  # infinite if there is none
 
 
+def nearest(values: tuple[float, ...], wish: float) -> float:
+    return min(values, key=lambda value: abs(value - wish))
+
+
 def motions(actuators: tuple[Actuator, ...], inputs: Channels, sample_time: float) -> tuple[Motion, ...]:
     found = []
     for i, (values, dwell, slew) in enumerate(actuators or (Actuator(),) * len(inputs)):

@@ -103,6 +103,18 @@ class Port:
         return True
 
 
+class Membership:
+    """Whether a point lies in a polytope. Searching bytes is quicker than any NumPy reduction. NaN is outside."""
+
+    def __init__(self, H: Array, h: Array) -> None:
+        self._H, self._h, self._values, self._bytes = H, h, np.zeros(len(h)), bytearray(len(h))
+        self._passes = np.frombuffer(self._bytes, np.bool_)
+
+    def holds(self, point: Array) -> bool:
+        np.less_equal(self._H.dot(point, self._values), self._h, self._passes)
+        return 0 not in self._bytes
+
+
 class Sensors:
     """Writes a reading, which is the states and then the loads, into two buffers. An unread load keeps its value."""
 

@@ -6,14 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..parts import Array, Motion, Plans
+from ..parts import Array, Motion, Plans, nearest
 from ..tolerances import ROUNDING
 from .planner import Found, Planner
 from .rows import FREE, StepRows
-
-
-def _nearest(values: tuple[float, ...], wish: float) -> float:
-    return min(values, key=lambda value: abs(value - wish))
 
 
 class Actuators:
@@ -35,8 +31,8 @@ class Actuators:
     def take(self, u: Array, samples: int = 1) -> None:
         """The plant has had u for this many samples."""
         for i, (values, dwell, slew) in enumerate(self._motions):
-            now = _nearest(values, u[i]) if values else min(max(u[i], self._range[0][i]), self._range[1][i])
-            if values and (self.last is None or now != _nearest(values, self.last[i])):
+            now = nearest(values, u[i]) if values else min(max(u[i], self._range[0][i]), self._range[1][i])
+            if values and (self.last is None or now != nearest(values, self.last[i])):
                 self.waits[i] = dwell
             self.waits[i] = max(self.waits[i] - samples, 0)
             move = 0.0 if self.waits[i] else slew
@@ -68,7 +64,7 @@ class Actuators:
         """The input nearest u that the actuators can take."""
         u = np.minimum(np.maximum(u, self.lower), self.upper)
         for i in self.switched:
-            u[i] = _nearest(self._motions[i].values, u[i])
+            u[i] = nearest(self._motions[i].values, u[i])
         return u
 
     def modulate(self, wish: Array) -> None:
@@ -76,12 +72,12 @@ class Actuators:
         for i in self.switched:
             values, dwell, _ = self._motions[i]
             wanted = min(max(wish[i], values[0]), values[-1])
-            wish[i] = min(max(_nearest(values, wanted + self._owed[i] / dwell), self.lower[i]), self.upper[i])
+            wish[i] = min(max(nearest(values, wanted + self._owed[i] / dwell), self.lower[i]), self.upper[i])
             self._owed[i] = min(max(self._owed[i] + wanted - wish[i], -self._plans.debts[i]), self._plans.debts[i])
 
     def _wait_after(self, i: int, value: float) -> int:
         values, dwell, _ = self._motions[i]
-        changes = self.last is None or value != _nearest(values, self.last[i])
+        changes = self.last is None or value != nearest(values, self.last[i])
         return dwell - 1 if changes else max(self.waits[i] - 1, 0)
 
     def _spare_debt(self, i: int, wait: int) -> float:
@@ -132,7 +128,7 @@ class Actuators:
 
     def _follow(self, planner: Planner, asked: Array) -> Found:
         values = tuple(
-            self.lower[i] if self.waits[i] else _nearest(motion.values, asked[i] + planner.plan[j] / motion.dwell)
+            self.lower[i] if self.waits[i] else nearest(motion.values, asked[i] + planner.plan[j] / motion.dwell)
             for j, (i, motion) in enumerate((i, self._motions[i]) for i in self.switched)
         )
         planner.follow()

@@ -8,7 +8,7 @@ from ..decision import NO_LEVEL, Decision, Reason
 from ..design import Array, Design, Plans
 from ..engine import objection
 from ..tolerances import ROUNDING
-from ..vectors import as_flag, as_vector, is_finite
+from ..vectors import Membership, as_flag, as_vector, is_finite
 from .best_effort import BestEffort
 from .calm import Calm
 from .holding import CHANGED, Holder
@@ -20,6 +20,7 @@ FADING = 0.9  # while no plan is good, the kept one fades by this much each samp
 STEADY = 0.06  # half-ranges: a controller at its set-point stays this near to the resting input
 CAUTION = 0.2  # of the way to the operating point: where a plant near a limit waits for its history
 NEVER = 2**31 - 1  # samples
+_NOT_IDLE = (Reason.ACCEPTED, Reason.STARTING)
 
 
 def samples_before_parking(design: Design) -> int:
@@ -36,6 +37,7 @@ class FilterEngine(ObservingEngine):
         self._best_effort = BestEffort(design, plans, self._holder.home)
         self._calm, self._past = Calm(len(design.inputs)), self._z[design.layout.memory]
         self._last, self._before = self._u.copy(), self._u.copy()  # the last two inputs
+        self._limits = Membership(*design.memory_limits)
         self._failsafe = design.inputs.scaled(design.failsafe)
         self._smooths = design.calm and not self._actuators.switched
         self.reset(False)
@@ -51,11 +53,6 @@ class FilterEngine(ObservingEngine):
         super()._interrupt()
         self._holding = False
         self._calm.leaning = 0
-
-    def _within_limits(self, z: Array) -> bool:
-        H, h = self._design.memory_limits
-        excess = H.dot(z[: len(self._past)]) - h
-        return bool(excess[excess.argmax()] <= 0.0)
 
     def _source(self, u: object, flag: object, within: bool) -> tuple[Reason, Array | None]:
         """The command to vet, if there is one, and the reason to give if it passes."""
@@ -115,10 +112,10 @@ class FilterEngine(ObservingEngine):
         self._resumed &= not self._cautious
 
     def _decide(self, u: object, flag: object) -> Decision:
-        within = self._within_limits(self._z)
+        within = self._limits.holds(self._past)
         reason, command = self._source(u, flag, within)
-        self._idle = 0 if reason in (Reason.ACCEPTED, Reason.STARTING) else min(self._idle + 1, NEVER)
-        if reason != Reason.STARTING:
+        self._idle = 0 if reason in _NOT_IDLE else min(self._idle + 1, NEVER)
+        if (self._resumed or self._cautious) and reason != Reason.STARTING:
             self._resumed = self._cautious = False
         self._last, self._before = self._before, self._last
         self._last[:] = self._u
@@ -132,15 +129,15 @@ class FilterEngine(ObservingEngine):
         found = Found.NOTHING
         if within and not self._load.beyond:
             found = self._actuators.search(self._planner, self._z, allowed is not None)
-        if found is Found.THAT_INPUT and allowed is not None:
-            self._waivers.end()
+        if allowed is not None and found is Found.THAT_INPUT:
+            self._waivers.starting_up = False
             if self._calm.leaning:
                 self._calm.let_pass(self._last)
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, reason, 0)
         self._asked = None if command is None else command.tolist()
         if found is Found.NOTHING or self._serves_no_limit(allowed):
             return self._do_best(reason, allowed)
-        self._waivers.end()
+        self._waivers.starting_up = False
         self._resumed = self._resumed and bool(np.abs(self._planner.input - self._u).max() <= CHANGED)
         if self._holding:
             self._holder.give_way(self._u, self._planner.input)
@@ -188,7 +185,7 @@ class FilterEngine(ObservingEngine):
     def _is_safe(self, z: Array) -> bool:
         actuators = self._actuators if self._decision is None else self._actuators.after(self._u)
         self._trial_planner.plan[:] = self._planner.plan
-        if not self._within_limits(z) or not actuators.allow(z[self._design.layout.input]):
+        if not self._limits.holds(z[self._design.layout.memory]) or not actuators.allow(z[self._design.layout.input]):
             return False
         return actuators.search(self._trial_planner, z, exact=True) is Found.THAT_INPUT
 

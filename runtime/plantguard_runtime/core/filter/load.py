@@ -79,21 +79,28 @@ class Load:
     def update(self, errors: list[float], readings: list[float]) -> None:
         for i, (bound, whole, still) in enumerate(self._table):
             error, before, slow = errors[i], self.quick[i], self.slow[i]
-            likely = error if -bound <= error <= bound else min(max(error, -bound - whole), bound + whole)
-            self.quick[i] = before + QUICK * (likely - before)
-            if self._agreeing[i] or abs(error) > bound:
-                self._weigh(i, error, bound)
-                if self._agreeing[i] < AGREEING and abs(error) > bound:  # the hold does not chase a jump
-                    likely = slow
-            lags = abs(before - slow) > bound and (self._agreeing[i] == AGREEING or abs(slow) > bound)
-            self.slow[i] = slow + (QUICK if lags else SLOW) * (likely - slow)
+            if -bound <= error <= bound and not self._agreeing[i] and -bound <= slow <= bound:  # as in most samples
+                quick = self.quick[i] = before + QUICK * (error - before)
+                self.slow[i] = slow + SLOW * (error - slow)
+            else:
+                quick = self._follow_load(i, error, bound, whole)
             self._errors[i], moved = error, readings[i] - self._anchors[i]
-            if abs(moved) > still:
+            if not -still <= moved <= still:
                 self._anchors[i], self._anchored[i] = readings[i], before
                 if self.unanswered and (self.answers[i] == Answer.STUCK or moved * self._leads[i] <= 0):
                     self.set_answer(i, Answer.FOLLOWS)
-            elif abs(self.quick[i] - self._anchored[i]) > 2 * bound + UNANSWERED * whole and not self.answers[i]:
+            elif abs(quick - self._anchored[i]) > 2 * bound + UNANSWERED * whole and not self.answers[i]:
                 self.set_answer(i, Answer.STUCK)
+
+    def _follow_load(self, i: int, error: float, bound: float, whole: float) -> float:
+        before, slow, likely = self.quick[i], self.slow[i], min(max(error, -bound - whole), bound + whole)
+        self.quick[i] = before + QUICK * (likely - before)
+        self._weigh(i, error, bound)
+        agreed = self._agreeing[i] == AGREEING
+        if agreed or abs(error) <= bound:  # the hold does not chase a jump
+            lags = abs(before - slow) > bound and (agreed or abs(slow) > bound)
+            self.slow[i] = slow + (QUICK if lags else SLOW) * (likely - slow)
+        return self.quick[i]
 
     def _weigh(self, i: int, error: float, bound: float) -> None:
         """Count the errors in a row that are past the bound and alike. Enough stand while their average is past it."""

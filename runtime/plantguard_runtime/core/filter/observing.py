@@ -120,6 +120,8 @@ class ObservingEngine(Engine):
     def _watch_errors(self, misfit: bool) -> None:
         alarm, error = self._alarm, self._memory.error
         self._load.update(error.tolist(), self._x.tolist())
+        if not (misfit or self._explained or self._design.sums):  # an alarm that stands is always explained
+            return
         alarm.update(error, misfit)
         self._explained -= self._explained > 0
         if alarm.standing or alarm.drifting or alarm.drift > NEARLY:

@@ -1,5 +1,6 @@
 """Find the good input nearest a wanted one. DAQP proposes and arithmetic decides."""
 
+import operator
 from enum import Enum
 from typing import Any
 
@@ -46,10 +47,14 @@ class Planner:
         self.input = self._z[rows.layout.input]
         self.lower, self.upper = rows.input_lower.copy(), rows.input_upper.copy()  # the input's bounds, in this sample
         self._values, self._excess = np.zeros((2, len(rows.radii)))
+        self._bytes = bytearray(len(rows.radii))  # searching bytes is quicker than any NumPy reduction
+        self._passes = np.frombuffer(self._bytes, np.bool_)
         # A row that nothing can move gets bounds that never bind.
         self._scales = np.divide(1.0, rows.lengths, out=np.zeros(len(rows.lengths)), where=rows.lengths > 0)
         self._aims = np.where(rows.lengths > 0, (rows.radii - AIM) * self._scales, 1.0)
+        self._negative_aims = -self._aims
         self._upper, self._lower = np.zeros((2, m + len(rows.radii)))
+        self._on_input, self._on_rows = (self._upper[:m], self._lower[:m]), (self._upper[m:], self._lower[m:])
         self._solver, self._cold = solver(rows.normals, m), np.zeros(len(self._upper), np.intc)
         self.plan = np.zeros(size)
 
@@ -59,9 +64,8 @@ class Planner:
 
     def holds(self) -> bool:
         """The check. The caller keeps the input within its own bounds."""
-        excess = np.abs(self._matrix.dot(self._point, self._values), self._excess)
-        excess -= self._rows.radii
-        return bool(excess[excess.argmax()] <= 0.0 and self.next_plan.dot(self.next_plan) <= PLAN_RADIUS**2)
+        np.less_equal(np.abs(self._matrix.dot(self._point, self._values), self._excess), self._rows.radii, self._passes)
+        return 0 not in self._bytes and bool(self.next_plan.dot(self.next_plan) <= PLAN_RADIUS**2)
 
     def _clip(self) -> None:
         np.minimum(np.maximum(self.input, self.lower, out=self.input), self.upper, out=self.input)
@@ -69,11 +73,11 @@ class Planner:
     def _propose(self) -> bool:
         """Move the point, whose values `_holds` has just found, to the solver's answer."""
         rows, m = self._rows, len(self.input)
-        np.subtract(self.upper, self.input, self._upper[:m])
-        np.subtract(self.lower, self.input, self._lower[:m])
+        np.subtract(self.upper, self.input, self._on_input[0])
+        np.subtract(self.lower, self.input, self._on_input[1])
         offsets = np.multiply(self._values, self._scales, self._excess)
-        np.subtract(self._aims, offsets, self._upper[m:])
-        np.negative(np.add(self._aims, offsets, offsets), self._lower[m:])
+        np.subtract(self._aims, offsets, self._on_rows[0])
+        np.subtract(self._negative_aims, offsets, self._on_rows[1])
         self._solver.update(bupper=self._upper, blower=self._lower)
         d, _, status, _ = self._solver.solve()
         if status < 1 or not d.dot(d) < PLAN_RADIUS**4:
@@ -84,11 +88,12 @@ class Planner:
         self._clip()
         return True
 
-    def _try_exactly(self, wanted: Array) -> bool:
+    def _try_exactly(self, wanted: list[float]) -> bool:
         """Whether some plan makes the wanted input good. If not, the point is left at the last answer."""
         near = NEAR
         for _ in range(ROUNDS):
-            gap, answer = float(np.abs(self.input - wanted).max()), self.input.copy()
+            answer = self.input.tolist()
+            gap = max(map(abs, map(operator.sub, answer, wanted)))
             if gap > near:
                 return False
             self.input[:], near = wanted, gap / 2
@@ -108,7 +113,7 @@ class Planner:
         """Look for a good input near the point's, which may be any if `exact` is false, and else within its bounds."""
         if self.holds() and exact:
             return Found.THAT_INPUT
-        wanted = self.input.copy()
+        wanted = self.input.tolist()
         if not self._propose():
             return Found.NOTHING
         if exact and self._try_exactly(wanted):

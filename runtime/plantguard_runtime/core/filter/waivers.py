@@ -48,16 +48,9 @@ class Waivers:
         self._beyond = (self._H @ x > self._well_inside) & (self._toward > 0)
         self.starting_up = bool((self._beyond & (self._H @ x > self._h)).any())
 
-    def end(self) -> None:
-        """The plant has a plan."""
-        self.starting_up = False
-
-    def _past_open_end(self, x: Array) -> bool:
-        return self.any_open and bool((self._open & (self._H @ x > self._stated)).any())
-
     def leave_alone(self, x: Array) -> bool:
         """Whether the plant is where nobody asked for it to be held, or for its model to fit."""
-        return self.starting_up or self._past_open_end(x)
+        return self.starting_up or (self.any_open and bool((self._open & (self._H @ x > self._stated)).any()))
 
     def serves_no_limit(self, change: Array) -> bool:
         """Whether a change of the input takes the plant away from no limit but those that are not protected."""
