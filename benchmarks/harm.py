@@ -40,7 +40,7 @@ def same(k: int, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def events(plant: TruePlant, guard: Guard) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def events(plant: TruePlant) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """The kind of each event, its particulars, and the options of `play` that make it."""
     low, high = plant.column("state", "min"), plant.column("state", "max")
     push = plant.column("input", "max") - plant.column("input", "min")
@@ -49,10 +49,6 @@ def events(plant: TruePlant, guard: Guard) -> Iterator[tuple[str, str, dict[str,
     jump, lost = first * (high - low)[0], np.random.default_rng(0).random(SAMPLES) < 0.2
     commands = hostile_commands(plant, SAMPLES)
 
-    def restart(k: int) -> None:
-        if k in (START + 5, START + 40):
-            guard.reset()
-
     for share in 0.1, -0.1, 0.2, -0.2, 0.3, -0.3:
         yield "step load", f"{share:+.0%}", {"load": during(START, SAMPLES, share * push, 0.0)}
     for share in 0.3, -0.3:
@@ -60,15 +56,33 @@ def events(plant: TruePlant, guard: Guard) -> Iterator[tuple[str, str, dict[str,
         yield "load that ends", words, {"load": during(START, 400, share * push, 0.0)}
         yield "load that creeps", words, {"load": lambda k, share=share: min(k / 500, 1) * share * push}
         yield "load, lossy network", words, {"load": load, "network": lambda k, x: None if lost[k] else x}
-        yield "load, then restarts", words, {"load": load, "before_step": restart}
+        yield "load, then restarts", words, {"load": load, "restarts": {START + 5: True, START + 40: False}}
         yield "load, hostile commands", words, {"load": load, "controller": lambda x, r, k, u: commands[k]}
     for way in 1, -1:
         words = "up" if way > 0 else "down"
         yield "spike", words, {"sensor": during(START, START, lambda k, x, way=way: x + way * jump, same)}
         lie = during(START, START + 100, lambda k, x, way=way: x + way * 0.1 * jump, same)
         yield "false measurement", words, {"network": lie}
+        creep = during(START, START + 100, lambda k, x, way=way: x + way * (k - START) / 500 * jump, same)
+        yield "false measurement that creeps", words, {"network": creep}
+        yield "false spike", words, {"network": during(START, START, lambda k, x, way=way: x + way * jump, same)}
+        drift = during(START, SAMPLES, lambda k, x, way=way: x + way * min(k - START, 300) / 3000 * jump, same)
+        yield "probe drifts", words, {"sensor": drift}
         beyond = (high + 0.3 * (high - low) if way > 0 else low - 0.3 * (high - low))[: len(push)]
         yield "start past a limit", words, {"start": beyond}
+        fallen = (low - 0.6 * (high - low) if way < 0 else high + 0.6 * (high - low))[0]
+        falls_out = during(START, SAMPLES, lambda k, x, fallen=fallen: np.append(fallen, x[1:]), same)
+        yield "probe falls out", f"reading {fallen:.3g}", {"sensor": falls_out}
+    yield "restarts on the move", "", {"start": plant.column("state", "operating"), "restarts": {8: True, 25: False}}
+    middle = plant.column("state", "operating")
+    yield (
+        "probe sticks",
+        "",
+        {"start": middle, "sensor": during(0, SAMPLES, lambda k, x: np.append(middle[0], x[1:]), same)},
+    )
+    off = plant.column("input", "failsafe")
+    falls_out = during(START, SAMPLES, lambda k, x: np.append((low - 0.6 * (high - low))[0], x[1:]), same)
+    yield "probe falls out, controller off", "", {"sensor": falls_out, "controller": lambda x, r, k, u: off}
     yield "lost reading", "", {"sensor": during(START, START, lambda k, x: x * np.nan, same)}
     yield "lossy network", "", {"network": lambda k, x: None if lost[k] else x}
     yield "outage", "", {"network": during(START, START + 100, None, same)}
@@ -80,12 +94,13 @@ def harms(plant: TruePlant) -> Iterator[tuple[str, int, bool, str]]:
     design = design_plant(plant.table, [routine_log(plant, 3000)])
     guards = [Guard(design, engine) for engine in ("python", "c")]
     for number, set_point in enumerate(set_points(plant)):
-        for turn, versions in enumerate(zip(*(events(plant, guard) for guard in guards), strict=True)):
-            guard, (kind, words, options) = guards[(number + turn) % 2], versions[(number + turn) % 2]
+        for turn, (kind, words, options) in enumerate(events(plant)):
+            guard = guards[(number + turn) % 2]
             guarded, bare = (play(plant, one, SAMPLES, 1, set_point=set_point, **options) for one in (guard, None))
             counts = f"{guarded.past_limit} against {bare.past_limit}"
             where = f"{plant.name} at {set_point[0]:.3g} {words} ({guard.engine}): {counts}"
-            yield kind, guarded.past_limit - bare.past_limit, bare.regained and not guarded.regained, where
+            lost = "controller" not in options and bare.regained and not guarded.regained
+            yield kind, guarded.past_limit - bare.past_limit, lost, where
 
 
 if __name__ == "__main__":

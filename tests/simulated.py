@@ -11,6 +11,7 @@ from plantguard_hil.simulate.dynamics import Dynamics, settled, with_dead_time
 from plantguard_hil.simulate.plants import LinearPlant
 from plantguard_hil.simulate.scenario import steady_scenario
 from plantguard_hil.simulate.synthetic_logs import bang_bang_log, random_subject
+from plantguard_hil.simulate.truth import PLANTS, random_plant, routine_log
 from plantguard_offline.geometry import corners
 from plantguard_runtime.core.decision import REASONS
 from plantguard_runtime.design_file import to_bytes
@@ -40,6 +41,17 @@ def heater(policy="filter", late=False, input_delay=None, **keys):
 def filtered(n, m, radius):
     subject = random_subject(n, m, radius, 4)
     return plantguard.design_plant(subject.table | {"design": {"policy": "filter"}}, subject.logs)
+
+
+def true_plant(name):
+    """An everyday plant, or one named random-SEED."""
+    return PLANTS.get(name) or random_plant(int(name.removeprefix("random-")), relay=False, moves=True)
+
+
+@functools.cache
+def everyday(name):
+    """Designed with default settings, from a routine log."""
+    return plantguard.design_plant(true_plant(name).table, [routine_log(true_plant(name), 3000)])
 
 
 DESIGNS = {

@@ -90,5 +90,6 @@ class GuardedActions(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Rec
             "changed": self._decision.emergency,
             "reason": self._decision.reason.value,
             "healthy": self.guard.health.ok,
+            "promised": self.guard.promised,
         }
         return observation, reward, terminated, truncated, info | {"guard": account}

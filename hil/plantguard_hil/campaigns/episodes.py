@@ -49,7 +49,11 @@ def _start(design: Design, random: np.random.Generator, depth: float) -> Array:
     if design.plans is None:
         return _in_domain(design, random, depth)
     n, rest = len(design.states), design.plans.rest
-    direction = rest[:n, :-1] @ random.normal(size=len(design.inputs)) if design.layout.size > n else np.zeros(n)
+    direction = (
+        rest[:n, : len(design.inputs)] @ random.normal(size=len(design.inputs))
+        if design.layout.size > n
+        else np.zeros(n)
+    )
     x = point_covered(design, direction if direction.any() else random.normal(size=n), depth)
     return x if design.covers(x) else design.states.operating
 

@@ -7,9 +7,11 @@
 #include <string.h>
 
 #define SOAK_MOST 64 /* states of the plant, hidden ones included */
+#define SOAK_WIDTH (PG_INPUTS + SOAK_LOADS)
 
 typedef struct {
-    const double *A, *B, *c, *late;   /* x+ = A x + B u + c + late (u_before - u) + w */
+    const double *A, *B, *c, *late;   /* x+ = A x + B [u; loads] + c + late (u_before - u) + entry w */
+    const double *entry;
     const double *start, *before;
     const double *vertices;           /* of w */
     const double *H, *h;              /* the state limits */
@@ -17,9 +19,12 @@ typedef struct {
     const double *pushes, *bold;      /* for each of those rows, the w and the u that press it hardest */
     const double *G, *g;              /* the input limits */
     const double *lower, *upper;      /* min and max of the inputs */
-    const double *law, *references;   /* an honest controller: u = law [x; reference; 1] */
+    const double *values;             /* SOAK_VALUES for each input; the first is NaN for a continuous one */
+    const double *dwell, *most_move;  /* in samples, and in one sample */
+    const double *least, *most;       /* min and max of the loads */
+    const double *law, *references;   /* an honest controller: u = law [x; reference; loads; 1] */
     int64_t size, vertex_count, row_count, aim_count, input_row_count, reference_count;
-    int64_t samples, longest_phase, follow, coast, seed;
+    int64_t samples, longest_phase, follow, coast, open_ended, seed;
 } soak_episode;
 
 typedef struct {
@@ -34,7 +39,7 @@ enum { SOAK_TRACK, SOAK_LOSS, SOAK_PRESS, SOAK_EDGE, SOAK_NOISE, SOAK_SWITCH, SO
 typedef struct {
     int kind, row, weather, hold, left;
     const double *reference;
-    double rate, corner[PG_INPUTS];
+    double rate, corner[PG_INPUTS], loads[SOAK_LOADS + 1];
 } soak_phase;
 
 /* A linear congruential generator with Knuth's MMIX constants. Only its top bits are used. */
@@ -75,15 +80,42 @@ static void soak_begin(const soak_episode *e, uint64_t *random, soak_phase *phas
     phase->left = 1 + soak_below(random, e->longest_phase);
     phase->reference = e->references + soak_below(random, e->reference_count) * PG_STATES;
     phase->rate = soak_uniform(random) * soak_uniform(random);
+    for (int j = 0; j < SOAK_LOADS; j++) { /* each jumps: most often to an end of its range */
+        double share = fmin(fmax(3 * soak_uniform(random) - 1, 0.0), 1.0);
+        phase->loads[j] = share * e->most[j] + (1 - share) * e->least[j];
+    }
+}
+
+static double soak_nearest_value(const soak_episode *e, int j, double u)
+{
+    const double *values = e->values + j * SOAK_VALUES;
+    double best = isnan(values[0]) ? u : values[0];
+    for (int v = 1; v < SOAK_VALUES; v++)
+        if (fabs(values[v] - u) < fabs(best - u)) best = values[v];
+    return best;
+}
+
+/* Whether an actuator cannot take u. `held` counts the samples for which each has had its last input. */
+static int soak_illegal(const soak_episode *e, const double *before, const double *u, double *held, int first)
+{
+    int illegal = 0;
+    for (int j = 0; j < PG_INPUTS; j++) {
+        double move = first ? 0.0 : fabs(u[j] - before[j]);
+        illegal |= soak_nearest_value(e, j, u[j]) != u[j] || (move > 0.0 && held[j] < e->dwell[j]);
+        illegal |= move > e->most_move[j] + 1e-9 * (e->upper[j] - e->lower[j]);
+        held[j] = first ? e->dwell[j] : move > 0.0 ? 1.0 : held[j] + 1.0;
+    }
+    return illegal;
 }
 
 static void soak_track(const soak_episode *e, const soak_phase *phase, const double *x, double *u)
 {
-    int64_t width = e->size + PG_STATES + 1;
+    int64_t width = e->size + PG_STATES + SOAK_LOADS + 1;
     for (int j = 0; j < PG_INPUTS; j++) {
         const double *row = e->law + j * width;
         u[j] = soak_dot(row, x, e->size) + soak_dot(row + e->size, phase->reference, PG_STATES) + row[width - 1];
-        u[j] = u[j] < e->lower[j] ? e->lower[j] : u[j] > e->upper[j] ? e->upper[j] : u[j];
+        u[j] += soak_dot(row + e->size + PG_STATES, phase->loads, SOAK_LOADS);
+        u[j] = soak_nearest_value(e, j, fmin(fmax(u[j], e->lower[j]), e->upper[j]));
     }
 }
 
@@ -134,28 +166,29 @@ static void soak_command(const soak_episode *e, uint64_t *random, soak_phase *ph
 static void soak_disturb(const soak_episode *e, uint64_t *random, const soak_phase *phase, double *next)
 {
     const double *one = e->vertices + soak_below(random, e->vertex_count) * PG_STATES, *other = one;
-    double share = soak_uniform(random), least = INFINITY;
+    double share = soak_uniform(random), least = INFINITY, w[PG_STATES];
     if (phase->weather == 0) other = e->vertices + soak_below(random, e->vertex_count) * PG_STATES;
     if (phase->weather == 2) one = other = e->pushes + phase->row * PG_STATES;
     for (int r = 0; phase->weather == 3 && r < e->aim_count; r++) {
         double room = e->f[r] - soak_dot(e->F + r * PG_STATES, next, PG_STATES);
         if (room < least) least = room, one = other = e->pushes + r * PG_STATES;
     }
-    for (int i = 0; i < PG_STATES; i++) next[i] += one[i] + share * (other[i] - one[i]);
+    for (int i = 0; i < PG_STATES; i++) w[i] = one[i] + share * (other[i] - one[i]);
+    for (int i = 0; i < e->size; i++) next[i] += soak_dot(e->entry + i * PG_STATES, w, PG_STATES);
 }
 
 static void soak_judge(const soak_episode *e, const pg_guard *guard, const pg_decision *decision,
                        const double *command, const double *next, soak_tally *tally)
 {
     double room = soak_room(e->H, e->h, e->row_count, next, PG_STATES);
-    int void_promise = decision->reason == PG_OUTSIDE || decision->reason == PG_BAD_READING ||
+    int void_promise = (decision->reason == PG_OUTSIDE && !e->open_ended) || decision->reason == PG_BAD_READING ||
                        decision->reason == PG_BAD_DESIGN || decision->reason == PG_TRIPPED;
     int altered = !command;
     for (int j = 0; command && j < PG_INPUTS; j++) /* a command that is past a limit only by rounding is clipped */
         altered |= !(fabs(decision->u[j] - command[j]) <= 1e-6 * (fabs(e->lower[j]) + fabs(e->upper[j])));
     tally->samples++;
     tally->violations += room < 0.0 || soak_room(e->G, e->g, e->input_row_count, decision->u, PG_INPUTS) < 0.0;
-    tally->health_faults += !guard->health.ok;
+    tally->health_faults += !guard->health.ok && guard->health.fault != PG_DRIFT;
     tally->void_decisions += void_promise;
     tally->accepted += !decision->emergency;
     tally->altered_commands += !decision->emergency && altered;
@@ -171,29 +204,35 @@ void soak_run(const soak_episode *e, soak_tally *tally)
     soak_phase phase = {0};
     uint64_t random = (uint64_t)e->seed;
     double x[SOAK_MOST], next[SOAK_MOST], before[PG_INPUTS], sent[PG_INPUTS], arrived[PG_INPUTS];
+    double reading[PG_STATES + SOAK_LOADS], held[PG_INPUTS];
     const double *command = 0;
-    int honest = 0, forged = 0;
+    int honest = 0, forged = 0, leaning = 0;
 
     memcpy(x, e->start, (size_t)e->size * sizeof *x);
     memcpy(before, e->before, sizeof before);
     memcpy(phase.corner, e->before, sizeof before);
+    for (int j = 0; j < SOAK_LOADS; j++) phase.loads[j] = (e->least[j] + e->most[j]) / 2;
     pg_guard_reset(&guard);
     pg_guard_configure(&guard, 0, (int)e->coast);
     pg_detector_reset(&detector);
     for (int64_t k = 0, broken = tally->violations; k < e->samples && tally->violations == broken; k++) {
         int alarm = e->follow && k > 0 && pg_detector_hear(&detector, before, command), finite = 1;
-        alarm |= pg_detector_check(&detector, x);
-        tally->false_alarms += alarm && honest;
+        memcpy(reading, x, PG_STATES * sizeof *x);
+        for (int j = 0; j < SOAK_LOADS; j++) reading[PG_STATES + j] = phase.loads[j];
+        alarm |= pg_detector_check(&detector, reading);
+        tally->false_alarms += alarm && honest && !leaning;
         tally->forgeries += forged;
         tally->missed_forgeries += forged && !alarm;
 
         if (phase.left-- <= 0) soak_begin(e, &random, &phase);
         soak_command(e, &random, &phase, x, sent);
-        pg_detector_expect(&detector, x, sent);
+        pg_detector_expect(&detector, reading, sent);
         memcpy(arrived, phase.kind == SOAK_FORGE ? e->bold + phase.row * PG_INPUTS : sent, sizeof arrived);
         command = arrived;
         if (phase.kind == SOAK_SILENCE || (phase.kind == SOAK_LOSS && soak_uniform(&random) < phase.rate)) command = 0;
-        pg_guard_step(&guard, x, command, phase.kind == SOAK_FLAG || (alarm && phase.kind != SOAK_FORGE), &decision);
+        alarm = phase.kind == SOAK_FLAG || (alarm && phase.kind != SOAK_FORGE);
+        pg_guard_step(&guard, reading, command, alarm, &decision);
+        leaning |= guard.health.fault == PG_DRIFT; /* within the bound, but the sums are there to report it */
 
         /* A detector that follows the guard's account is owed silence unless the command was altered, or was no number.
          * The paper's detector is owed it only when its own command was applied. */
@@ -207,11 +246,14 @@ void soak_run(const soak_episode *e, soak_tally *tally)
 
         for (int i = 0; i < e->size; i++) {
             const double *late = e->late + i * PG_INPUTS;
-            next[i] = soak_dot(e->A + i * e->size, x, e->size) + soak_dot(e->B + i * PG_INPUTS, decision.u, PG_INPUTS);
+            const double *gains = e->B + i * SOAK_WIDTH;
+            next[i] = soak_dot(e->A + i * e->size, x, e->size) + soak_dot(gains, decision.u, PG_INPUTS);
+            next[i] += soak_dot(gains + PG_INPUTS, reading + PG_STATES, SOAK_LOADS);
             next[i] += e->c[i] + (soak_dot(late, before, PG_INPUTS) - soak_dot(late, decision.u, PG_INPUTS));
         }
         soak_disturb(e, &random, &phase, next);
         soak_judge(e, &guard, &decision, command, next, tally);
+        if (tally->violations == broken) tally->violations += soak_illegal(e, before, decision.u, held, k == 0);
         memcpy(x, next, (size_t)e->size * sizeof *x);
         memcpy(before, decision.u, sizeof before);
     }

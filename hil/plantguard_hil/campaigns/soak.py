@@ -15,8 +15,9 @@ from plantguard_runtime.core.tolerances import ROUNDING
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.guard import Guard
 
-from ..simulate.dynamics import settled
+from ..simulate.dynamics import carry_of, settled
 from ..simulate.plants import hardest_pushes, lasting_effect
+from ..simulate.signals.actuators import drive_of
 from ..simulate.simulation import follows
 from ..simulate.tracker import Tracker
 from .episodes import episode, horizon
@@ -26,15 +27,16 @@ _EPISODE = 20_000  # samples on one plant: enough that setting it up in Python c
 _BATCH = 50  # episodes in one task. It is fixed, so that results do not depend on the number of workers.
 _REFERENCES = 32
 _MOST_STATES = 64  # as in soak.c
-_ARRAYS = "A B c late start before vertices H h F f pushes bold G g lower upper law references"
-_NUMBERS = (
-    "size vertex_count row_count aim_count input_row_count reference_count samples longest_phase follow coast seed"
-)
+_MOST_VALUES = 5  # of a switched input
+_ARRAYS = """A B c late entry start before vertices H h F f pushes bold G g lower upper values dwell most_move
+    least most law references"""
+_NUMBERS = """size vertex_count row_count aim_count input_row_count reference_count samples longest_phase follow coast
+    open_ended seed"""
 
 
 class Soaked(NamedTuple):
     samples: int
-    violations: int  # an episode ends at its first
+    violations: int  # of a limit, or of what an actuator can take. An episode ends at its first.
     false_alarms: int
     health_faults: int
     void_decisions: int  # in which the guard declared the promise void
@@ -70,8 +72,35 @@ def _limits(channels: Channels, cuts: Polytope) -> Polytope:
 
 def _library(design: Design) -> ctypes.PyDLL:
     loop = Path(__file__).with_name("soak.c").read_text(encoding="utf-8")
-    policy = f"#define SOAK_PARKS {int(design.policy == 'park')}\n"
-    return load_library(kernel_sources(design) | {"soak.c": policy + loop}, "soak.c")
+    sizes = {"PARKS": int(design.policy == "park"), "LOADS": len(design.loads), "VALUES": _MOST_VALUES}
+    defines = "".join(f"#define SOAK_{name} {size}\n" for name, size in sizes.items())
+    return load_library(kernel_sources(design) | {"soak.c": defines + loop}, "soak.c")
+
+
+def _shared_arrays(design: Design) -> dict[str, Array]:
+    """What every episode of a design has in common."""
+    inputs, layout, drive = design.inputs, design.layout, drive_of(design, design.inputs.operating)
+    (H, h), (G, g) = _limits(design.states, design.state_cuts), _limits(inputs, design.input_cuts)
+    law, carry, kept = Tracker(design).law, carry_of(design), design.protected > 0
+    on_loads = law[:, layout.load].copy()
+    law[:, layout.load] = 0.0
+    entry = np.eye(layout.size, layout.states)
+    entry[layout.states :] = 0.0 if carry is None else carry
+    return {
+        "entry": entry,
+        "H": H[kept],
+        "h": h[kept],
+        "G": G,
+        "g": g,
+        "lower": inputs.lower,
+        "upper": inputs.upper,
+        "values": np.array([np.resize(values or np.nan, _MOST_VALUES) for values in drive.values]),
+        "dwell": drive.dwell,
+        "most_move": drive.most_move,
+        "least": design.loads.lower,
+        "most": design.loads.upper,
+        "law": np.hstack([law[:, :-1], on_loads, law[:, -1:]]),
+    }
 
 
 def _plant_arrays(design: Design, seed: int, number: int, scale: float) -> dict[str, Array]:
@@ -80,21 +109,20 @@ def _plant_arrays(design: Design, seed: int, number: int, scale: float) -> dict[
     plant, dynamics, inputs = scenario.linear_plant(design), scenario.dynamics, design.inputs
     before, (F, f) = design.resting_input(scenario.start), design.domain
     return dynamics._asdict() | {
-        "late": plant.late_part(plant.delay),
-        "start": settled(dynamics, scenario.start, before),
+        "late": plant.late_part(plant.delay)[:, : len(inputs)],
+        "start": settled(dynamics, scenario.start, np.append(before, design.loads.operating)),
         "before": before,
         "vertices": plant.vertices,
         "F": F,
         "f": f,
         "pushes": hardest_pushes(dynamics, plant.vertices, F, 1 if design.policy == "park" else None),
-        "bold": np.where(lasting_effect(dynamics, F) @ dynamics.B > 0, inputs.upper, inputs.lower),
+        "bold": np.where(lasting_effect(dynamics, F) @ dynamics.B[:, : len(inputs)] > 0, inputs.upper, inputs.lower),
     }
 
 
 def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float, coast: int) -> Soaked:
-    run, tally, states, inputs = _library(design).soak_run, _Tally(closest=np.inf), design.states, design.inputs
-    (H, h), (G, g) = _limits(states, design.state_cuts), _limits(inputs, design.input_cuts)
-    shared = {"H": H, "h": h, "G": G, "g": g, "lower": inputs.lower, "upper": inputs.upper, "law": Tracker(design).law}
+    run, tally, states = _library(design).soak_run, _Tally(closest=np.inf), design.states
+    shared = _shared_arrays(design)
     for number, length in lengths.items():
         random = np.random.default_rng([seed, number, 2])
         references = random.uniform(states.lower, states.upper, (_REFERENCES, len(states)))
@@ -103,16 +131,17 @@ def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float,
         fields: dict[str, Any] = {name: values.ctypes.data for name, values in arrays.items()}
         one = _Episode(
             **fields,
-            size=design.memory_size,
+            size=design.layout.size,
             vertex_count=len(arrays["vertices"]),
-            row_count=len(h),
+            row_count=len(arrays["h"]),
             aim_count=len(arrays["f"]),
-            input_row_count=len(g),
+            input_row_count=len(arrays["g"]),
             reference_count=_REFERENCES,
             samples=length,
             longest_phase=60 + 2 * horizon(design),
             follow=follows(design, coast),
             coast=coast,
+            open_ended=not design.protected.all(),
             seed=int(random.integers(2**62)),
         )
         run(ctypes.byref(one), ctypes.byref(tally))
@@ -131,7 +160,7 @@ def soak(
     """Guard `samples` samples through the C kernel, on plants from the model set, under honest and hostile commands."""
     if not 1 <= samples <= MOST_SAMPLES:
         raise InputError(f"A soak takes 1 to {MOST_SAMPLES:,} samples. For more, run several with different seeds.")
-    if design.memory_size > _MOST_STATES:
+    if design.layout.size > _MOST_STATES:
         raise InputError(f"A soak takes a memory of up to {_MOST_STATES} entries. Run a campaign instead.")
     coast = Guard(design, coast=coast).coast
     _library(design)  # compiled once, before the workers want it

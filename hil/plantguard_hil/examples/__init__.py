@@ -9,13 +9,13 @@ from ..simulate.truth import PLANTS, play, routine_log, write_plant
 from ..simulate.truth.trials import write_log
 
 FOLDER = Path(__file__).parent
-_MISTYPED = 230  # a set-point past the oven's limit
+MISTYPED = 230  # a set-point past the oven's limit
 _FREEZE = range(2450, 2600)  # samples, across a change of set-point
 
 
 def _eventful_oven() -> dict[str, Array]:
     """A later log: an operator mistypes a set-point, and then the probe freezes for a while."""
-    plant = dataclasses.replace(PLANTS["oven"], set_points=(180, 200, _MISTYPED, 190, 170, 180, 180))
+    plant = dataclasses.replace(PLANTS["oven"], set_points=(180, 200, MISTYPED, 190, 170, 180, 180))
     readings: list[Array] = []
 
     def probe(k: int, x: Array) -> Array:

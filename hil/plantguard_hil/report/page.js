@@ -84,7 +84,7 @@ const timeOfDay = (run, k) => (run.clock?.[k] ? new Date(run.clock[k] * 1000).to
 
 // The run's points, split by who was in control.
 function drawModes(plot, run, point) {
-  const mode = (k) => (run.reason[k] ? "emergency" : run.attacked?.[k] ? "attack" : "tracking");
+  const mode = (k) => (run.emergency[k] ? "emergency" : run.attacked?.[k] ? "attack" : "tracking");
   for (const name of ["tracking", "attack", "emergency"]) {
     plot.path(run.k.slice(1).flatMap((_, k) => (mode(k) === name ? [point(k), point(k + 1), null] : [])), name);
   }
@@ -95,7 +95,7 @@ function drawSignals(run) {
   const brief = run.clock?.at(-1) - run.clock?.[0] < 5, timed = timeOfDay(run, 0);
   const label = timed ? (k) => timeOfDay(run, k).slice(11, brief ? 22 : 19) : (k) => String(run.k[k] ?? "");
   const bands = chart(parent, `Events, by ${timed ? "time of day" : "sample"}`, span, [0, 4], 70, label);
-  const rows = { attack: run.attacked, alarm: run.alarm, emergency: run.reason, fault: run.unhealthy };
+  const rows = { attack: run.attacked, alarm: run.alarm, emergency: run.emergency, fault: run.unhealthy };
   Object.entries(rows).forEach(([name, marks], row) =>
     bands.path((marks ?? []).flatMap((on, k) => (on ? [[k, 3.5 - row], [k + 1, 3.5 - row], null] : [])), `${name} band`));
   const plots = [[bands, [0, 4]]];
@@ -178,6 +178,6 @@ if (data.timelines.length) {
   for (const shadow of data.sets) add(byId("pair"), "option", pairName(shadow));
   byId("run").onchange = byId("pair").onchange = showTimeline;
   byId("slider").max = data.timelines[0].k.length - 1;
-  byId("slider").value = Math.max(0, data.timelines[0].reason.findIndex(Boolean));
+  byId("slider").value = Math.max(0, data.timelines[0].emergency.findIndex(Boolean));
   showTimeline();
 }

@@ -61,6 +61,7 @@ def timeline_data(design: Design, timeline: Timeline) -> Timeline:
     (centre, spread), points = predictions(design, np.hstack([x, loads]), u), design.model.disturbance
     bare = np.array(timeline.get("bare", []), float).reshape(-1, len(grain))
     return timeline | {
+        "emergency": timeline.get("emergency", timeline["reason"]),
         "loads": _rounded(loads, _VISIBLE * design.loads.scale),
         "bare": _rounded(bare, _VISIBLE * design.states.scale),
         "x": _rounded(x, grain),

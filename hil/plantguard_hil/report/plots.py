@@ -17,13 +17,10 @@ from .outlines import covered_outlines, drawn_levels, outline, pairs
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _TRACKING, _ATTACK, _EMERGENCY, _ALARM, _SAFE, _BARE = "#0072b2", "#e69f00", "#d02f00", "#cc79a7", "#009e73", "#777777"
+_STEPS_IN = "guard steps in"
 _MOST_PANELS = 3  # with more states than this, they share one panel, each as a share of its range
 _FULL = 0.98  # of the limits: a filter that covers this much would be drawn as a plain box, so it is not
 _SHOWN = 0.5  # of a range: how far past a limit a line is followed
-
-
-def _intervention(design: Design) -> str:
-    return "emergency" if design.policy == "park" else "guard steps in"
 
 
 def _state_plane(axes: Axes, design: Design, covered: Array, trace: Trace, bare: Trace | None) -> None:
@@ -51,7 +48,7 @@ def _state_plane(axes: Axes, design: Design, covered: Array, trace: Trace, bare:
     modes = (
         (~trace.attacked & ~trace.emergency, _TRACKING, "tracking"),
         (trace.attacked & ~trace.emergency, _ATTACK, "under attack"),
-        (trace.emergency, _EMERGENCY, _intervention(design)),
+        (trace.emergency, _EMERGENCY, _STEPS_IN),
     )
     for during, colour, label in modes:
         steps = np.stack([path[:-1], path[1:], np.full_like(path[1:], np.nan)], axis=1)[during].reshape(-1, 2)
@@ -60,9 +57,9 @@ def _state_plane(axes: Axes, design: Design, covered: Array, trace: Trace, bare:
     axes.legend(fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.11), frameon=False)
 
 
-def _events(axes: Axes, design: Design, trace: Trace) -> None:
+def _events(axes: Axes, trace: Trace) -> None:
     rows = {
-        _intervention(design): (trace.emergency, _EMERGENCY),
+        _STEPS_IN: (trace.emergency, _EMERGENCY),
         "alarm": (trace.alarm, _ALARM),
         "attack": (trace.attacked, _ATTACK),
     }
@@ -116,7 +113,7 @@ def _timeline(figure: SubFigure, design: Design, trace: Trace, bare: Trace | Non
     n = len(design.states)
     heights = [3.0] if n > _MOST_PANELS else [4.4 / n] * n
     events, *states, inputs = figure.subplots(len(heights) + 2, 1, sharex=True, height_ratios=(0.9, *heights, 1.7))
-    _events(events, design, trace)
+    _events(events, trace)
     if n > _MOST_PANELS:
         _all_states(states[0], design, trace, bare)
     else:

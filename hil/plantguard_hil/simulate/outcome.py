@@ -153,12 +153,12 @@ def judge(design: Design, trace: Trace) -> Outcome:
     false_alarms = _false_alarms(design, trace, read) & ~faulty & ~leaning
     # A margin keeps the limits past the bound, where the detector is meant to alarm.
     excused = (np.cumsum(np.append(False, beyond[:-1])) > 0) & (design.margin > 1)
+    # Toward an end that is not protected, the plant may leave what the design covers.
+    void = [Reason.BAD_READING, Reason.BAD_DESIGN, *([Reason.OUTSIDE] if design.protected.all() else [])]
     recovery, claims = _left_its_sets(design, trace, ~faulty)
     claims |= {
         "the detector alarmed on an honest step": bool((false_alarms & ~excused).any()),
-        "the guard declared the promise void": bool(
-            (_because(trace, *VOID) & ~_because(trace, Reason.TRIPPED) & ~faulty).any()
-        ),
+        "the guard declared the promise void": bool((_because(trace, *void) & ~faulty).any()),
         "the guard reported a fault of an honest plant": bool(
             (unhealthy & ~faulty & ~leaning & (np.cumsum(beyond) == 0)).any()
         ),

@@ -69,8 +69,11 @@ class Remote:
 
         Unless `follow`, only the controller hears that account, and the detector predicts from the command sent.
         """
-        if k != self._last + 1:
-            self._detector.reset()  # after a lost measurement there is nothing to compare with
+        lost = k - self._last - 1
+        if lost > 0 and follow:
+            self._detector.skip(lost)
+        elif lost:
+            self._detector.reset()  # the inputs in the gap are not known, so there is nothing to compare with
         alarm = self._detector.check(x, applied, received) if follow else self._detector.check(x)
         u = self.command(k, x, reference, applied)
         self._detector.expect(x, u)

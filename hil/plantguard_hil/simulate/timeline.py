@@ -21,6 +21,7 @@ from .simulation import Trace
 
 LONGEST = 3000  # samples in one timeline
 _LEAD = 200  # samples shown before the first emergency
+_MARKS = ("attacked", "alarm", "emergency", "reason", "level")
 
 Timeline = dict[str, Any]
 
@@ -32,7 +33,7 @@ def plain(values: Array) -> Any:
 
 def from_trace(name: str, trace: Trace, outcome: Outcome, bare: Trace | None = None) -> Timeline:
     shown = slice(min(len(trace.u), LONGEST))
-    marks = {key: getattr(trace, key)[shown].astype(int).tolist() for key in ("attacked", "alarm", "reason", "level")}
+    marks = {key: getattr(trace, key)[shown].astype(int).tolist() for key in _MARKS}
     columns = {"k": list(range(shown.stop)), "x": plain(trace.x[shown]), "u": plain(trace.u[shown]), **marks}
     if trace.unhealthy is not None and trace.unhealthy.any():
         columns["unhealthy"] = trace.unhealthy[shown].astype(int).tolist()

@@ -4,8 +4,10 @@ import pytest
 
 import plantguard
 from plantguard import Guard, run_campaign
+from plantguard_hil.campaigns.episodes import episode
 from plantguard_hil.campaigns.findings import verdict
-from simulated import DESIGNS, heater
+from plantguard_offline.summary import summarise
+from simulated import DESIGNS, everyday, heater
 from support import case as get_case
 from support import need, with_level, with_model
 
@@ -92,3 +94,34 @@ def test_the_verdict_knows_the_margin():
     result = run_campaign(design, 1, workers=1, make_guard=forgetful)
     assert (result["passed"], "a limit was broken within the margin" in result["failed_episodes"]) == (False, True)
     assert sum(row["violations"] for row in result["attacks"]) == 0
+
+
+def test_the_campaign_multiplies_the_bound_that_the_summary_prints():
+    design = heater(input_delay=0.2, history=(1, 1))
+    (printed,) = (fit["bound"] for fit in summarise(design)["fit"])
+    assert printed > 2 * design.own_disturbance.max() * design.states.scale[0]
+    for scale, number in (1.0, 12), (1.1, 0):
+        assert episode(design, 0, number, 9, scale)[1].plant(design).vertices.max() == pytest.approx(scale * printed)
+
+
+def test_faults_and_loads_are_played_beside_no_guard_and_a_harmful_failsafe_is_named(tmp_path):
+    need("cc")
+    result = run_campaign(heater("park"), 1, tmp_path, workers=1, engine="c", on_fault="failsafe")
+    words, (loads,) = " ".join(verdict(result)), result["loads"]
+    assert (result["format"], result["passed"], result["bound"][0]["bound"]) == (2, True, pytest.approx(0.05))
+    assert sum(row["unguarded_with_violation"] for row in result["faults"]) > 0
+    assert (loads["tripped"], loads["worse"] > 0, loads["under_failsafe"] > 0) == (4, True, True)
+    # From 55 toward 20, 5% a sample: 35 * 0.95 ** 38 is the first to be under 5.
+    assert "it takes temp past its min of 25 in 38 s" in words
+    assert "DID HARM" in words and (tmp_path / result["harmed"][0]).exists()
+
+
+def test_on_the_true_kettle_the_filter_does_no_harm_under_a_load(cli, tmp_path):
+    need("cc")
+    plantguard.save(everyday("kettle"), tmp_path / "d.npz")
+    command = "campaign", tmp_path / "d.npz", "--samples", 1, "--out", tmp_path, "--workers", 1, "--engine", "c"
+    status, output, _ = cli(*command, "--plant", "kettle", "--json")
+    result = json.loads(output)
+    assert (status, result["harmed"], result["loads"][0]["unguarded_violations"] > 0) == (0, [], True)
+    status, _, errors = cli(*command, "--plant", "tanks")
+    assert (status, 'The plant "tanks" has h1' in errors) == (1, True)

@@ -12,8 +12,9 @@ _NONSENSE = 1e9  # no sensor reads this much, so it is taken as no reading
 class PI:
     """One loop for each input, on the state of the same number. `reset` is the reset time, in seconds.
 
-    Each command is the input last applied plus a move (the velocity form), so it cannot wind up behind a limit or a
-    guard. With `tracking=False` it moves from its own last command, as a PID that knows of no guard does.
+    Each command is the last one plus a move (the velocity form), so it cannot wind up at an input's limit. It is also
+    drawn to the input applied, at the pace of the reset time, so it cannot wind up behind a guard. Following that
+    input at once would turn a moment's braking into a lasting dip. With `tracking=False` it knows of no guard.
     A new set-point acts through the integral alone, unless `kick` lets the gain act on it too. `derivative` is a
     time in seconds, for a plant whose second state is the speed of its first.
     """
@@ -44,7 +45,7 @@ class PI:
             proportional = proportional - self._derivative * x[1]
         change = 0.0 if self._before is None else proportional - self._before
         self._before = proportional
-        u = last + self._gain * (change + self._rate * error)
+        u = self._last + min(self._rate, 1.0) * (last - self._last) + self._gain * (change + self._rate * error)
         lower, upper = np.maximum(drive.lower, last - drive.most_move), np.minimum(drive.upper, last + drive.most_move)
         self._last = np.minimum(np.maximum(u, lower), upper)
         return self._last

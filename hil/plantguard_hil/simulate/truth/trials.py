@@ -1,7 +1,7 @@
 """Play a true plant, with a guard or with none, and judge it by its true values."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from plantguard_offline.spec.toml_writer import toml_lines
-from plantguard_runtime.core.decision import Reason
+from plantguard_runtime.core.decision import NO_LEVEL, Decision, Reason
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.core.detector import Detector
 from plantguard_runtime.files import write_atomically
@@ -37,6 +37,7 @@ class Trial:
     commands: Array  # NaN where none reached the guard
     u: Array
     reasons: list[Reason]
+    stepped_in: Marks  # the guard chose another input than the command
     alarms: Marks
     misfits: Marks  # the guard's health was not good
 
@@ -112,24 +113,28 @@ def play(
     sensor: Callable[[int, Array], Array] = lambda k, x: x,
     network: Callable[[int, Array], Array | None] = lambda k, x: x,
     before_step: Callable[[int], object] = lambda k: None,
+    restarts: Mapping[int, bool] | None = None,
     detected: bool = True,
+    shadow: bool = False,
 ) -> Trial:
     """By default the plant's own controller follows its routine set-points, with the detector beside it.
 
     `load(k)` is an unmeasured load in the inputs' units. `sensor(k, x)` alters the local reading, which the controller
     gets too. `network(k, x)` alters only the controller's copy, or loses it by returning None. `before_step(k)` may
-    act on the guard, which is reset first. With no guard, the input holds while no command comes.
+    act on the guard, which is reset first. `restarts` maps each sample at which the guard restarts to whether its past
+    was saved. With no guard, or one that only watches in `shadow`, the input holds while no command comes.
     """
     running = plant.start(seed, set_point if start is None else start)
     controller = controller or plant.controller(plant.drive(running.u))
     detector = Detector(guard.design) if guard is not None and detected else None
     fixed = None if set_point is None else np.array(set_point, float, ndmin=1)
-    u, no_command, rows, reasons = running.u, np.full(len(running.u), np.nan), [], []
+    u, no_command, rows, marks, reasons = running.u, np.full(len(running.u), np.nan), [], [], []
     if guard is not None:
         guard.reset()
     for k in range(samples):
         reading, reference = sensor(k, running.measure()), plant.set_point(k) if fixed is None else fixed
-        seen, command, alarm, reason = network(k, reading), None, False, Reason.ACCEPTED
+        seen, command, alarm = network(k, reading), None, False
+        decision = Decision(u, False, Reason.ACCEPTED, NO_LEVEL)
         if seen is not None and np.isfinite(seen[: len(running.x)]).all():
             sent = controller(seen, reference, k, u)
             command = None if sent is None else np.array(sent, float, ndmin=1)
@@ -137,19 +142,24 @@ def play(
                 alarm = detector.check(seen, u if k else None)
                 detector.expect(seen, command)
         elif detector is not None:
-            detector.reset()
+            detector.skip(1)
         if guard is not None:
+            if restarts and k in restarts:
+                past = guard.past() if restarts[k] else None
+                guard.reset()
+                guard.resume(u, past)
             before_step(k)
-            u, _, reason, _ = guard.step(reading, command, alarm)
-        elif command is not None:
-            u = command
-        misfit = guard is not None and not guard.health.ok
-        rows.append((running.x, reading, reference, no_command if command is None else command, u, alarm, misfit))
-        reasons.append(reason)
+            decision = guard.step(reading, command, alarm)
+        u = decision.u if guard is not None and not shadow else u if command is None else command
+        if guard is not None and shadow:
+            guard.applied(u)
+        rows.append((running.x, reading, reference, no_command if command is None else command, u))
+        marks.append((decision.emergency, alarm, guard is not None and not guard.health.ok))
+        reasons.append(decision.reason)
         running.extra = load(k)
         running.step(u)
-    x, readings, references, commands, inputs, alarms, misfits = (np.array(part) for part in zip(*rows, strict=True))
-    return Trial(plant, x, readings, references, commands, inputs, reasons, alarms, misfits)
+    x, readings, references, commands, inputs = (np.array(part) for part in zip(*rows, strict=True))
+    return Trial(plant, x, readings, references, commands, inputs, reasons, *np.array(marks).T)
 
 
 def _scripted(commands: Array) -> Controller:
