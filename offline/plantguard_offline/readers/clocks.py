@@ -16,7 +16,9 @@ from .headers import names_counter, names_period, names_time, split_unit
 from .options import DataOptions
 from .stamps import HOURS_FIRST, MINUTES_FIRST, SECONDS, row_interval, stated_time_unit
 
-_NO_UNIT = re.compile(r"|utc|gmt|local|unix|epoch|posix|rel(ative)?|abs(olute)?|elapsed|excel|serial", re.IGNORECASE)
+_NO_UNIT = re.compile(
+    r"|1|/|n/a|none|no unit|utc|gmt|local|unix|epoch|posix|rel(ative)?|abs(olute)?|elapsed|excel|serial", re.IGNORECASE
+)
 _COUNTED = re.compile(
     r"(?<![a-z])(ticks?|cycles?|counts?|samples|steps|frames|jiffies|[cd]s|(centi|deci|tenth|hundredth)\w*)$",
     re.IGNORECASE,

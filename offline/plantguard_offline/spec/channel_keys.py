@@ -1,5 +1,7 @@
 """The `[[state]]`, `[[load]]` and `[[input]]` sections of a plant file."""
 
+import re
+
 import numpy as np
 
 from plantguard_runtime.core.design import Array, Channels
@@ -38,14 +40,18 @@ def _span(section: Section, kind: str) -> tuple[float, float, float]:
     return lower, upper, operating
 
 
+def _unit(section: Section) -> str:
+    """Release 0.1's `init` wrote "cm) (cm" for a log that gives its units twice."""
+    return plain_unit(re.sub(r"^(.+)[)\]] \(\1$", r"\1", section.text("unit", ""), flags=re.IGNORECASE))
+
+
 def channels_of(top: Section, sections: list[Section], kind: str, least: int, most: int) -> Channels:
     if not least <= len(sections) <= most:
         cure = f"Add a [[{kind}]] section." if not sections else "Split the plant into smaller loops."
         raise top.error(f"there are {len(sections)} {kind}s, and plantguard handles {least} to {most}. {cure}")
     lower, upper, operating = np.array([_span(section, kind) for section in sections]).reshape(-1, 3).T.copy()
     names = tuple(section.text("name").strip() for section in sections)
-    units = tuple(plain_unit(section.text("unit", "")) for section in sections)
-    return Channels(names, units, lower, upper, operating)
+    return Channels(names, tuple(map(_unit, sections)), lower, upper, operating)
 
 
 def valid_ranges(sections: list[Section], channels: Channels) -> tuple[tuple[float, float] | None, ...]:

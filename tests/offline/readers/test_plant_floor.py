@@ -27,6 +27,10 @@ def test_a_dash_of_any_kind_is_no_unit(tmp_path, dash, header):
     assert plant(input=[PUMP | {"unit": dash}]).inputs.labels == ["pump"]
 
 
+def test_a_unit_that_the_first_release_wrote_twice_is_read_once():
+    assert plant(input=[PUMP | {"unit": "l/s) (l/s"}]).inputs.units == ("l/s",)
+
+
 def segment(rows, form="\t{x}\t{u}", **settings):
     settings = {"Samples": len(rows), "Date": "2020/08/07", "Time": "09:00:00", "X0": 0, "Delta_X": 1} | settings
     head = "".join(f"{key}\t{value}\t{value}\t\n" for key, value in settings.items())
