@@ -12,7 +12,7 @@ from pathlib import Path
 from plantguard_runtime.errors import PlantguardError
 
 from . import __version__
-from .commands import designing, evidence, running
+from .commands import auditing, designing, evidence, running
 from .commands.output import Progress
 
 _ON_LINUX = ("collect", "probe", "rig", "run")  # they drive a rig or emulate one, through ptys, pipes and signals
@@ -26,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"plantguard {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in designing, running, evidence:
+    for group in designing, auditing, running, evidence:
         group.register(commands)
     for name in _ON_LINUX:
         commands.choices[name].epilog = f"{commands.choices[name].epilog or ''} This command needs Linux.".strip()

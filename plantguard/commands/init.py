@@ -1,14 +1,13 @@
 """The command that drafts a plant file from logs."""
 
 import argparse
-import contextlib
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from plantguard_runtime.errors import InputError
 
-from .options import Commands, between, command
+from .options import Commands, add_reading, between, command, data_table
 from .output import check_output, emit, table
 
 if TYPE_CHECKING:
@@ -71,12 +70,6 @@ def register(commands: Commands) -> None:
         help="the control period (default: the row interval)",
     )
     parser.add_argument(
-        "--time-column",
-        type=lambda text: int(text) if text.isdecimal() and 0 < int(text) <= 10_000 else text,
-        metavar="NAME",
-        help="the clock, by its name or its number (default: found)",
-    )
-    parser.add_argument(
         "--input-delay",
         type=between(0, 1e7),
         metavar="SECONDS",
@@ -109,39 +102,12 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--on-fault",
         choices=("report", "failsafe"),
-        help="when the plant contradicts the design (default: failsafe if --failsafe is given)",
+        help="failsafe latches when the plant contradicts the design (default: failsafe if --failsafe is given)",
     )
     parser.add_argument(
         "--valid", nargs="+", type=_range, default=[], metavar="NAME=MIN:MAX", help="what each sensor can truly read"
     )
-    parser.add_argument(
-        "--data",
-        nargs="+",
-        default=[],
-        metavar="KEY=TEXT",
-        help="[data] options for reading the logs, such as decimal=,",
-    )
-
-
-def _number(text: str) -> object:
-    """Text that is no number stays text, for the section's own check to name."""
-    with contextlib.suppress(ValueError):
-        return int(text) if text.isdecimal() else float(text)
-    return text
-
-
-def _data_table(options: list[str]) -> dict[str, object]:
-    from plantguard_offline.spec.data_section import NUMERIC_KEYS
-
-    found: dict[str, object] = {}
-    for key, _, text in (option.partition("=") for option in options):
-        if key == "words":
-            found[key] = {
-                word: _number(number) for word, _, number in (pair.partition(":") for pair in text.split(","))
-            }
-        else:
-            found[key] = _number(text) if key in NUMERIC_KEYS else text
-    return found
+    add_reading(parser)
 
 
 def _as_flags(message: str) -> str:
@@ -152,7 +118,7 @@ def _as_flags(message: str) -> str:
 
 def _reading(draft: "Draft") -> list[str]:
     """What was read, and every guess."""
-    period, basis, _ = draft.timing
+    period, basis = draft.timing.sample_time, draft.timing.basis
     rows = [
         [
             f"  {c.name}",
@@ -185,6 +151,11 @@ def _advice(draft: "Draft", checked: bool) -> list[str]:
         lines.append("If a role is wrong, run this again with --force, --states, --loads and --inputs.")
     if draft.timing.sample_time is None:
         lines.append("There is no design until you give the period: set sample_time in it, or add --sample-time.")
+    if '\non_fault = "failsafe"' in draft.text:
+        lines.append(
+            "A fault trips the plant to its fail-safe, and so does a lasting load that is larger than the reserve. "
+            "To ride such loads out, state a reserve, or add --on-fault report."
+        )
     if not checked:
         lines.append("Its min and max are only the ranges observed in the logs, NOT safety limits. Set them.")
     return [*lines, "Check it, then run plantguard collect or design."]
@@ -192,6 +163,7 @@ def _advice(draft: "Draft", checked: bool) -> list[str]:
 
 def init(arguments: argparse.Namespace) -> int:
     """Write a commented plant file from the columns of some logs, and say what was read and guessed."""
+    from plantguard_offline.draft_advice import amended
     from plantguard_offline.spec.data_section import data_options
     from plantguard_offline.spec.first_draft import Choices, first_draft
     from plantguard_runtime.files import write_atomically
@@ -204,15 +176,16 @@ def init(arguments: argparse.Namespace) -> int:
         limits=dict(arguments.limits),
         operating=dict(arguments.operating),
         failsafe=dict(arguments.failsafe),
-        data=data_options(_data_table(arguments.data), "--data"),
+        data=data_options(data_table(arguments.data), "--data"),
         time_column=arguments.time_column,
         input_delay=arguments.input_delay,
         valid=dict(arguments.valid),
         loads=arguments.loads,
         on_fault=arguments.on_fault,
+        input_row_given="input_row" in data_table(arguments.data),
     )
     try:
-        draft = first_draft(arguments.logs, arguments.output, choices, arguments.progress)
+        draft = first_draft(arguments.logs, arguments.output, choices, arguments.progress, amended)
     except InputError as error:
         raise InputError(_as_flags(str(error))) from None
     write_atomically(arguments.output, draft.text)

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -39,13 +40,51 @@ def between(least: float, most: float, kind: Callable[[str], float] = float) -> 
     return convert
 
 
-def add_engine(parser: argparse.ArgumentParser, default: str | None = "osqp") -> None:
+def add_engine(parser: argparse.ArgumentParser, default: str | None = "python") -> None:
     parser.add_argument(
         "--engine",
-        choices=("osqp", "c"),
+        choices=("python", "osqp", "c"),
         default=default,
         help=f"the guard's engine (default: {default or 'as recorded'})",
     )
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """How to read logs, with no plant file."""
+    parser.add_argument(
+        "--time-column",
+        type=lambda text: int(text) if text.isdecimal() and 0 < int(text) <= 10_000 else text,
+        metavar="NAME",
+        help="the clock, by its name or its number (default: found)",
+    )
+    parser.add_argument(
+        "--data",
+        nargs="+",
+        default=[],
+        metavar="KEY=TEXT",
+        help="[data] options for reading the logs, such as decimal=,",
+    )
+
+
+def _number(text: str) -> object:
+    """Text that is no number stays text, for the section's own check to name."""
+    with contextlib.suppress(ValueError):
+        return int(text) if text.isdecimal() else float(text)
+    return text
+
+
+def data_table(options: list[str]) -> dict[str, object]:
+    from plantguard_offline.spec.data_section import NUMERIC_KEYS
+
+    found: dict[str, object] = {}
+    for key, _, text in (option.partition("=") for option in options):
+        if key == "words":
+            found[key] = {
+                word: _number(number) for word, _, number in (pair.partition(":") for pair in text.split(","))
+            }
+        else:
+            found[key] = _number(text) if key in NUMERIC_KEYS else text
+    return found
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

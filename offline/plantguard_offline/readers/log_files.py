@@ -23,6 +23,7 @@ from .headers import matches
 from .mat_files import OBJECTS_CURE, mat_contents
 from .options import Column, DataOptions, Progress, silent
 from .shapes.frames import frame_columns, frame_sheet, is_frame
+from .shapes.recordings import is_recording, read_recording
 from .shapes.tags import Series, find_layout, merged, read_tagged
 from .shapes.words import with_words_as_numbers
 from .sheets import HEAD, Sheet, text_sheet, workbook_sheet
@@ -44,15 +45,25 @@ class Frame(Protocol):
 LogSource = PathLike | Mapping[str, Any] | NDArray[Any] | Frame
 
 
-def files_in(log: LogSource) -> list[LogSource]:
+def _files_in(log: LogSource) -> list[LogSource]:
     """A folder stands for the logs in it."""
-    if not isinstance(log, str | os.PathLike) or not os.path.isdir(log):
+    if not isinstance(log, str | os.PathLike) or not os.path.isdir(log) or is_recording(log):
         return [log]
     paths = sorted(path for path in Path(log).iterdir() if path.suffix.lower() in _SUFFIXES and path.is_file())
     paths = [path for path in paths if not path.name.startswith((".", "~$"))]
     if not paths:
         raise InputError(f"{log} is a folder with no log in it. Name the files, or end them in {', '.join(_SUFFIXES)}.")
     return [*paths]
+
+
+def sources_of(logs: Sequence[LogSource] | LogSource) -> list[LogSource]:
+    """From one log or several."""
+    several: Any = [logs] if is_frame(logs) or isinstance(logs, str | os.PathLike | Mapping) else logs
+    if not len(several):
+        raise InputError(
+            'There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.'
+        )
+    return [file for log in several for file in _files_in(log)]
 
 
 def _unpacked(raw: bytes, source: str) -> bytes:
@@ -119,6 +130,8 @@ def read_table(
     clocks: bool = False,
 ) -> Table:
     """`columns=None` reads them all. With `clocks`, any that could be the clock follow those that were asked for."""
+    if is_recording(path):
+        return read_recording(path, columns)
     source = Path(path).name
     raw = _unpacked(read_bytes(path, SIZE_LIMIT), source)
     if len(raw) > _LARGE:

@@ -15,7 +15,7 @@ from plantguard_runtime.files import PathLike
 from ..readers.chosen_columns import Table
 from ..readers.decoding import quoted
 from ..readers.headers import matches, split_unit
-from ..readers.log_files import files_in, read_table
+from ..readers.log_files import read_table, sources_of
 from ..readers.options import Progress, silent
 from ..readers.shapes.joined import joined, signals_of
 from ..readers.shapes.repeated_hour import drop_repeated_hour
@@ -68,7 +68,7 @@ def _unused_flags(choices: Choices, channels: list[Channel]) -> list[str]:
 
 def _tables(logs: Sequence[PathLike], choices: Choices, progress: Progress) -> list[Table]:
     """One for each log, or one for them all if each holds only some of the signals."""
-    files = [file for log in logs for file in files_in(log) if isinstance(file, str | os.PathLike)]
+    files = [file for file in sources_of(logs) if isinstance(file, str | os.PathLike)]
     tables = [read_table(file, None, choices.data, progress) for file in files]
     if len(tables) == 1 or all(table.header is None and len(table.chosen) > 2 for table in tables):
         return tables
@@ -135,7 +135,7 @@ def first_draft(
     except InputError as error:
         raise InputError("\n".join([str(error), *notes])) from None
     timing = draft_timing(tables, clocks, channels, choices, notes)
-    delay = draft_delay(tables, timing.sample_time, choices)
+    delay = draft_delay([table.input_delay for table in tables], timing.sample_time, choices)
     draft = DraftText(logs, Path(destination).resolve().parent, choices, timing, delay, channels, left_out)
     notes += _unused_flags(choices, channels)
     if timing.sample_time:

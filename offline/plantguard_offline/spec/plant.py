@@ -43,7 +43,7 @@ class Plant:
     offset: bool = True
     terminal: Array | None = None
     domain: Array | None = None
-    widen: bool = True  # with an estimated bound, allow for the error of the best fit
+    widen: bool = True  # for programs written against release 0.1: False asks for the best fit alone
     limits_checked: bool = True
     notes: tuple[str, ...] = ()
     input_delay: float | None = None
@@ -54,7 +54,6 @@ class Plant:
     park_after: float | None = None
     history: History | None = None
     disturbance_faces: Array | None = None  # the normals of the general set's faces
-    moving: bool = False  # also use the periods in which an input moved
     loads: Channels = field(default_factory=lambda: Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0)))
     regions: int | None = None  # None: chosen from the logs
     bridge: int = 0

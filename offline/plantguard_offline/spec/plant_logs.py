@@ -1,8 +1,8 @@
 """A plant's logs: its own columns, checked against its units, on a clock in seconds."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,10 @@ from ..readers.chosen_columns import Table
 from ..readers.clocks import Clock, clock_at, find_clocks, steady_interval
 from ..readers.decoding import quoted
 from ..readers.headers import MissingColumnError, matches, names_time, prefix_ratio, same_unit
-from ..readers.log_files import LogSource, files_in, read_table, table_of
+from ..readers.log_files import LogSource, read_table, sources_of, table_of
 from ..readers.options import Progress, silent
-from ..readers.shapes.frames import is_frame
 from ..readers.shapes.joined import joined, signals_of
+from ..readers.shapes.recordings import RECORDED_TIME, is_recording, read_recording
 from ..readers.shapes.repeated_hour import drop_repeated_hour
 from ..readers.stamps import EPOCH_SINCE_1970
 from .data_section import stated_options
@@ -51,14 +51,7 @@ class Log:
 
 def read_logs(plant: Plant, sources: Sequence[LogSource] | None = None, progress: Progress = silent) -> list[Log]:
     """The plant file's logs, or `sources` in their place."""
-    sources = plant.logs if sources is None else sources
-    if is_frame(sources) or isinstance(sources, str | os.PathLike | Mapping):
-        sources = [sources]  # type: ignore[list-item]
-    if not len(sources):
-        raise InputError(
-            'There are no logs. List some in the plant file (logs = ["run1.csv"]); plantguard collect makes one.'
-        )
-    tables = _tables(plant, [file for source in sources for file in files_in(source)], progress)
+    tables = _tables(plant, sources_of(plant.logs if sources is None else sources), progress)
     _check_units(plant, tables)
     return [_log(plant, table, timed) for table, timed in tables]
 
@@ -81,6 +74,9 @@ def _tables(plant: Plant, sources: list[LogSource], progress: Progress) -> list[
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
     tables, partial, errors = [], [], []
     for i, log in enumerate(sources):
+        if isinstance(log, str | os.PathLike) and is_recording(log):  # it has the channels' names, and its own clock
+            tables.append((read_recording(log, (RECORDED_TIME, *plant.names)), True))
+            continue
         try:
             tables.append((table_of(log, f"array {i + 1}", columns, plant.data, progress, not timed), timed))
         except MissingColumnError as error:
@@ -236,12 +232,14 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             * bool(table.input_delay is None and empty[:, n:].mean(axis=0).max() > 0.3)
         )
     states, loads, inputs = np.split(rows.values, [n, read], axis=1)
-    if plant.data.input_row == "after" and table.input_delay is None:  # `collect` always writes the same row
-        inputs = np.vstack([inputs[1:], np.full_like(inputs[:1], np.nan)])
-    if rows.times is None or not np.isfinite(rows.times).any():
-        return Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)
-    first = float(np.nanmin(rows.times))
-    start, date = _zero(table, clock, first)
-    return Log(
-        table.source, rows.times - first, states, inputs, rows.lines, notes, table.input_delay, loads, start, date
-    )
+    log = Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)
+    if rows.times is not None and np.isfinite(rows.times).any():
+        first = float(np.nanmin(rows.times))
+        start, date = _zero(table, clock, first)
+        log = replace(log, times=rows.times - first, start=start, date=date)
+    is_late = plant.data.input_row == "after" and table.input_delay is None  # `collect` always writes the same row
+    return with_inputs_a_row_earlier(log) if is_late else log
+
+
+def with_inputs_a_row_earlier(log: Log) -> Log:
+    return replace(log, inputs=np.vstack([log.inputs[1:], np.full_like(log.inputs[:1], np.nan)]))

@@ -25,6 +25,7 @@ class Choices:
     valid: dict[str, tuple[float, float]] = field(default_factory=dict)
     loads: Sequence[str] = ()
     on_fault: str | None = None  # by default, "failsafe" if a failsafe is given
+    input_row_given: bool = False
 
     @property
     def roles(self) -> dict[str, str]:
@@ -50,6 +51,7 @@ class Timing(NamedTuple):
     sample_time: float | None  # None if the user has yet to give it
     basis: str  # where it comes from, or why it is not known
     time_column: Column | None
+    lengthened: bool = False  # the logs' own interval would not design
 
 
 class Draft(NamedTuple):

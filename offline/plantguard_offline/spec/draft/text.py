@@ -19,6 +19,7 @@ from .actuators import Shown
 from .choices import Channel, Choices, Timing
 
 _BEYOND = 0.05  # of an observed range, added to an end that is no limit: the logs' own extreme will be passed
+_LATCH = 'a fault, or a lasting load past the reserve, gives failsafe until reset; "report" rides a load out'
 _OBSERVED = "  # OBSERVED in the logs, NOT a safety limit: replace it"
 
 
@@ -130,6 +131,8 @@ class DraftText:
         period = f"sample_time = {timing.sample_time!r}  # the control period in seconds: the logs' row interval"
         if not timing.sample_time:
             period = "# sample_time =  # SET IT to the seconds between the logs' rows. There is no design without it."
+        elif timing.lengthened:
+            period = f"sample_time = {timing.sample_time!r}  # the control period in seconds, {timing.basis}"
         elif timing.time_column:
             period += ", or a multiple of it"
         name = "".join(filter(str.isprintable, self.folder.name)) or "plant"
@@ -174,9 +177,7 @@ class DraftText:
             "[design]",
             'policy = "filter"  # change an unsafe command as little as possible; "park" takes the plant to operating',
             "bridge = 1  # the model stands in for this many lost or absurd readings in a row; not with park",
-            _optional(
-                "on_fault", "failsafe", self.latches, "if the plant contradicts the design: failsafe until reset"
-            ),
+            _optional("on_fault", "failsafe", self.latches, _LATCH),
         ]
         if data := stated_options(self.choices.data):
             lines += ["", "[data]", *toml_lines(data)]

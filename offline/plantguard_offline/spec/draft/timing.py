@@ -141,13 +141,13 @@ def draft_timing(
     return Timing(period, basis, time_column)
 
 
-def draft_delay(tables: list[Table], period: float | None, choices: Choices) -> tuple[float | None, str]:
+def draft_delay(logged: list[float | None], period: float | None, choices: Choices) -> tuple[float | None, str]:
     """The seconds from a reading to its input, and where they come from."""
     if choices.input_delay is not None:
         if period and choices.input_delay > 0.9 * period:
             raise InputError(f"--input-delay must be at most 90% of the period ({period:g} s). Change one of them.")
         return choices.input_delay, "as given"
-    if recorded := [table.input_delay for table in tables if table.input_delay is not None]:
+    if recorded := [delay for delay in logged if delay is not None]:
         return max(recorded), "as recorded in the logs"
     if period is None or period < SHORTEST_PERIOD:
         return None, ""

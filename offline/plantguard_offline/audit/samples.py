@@ -1,0 +1,175 @@
+"""A log as the guard would have met it: one sample for each period, with the gaps between them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantguard_runtime.core.design import Array, Channels, Design
+from plantguard_runtime.errors import InputError
+
+from ..readers.clocks import find_clocks, steady_interval
+from ..readers.headers import MissingColumnError
+from ..readers.log_files import LogSource, read_table
+from ..readers.options import DataOptions, Progress
+from ..readers.shapes.recordings import LiveColumns, live_columns
+from ..spec.draft.columns import column_name
+from ..spec.plant import Plant
+from ..spec.plant_file import parse_plant
+from ..spec.plant_logs import Log, read_logs
+
+RESTART = -1  # in `missed`: the clock began again, so the guard does too
+_GAP = 1.75  # of the usual interval: more than jitter, less than one lost row
+_MISMATCH = 0.03  # of the period: the most by which a whole number of rows may differ from it, as in `design`
+_LONGEST_GAP = 1_000_000  # periods: it must fit the kernel's int
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """In the user's units. NaN marks what the log does not give."""
+
+    source: str
+    times: Array  # seconds on the log's clock
+    dates: Array | None  # seconds since 1970, if the log gives dates
+    lines: NDArray[np.int64]
+    readings: Array  # the states, then the loads
+    commands: Array  # the logged inputs, unless the guard itself recorded what it was asked for
+    flags: NDArray[np.int32]  # the detector's alarm, which only the guard's own recording gives
+    applied: Array
+    missed: NDArray[np.int32]  # periods with no sample, before each one
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+
+def _sections(channels: Channels, valid: Sequence[Any] = (), operating: bool = True) -> list[dict[str, Any]]:
+    """Only what reading needs. The range is a stand-in, since a log may go anywhere."""
+    sections = []
+    for k, (name, unit) in enumerate(zip(channels.names, channels.units, strict=True)):
+        low, high = (valid[k] if valid else None) or (-1.0, 1.0)
+        section = {"name": name, "unit": unit, "min": low, "max": high}
+        section |= {"operating": (low + high) / 2} if operating else {}
+        sections.append(section | ({"valid": [low, high]} if valid and valid[k] else {}))
+    return sections
+
+
+def _by_name(design: Design) -> dict[str, Any]:
+    return {
+        "sample_time": design.sample_time,
+        "state": _sections(design.states, design.valid),
+        "load": _sections(design.loads, design.load_valid, operating=False),
+        "input": _sections(design.inputs),
+    }
+
+
+def _as_designed(design: Design, stated: Mapping[str, Any]) -> Plant:
+    """How the design's own logs were read. `stated` may replace `time_column`, `columns` and keys of `data`."""
+    recorded, table = design.origin.get("reading"), _by_name(design)
+    recorded = recorded if isinstance(recorded, dict) else {}
+    how = recorded | dict(stated)
+    for section, column in zip(table["state"] + table["load"] + table["input"], how.get("columns", ()), strict=False):
+        section["column"] = column
+    table["data"] = {**recorded.get("data", {}), **stated.get("data", {})}
+    if how.get("time_column") is not None:
+        table["time_column"] = how["time_column"]
+    return parse_plant(table, "the options for reading")
+
+
+def _with_own_clock(plant: Plant, logs: Sequence[LogSource], progress: Progress) -> Plant:
+    """By the channels' names, and by whatever clock the first log has."""
+    plant = replace(plant, columns=plant.names, time_column=None)
+    if not isinstance(logs[0], str | os.PathLike):
+        return plant
+    table = read_table(logs[0], None, plant.data, progress)
+    clocks = find_clocks(table, range(len(table.chosen)), plant.data)
+    if not clocks or clocks[0].position is None or clocks[0].scale is None:
+        return plant
+    return replace(plant, time_column=column_name(table, clocks[0].position)[1])
+
+
+def _read(design: Design, logs: Sequence[LogSource], stated: Mapping[str, Any], progress: Progress) -> list[Log]:
+    plant = _as_designed(design, stated)
+    try:
+        return read_logs(plant, logs, progress)
+    except InputError as error:
+        # A log from another tool has other headers, and a design may not record which column was the clock.
+        if stated.keys() - {"data"} or not (isinstance(error, MissingColumnError) or plant.time_column is None):
+            raise
+        try:
+            return read_logs(_with_own_clock(plant, logs, progress), logs, progress)
+        except InputError:
+            raise error from None
+
+
+def _stretches(log: Log, times: Array, period: float) -> tuple[NDArray[np.intp], int]:
+    """The first row of each unbroken stretch, and how many rows make a period."""
+    interval = steady_interval(times)[0] if len(times) > 1 else period
+    if not interval > 0:
+        raise InputError(f"{log.source}: its clock stands still. Set row_interval under [data].")
+    stride = max(1, round(period / interval))
+    if abs(stride * interval - period) > _MISMATCH * period:
+        raise InputError(
+            f"{log.source}: rows are {interval:.4g} s apart, and the design's period of {period:g} s is not a multiple "
+            "of that. Log at that period, or set time_unit under [data] if the times are not in seconds."
+        )
+    steps = np.diff(times)
+    return np.flatnonzero(np.append(True, (steps <= 0) | (steps >= _GAP * interval))), stride
+
+
+def _samples(log: Log, period: float, live: LiveColumns | None = None) -> Samples:
+    readings = np.hstack([log.states, log.loads])
+    if log.times is None:  # a line that holds nothing is then a gap, and no lost reading
+        timed = np.flatnonzero(np.isfinite(readings).any(axis=1) | np.isfinite(log.inputs).any(axis=1))
+        times: Array = timed.astype(float) * period
+    else:
+        timed = np.flatnonzero(np.isfinite(log.times))
+        times = log.times[timed]
+    if not len(timed):
+        raise InputError(f"{log.source} holds no row with a time. Correct the log, or name its clock.")
+    firsts, stride = _stretches(log, times, period)
+    since_break = np.arange(len(times)) - np.repeat(firsts, np.diff(firsts, append=len(times)))
+    picked = np.flatnonzero(since_break % stride == 0)
+    rows, times, applied = timed[picked], times[picked], log.inputs[timed]
+    if stride > 1:
+        low, high = (end.reduceat(applied, picked) for end in (np.minimum, np.maximum))
+        means = np.add.reduceat(applied, picked) / np.diff(picked, append=len(timed))[:, None]
+        applied = np.where(low == high, low, means)
+    periods = np.diff(times, prepend=np.inf) / period
+    missed = np.where(since_break[picked] == 0, np.clip(np.round(periods) - 1, 1, _LONGEST_GAP), 0)
+    missed[periods <= 0] = RESTART
+    dates = None if log.date is None else log.date + times
+    commands, flags = log.inputs[rows], np.zeros(len(rows))
+    if live is not None:
+        at = np.searchsorted(live.lines, log.lines[rows])
+        commands, flags, dates = live.commands[at], live.flags[at], None if live.dates is None else live.dates[at]
+    return Samples(
+        source=log.source,
+        times=log.start + times,
+        dates=dates,
+        lines=log.lines[rows],
+        readings=readings[rows],
+        commands=commands,
+        flags=(flags > 0).astype(np.int32),
+        applied=applied,
+        missed=missed.astype(np.int32),
+        notes=log.notes,
+    )
+
+
+def read_samples(
+    design: Design, logs: Sequence[LogSource], stated: Mapping[str, Any], progress: Progress
+) -> list[Samples]:
+    """The guard's own recordings come last, since each is read apart and by the design's names."""
+    lives = [live_columns(log, design.inputs.names) for log in logs]
+    others = [log for log, live in zip(logs, lives, strict=True) if live is None]
+    found = [_samples(log, design.sample_time) for log in (_read(design, others, stated, progress) if others else ())]
+    for log, live in zip(logs, lives, strict=True):
+        if live is not None:
+            plant = parse_plant(_by_name(design) | {"time_column": live.time_column})
+            (read,) = read_logs(replace(plant, data=DataOptions(hold="none", time_unit="s")), [log], progress)
+            found.append(_samples(read, design.sample_time, live))
+    return found

@@ -1,0 +1,45 @@
+"""Figures as an operator reads them."""
+
+import math
+from datetime import UTC, datetime
+
+from plantguard_runtime.core.design import Channels
+
+_SPANS = ((2 * 86400, 86400, "days"), (2 * 3600, 3600, "h"), (120, 60, "min"))  # from, seconds in one, name
+
+
+def _with_unit(number: str, unit: str) -> str:
+    return number + unit if unit in ("", "%") else f"{number} {unit}"
+
+
+def amount(channels: Channels, i: int, value: float) -> str:
+    """To between a hundredth and a thousandth of the channel's range."""
+    digits = 2 - math.floor(math.log10(2 * channels.scale[i]))
+    return _with_unit(f"{round(float(value), digits) + 0.0:.12g}", channels.units[i])
+
+
+def difference(channels: Channels, i: int, value: float) -> str:
+    """To two digits, however small it is."""
+    return _with_unit(f"{float(f'{abs(value):.2g}'):g}", channels.units[i])
+
+
+def duration(seconds: float) -> str:
+    for least, size, name in _SPANS:
+        if seconds >= least:
+            return f"{float(f'{seconds / size:.3g}'):g} {name}"
+    return f"{seconds:.3g} s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def date_text(since_1970: float) -> str | None:
+    try:
+        return datetime.fromtimestamp(since_1970, UTC).strftime("%Y-%m-%d %H:%M:%S")
+    except (ValueError, OverflowError, OSError):
+        return None
+
+
+def clock_text(seconds: float) -> str:
+    return f"{round(seconds, 6):,.14g} s"
