@@ -80,6 +80,7 @@ def generate(design: Design, prefix: str = "pg", *, single: bool = False) -> dic
         ),
         "pg_selftest.c": template(
             "selftest.c",
+            REMEMBERS=int(design.layout.size > len(design.states)),
             COAST=COAST[design.policy],
             TOLERANCE=literal(_AGREEMENT * design.inputs.scale),
             VECTORS="\n".join(_vectors(design)),

@@ -46,6 +46,8 @@ int main(void)
             const double allowed = decision.emergency ? TOLERANCE[k] : 0.0;
             agrees &= decision.u[k] - v->u[k] <= allowed && v->u[k] - decision.u[k] <= allowed;
         }
+        /* A past input that differed a little would be felt in later samples. */
+        if (@REMEMBERS@ && v->reason != PG_BAD_READING) pg_guard_applied(&guard, v->u);
         failures += !agrees;
 #ifndef PG_QUIET
         if (!agrees) printf("vector %d differs: reason %d, level %d\n", i, (int)decision.reason, decision.level);
