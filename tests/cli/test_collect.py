@@ -146,8 +146,8 @@ def running_controller(plant, start, commands):
             yield f"127.0.0.1:{endpoint.getsockname()[1]}"
 
 
-def test_a_small_dither_is_added_to_a_running_controllers_commands(cli, tmp_path):
-    dither = 0.1
+@pytest.mark.parametrize(("dither", "enough"), [(0, False), (0.05, True)])
+def test_a_small_dither_on_a_running_controller_makes_its_log_enough(cli, tmp_path, dither, enough):
     plant, commands = PLANTS["one-set-point"], {}
     device, path = everyday(plant, tmp_path)
     with running_controller(plant, device.u, commands) as address, served(serial(device)) as line:
@@ -155,7 +155,7 @@ def test_a_small_dither_is_added_to_a_running_controllers_commands(cli, tmp_path
         result = json.loads(cli("collect", path, "-o", tmp_path / "log.csv", *options, "--json")[1])
     added = np.array(device.path)[:, 1] - np.ravel(list(commands.values()))[:-1]
     assert (result["complete"], np.abs(added).max()) == (True, pytest.approx(100 * dither, abs=1e-4))
-    assert result["enough"] == (not result["lack"])
+    assert result["enough"] == enough, result["lack"]
     assert 50 < device.history.lowest[0] < device.history.highest[0] < 54
 
 

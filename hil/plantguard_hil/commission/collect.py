@@ -118,6 +118,7 @@ class _Run:
         self._pacer, self._unknown = Pacer(timing), np.full(len(plant.inputs), np.nan)
         self._misses, self._last, self._is_driving = 0, -1, False
         self._is_open = False  # whether the last row's input may yet prove to have been another
+        self._has_slew = any(actuator.slew for actuator in plant.actuators)
         in_absence = 0 if timing.lock_step else math.ceil(_LONGEST_ABSENCE / timing.period)
         self._most_misses = max(_MOST_MISSES, in_absence)
         self._patient_until = time.monotonic() + experiment.patience
@@ -127,8 +128,6 @@ class _Run:
         x = rig.sample(slot.number, slot.deadline + (0 if self._misses else max(_PAUSE - timing.window, 0)))
         off_time = slot.time - slot.number * timing.period > _LATE * timing.period and not timing.lock_step
         broken = rig.take_events() & _UNCERTAIN or off_time or x is None or rig.manual or slot.number != self._last + 1
-        if self._guard and (broken or slot.missed):
-            self._guard.skip()
         if broken:
             self._source.forget_last()
             self._correct_last(self._unknown)
@@ -141,6 +140,8 @@ class _Run:
         if not _usable(self._plant, x):
             return self._miss(f"the rig read {x.tolist()}, which is not valid, for {{}} samples. Check the sensors")
         self._read_back(slot)
+        if self._guard and broken:  # after the read-back, which would have the guard expect this reading again
+            self._guard.skip(slot.number - self._last - 1)
         return self._act(slot, x, off_time)
 
     def _correct_last(self, u: Array) -> None:
@@ -150,6 +151,7 @@ class _Run:
 
     def _miss(self, why: str) -> bool:
         self._rig.stop(self._plant.failsafe)
+        self._found(self._plant.failsafe)
         self._misses, self._is_open, self._is_driving = self._misses + 1, False, False
         if self._misses >= self._most_misses:
             self._experiment.ended = why.format(self._misses)
@@ -159,11 +161,20 @@ class _Run:
         if (held := self._rig.read_back((time.monotonic() + slot.deadline) / 2)) is None:
             return
         if not self._is_driving:
-            self._mover.found(held)
+            self._found(held)
         elif self._is_open:
             logged = self._experiment.rows[self._last][-len(held) :]
             if (np.abs(held - logged) > 2 * _NOT_FOLLOWED * self._plant.inputs.scale).any():
                 self._correct_last(held)
+                self._tell_guard(held)
+
+    def _found(self, held: Array) -> None:
+        self._mover.found(held)
+        self._tell_guard(held)
+
+    def _tell_guard(self, u: Array) -> None:
+        if self._guard:
+            self._guard.applied(u)
 
     def _act(self, slot: Slot, x: Array, off_time: bool) -> bool:
         source, experiment, guard = self._source, self._experiment, self._guard
@@ -186,6 +197,8 @@ class _Run:
         self._rig.command(slot.number, u)
         self._misses, self._last, self._is_open, self._is_driving = 0, slot.number, True, True
         experiment.log(slot.number, x, self._unknown if off_time or late else u)
+        if self._has_slew:  # the next move is measured from what was sent
+            self._tell_guard(u)
         self._mover.applied(u)
         source.applied(u)
         source.learn()
