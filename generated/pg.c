@@ -36,13 +36,33 @@ static double clipped(double value, double lower, double upper)
     return value < lower ? lower : value > upper ? upper : value;
 }
 
-/* Scale a vector that lies in its range. A channel is {lower, upper, operating, scale}. */
-static int load(const double *values, const double (*channels)[4], int count, double *scaled)
+/* A channel is {lower, upper, origin, scale, first knot, knots}. Follow its curve from one column of KNOT, which is
+ * {value, effect}, to the other. core/shape/curves.py is its twin. */
+static double along(const double *channel, int from, double x)
+{
+    int low = (int)channel[4], high = low + (int)channel[5] - 1;
+    if (!CURVED || high < low) return x;
+    while (high - low > 1) {
+        const int middle = (low + high) / 2;
+        if (x < KNOT[middle][from])
+            high = middle;
+        else
+            low = middle;
+    }
+    return (x - KNOT[low][from]) * (KNOT[high][!from] - KNOT[low][!from]) / (KNOT[high][from] - KNOT[low][from]) + KNOT[low][!from];
+}
+
+static double to_scaled(const double *channel, double value) { return (along(channel, 0, value) - channel[2]) / channel[3]; }
+
+static double to_value(const double *channel, double scaled) { return along(channel, 1, channel[2] + scaled * channel[3]); }
+
+/* Scale a vector that lies in its range. */
+static int load(const double *values, const double (*channels)[6], int count, double *scaled)
 {
     if (!values) return 0;
     for (int i = 0; i < count; i++) {
         if (!(channels[i][0] <= values[i] && values[i] <= channels[i][1])) return 0;
-        scaled[i] = (values[i] - channels[i][2]) / channels[i][3];
+        scaled[i] = to_scaled(channels[i], values[i]);
     }
     return 1;
 }
@@ -97,7 +117,7 @@ static int vet(const double *u, double *allowed, double *scaled)
 /* The clip removes only the rounding of the change of units. */
 static void unscale(const double *scaled, double *u)
 {
-    for (int k = 0; k < NU; k++) u[k] = clipped(INPUT[k][2] + scaled[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
+    for (int k = 0; k < NU; k++) u[k] = clipped(to_value(INPUT[k], scaled[k]), INPUT[k][0], INPUT[k][1]);
 }
 
 /* ---- The memory, and how far it can be trusted. core/memory.py is its twin. ---- */
@@ -245,10 +265,10 @@ static void guess(pg_memory *memory)
     distrust(memory);
 }
 
-/* A gap after which `unknown` samples of the history have to fill again. */
+/* A gap after which `unknown` samples of the history have to fill again. Park has no use for a guess. */
 static void miss(pg_memory *memory, int samples, int unknown)
 {
-    for (int k = 0; memory->started && k < samples && k <= LAGS; k++) {
+    for (int k = 0; FILTER && memory->started && k < samples && k <= LAGS; k++) {
         guess(memory);
         memory->guessed += memory->guessed <= LAGS;
     }
@@ -404,7 +424,7 @@ static int coast(const pg_guard *guard) { return COAST + guard->extra_coast; }
 static int watch(pg_guard *guard, const double *x, int strikes)
 {
     const int most = STRIKE * (READINGS + 1);
-    int worst = -1;
+    int worst = -1, state;
     double over = 0.0, ratio = 0.0;
     report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
     if (!guard->expecting) return 0;
@@ -417,7 +437,9 @@ static int watch(pg_guard *guard, const double *x, int strikes)
         guard->strikes -= guard->strikes > 0;
         return 0;
     }
-    report(&guard->health, PG_MISFIT, (int)NORMAL_FACTS[worst][0], over * NORMAL_FACTS[worst][1], 1.0 + ratio);
+    state = (int)NORMAL_FACTS[worst][0], over *= NORMAL_FACTS[worst][1];
+    if (CURVED) over = to_value(STATE[state], x[state]) - to_value(STATE[state], x[state] - over / STATE[state][3]);
+    report(&guard->health, PG_MISFIT, state, over, 1.0 + ratio);
     if (strikes) {
         guard->strikes = (guard->strikes < most ? guard->strikes : most) + STRIKE;
         guard->health.tripped = trips(guard) && (guard->strikes > most || guard->health.ratio > GROSS);

@@ -10,7 +10,7 @@
 #include "pg.h"
 
 typedef struct {
-    double x[2], command[PG_INPUTS], u[PG_INPUTS];
+    double x[PG_STATES + PG_LOADS], command[PG_INPUTS], u[PG_INPUTS];
     int fresh, has_command, flag, alarm, emergency, reason, level, fault;
 } vector;
 
@@ -130,6 +130,7 @@ int main(void)
         const double *command = v->has_command ? v->command : NULL;
         pg_decision decision;
         int agrees = pg_detector_check(&detector, v->x) == v->alarm;
+        if (v->fresh) pg_detector_reset(&detector);
         pg_detector_expect(&detector, v->x, command);
         if (v->fresh) pg_guard_reset(&guard);
         pg_guard_configure(&guard, 0, 0); /* the vectors jump, which would trip it */
@@ -140,6 +141,8 @@ int main(void)
             const double allowed = decision.emergency ? TOLERANCE[k] : 0.0;
             agrees &= decision.u[k] - v->u[k] <= allowed && v->u[k] - decision.u[k] <= allowed;
         }
+        /* A past input that differed a little would be felt in later samples. */
+        if (0 && v->reason != PG_BAD_READING) pg_guard_applied(&guard, v->u);
         failures += !agrees;
 #ifndef PG_QUIET
         if (!agrees) printf("vector %d differs: reason %d, level %d\n", i, (int)decision.reason, decision.level);

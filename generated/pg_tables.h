@@ -1,4 +1,5 @@
 /* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */
+#define CURVED 0
 #define GENERATORS 5
 #define CUTS 0
 #define READINGS 1
@@ -24,8 +25,11 @@
 #define DOMAIN_ROWS 6
 #define NOT_FOLLOWED 0.02
 #define FAR 4.0
-static const double LOAD[1][4] = {
-    {0.0, 0.0, 0.0, 0.0},
+static const double KNOT[1][2] = {
+    {0.0, 0.0},
+};
+static const double LOAD[1][6] = {
+    {0.0, 0.0, 0.0, 0.0, 0.0, 0.0},
 };
 static const double BOUND[2][2] = {
     {0.002564102564102564, 0.002564102564102564},
@@ -48,23 +52,23 @@ static const double FROM_ERROR[3][2] = {
     {0.0, 0.0},
     {0.0, 0.0},
 };
-static const double STATE[2][4] = {
-    {-390000.0, 390000.0, 0.0, 0.39},
-    {-390000.0, 390000.0, 0.0, 0.39},
+static const double STATE[2][6] = {
+    {-390000.0, 390000.0, 0.0, 0.39, 0.0, 0.0},
+    {-390000.0, 390000.0, 0.0, 0.39, 0.0, 0.0},
 };
-static const double PLAUSIBLE_STATE[2][4] = {
-    {-390000.0, 390000.0, 0.0, 0.39},
-    {-390000.0, 390000.0, 0.0, 0.39},
+static const double PLAUSIBLE_STATE[2][6] = {
+    {-390000.0, 390000.0, 0.0, 0.39, 0.0, 0.0},
+    {-390000.0, 390000.0, 0.0, 0.39, 0.0, 0.0},
 };
-static const double INPUT[3][4] = {
-    {-0.7778, 0.6111, 0.0, 0.69445},
-    {-1.25, 0.75, 0.0, 1.0},
-    {-1.4765, 0.5235, 0.0, 1.0},
+static const double INPUT[3][6] = {
+    {-0.7778, 0.6111, 0.0, 0.69445, 0.0, 0.0},
+    {-1.25, 0.75, 0.0, 1.0, 0.0, 0.0},
+    {-1.4765, 0.5235, 0.0, 1.0, 0.0, 0.0},
 };
-static const double PLAUSIBLE_INPUT[3][4] = {
-    {-694450.0, 694450.0, 0.0, 0.69445},
-    {-1000000.0, 1000000.0, 0.0, 1.0},
-    {-1000000.0, 1000000.0, 0.0, 1.0},
+static const double PLAUSIBLE_INPUT[3][6] = {
+    {-694450.0, 694450.0, 0.0, 0.69445, 0.0, 0.0},
+    {-1000000.0, 1000000.0, 0.0, 1.0, 0.0, 0.0},
+    {-1000000.0, 1000000.0, 0.0, 1.0, 0.0, 0.0},
 };
 static const double ROUNDED_INPUT[3][2] = {
     {-0.7778001854419708, 0.6111001854419708},

@@ -75,8 +75,6 @@ def verified(design: Design) -> Design:
 
 
 def _check_keys_are_served(plant: Plant) -> None:
-    if any(curve is not None for curve in (*plant.state_curves, *plant.input_curves)):
-        raise InputError("`curve` is not served yet. Remove it, and narrow the limits to where the plant is linear.")
     if (plant.regions or 1) > 1:
         raise InputError("`regions` above 1 is not served yet. Remove it, or narrow the limits.")
 
@@ -145,7 +143,7 @@ def _filter_keys(plant: Plant, found: Identified) -> dict[str, Any]:
     if set(plant.actuators) != {Actuator()}:
         keys["actuators"] = plant.actuators
     if np.any(found.reserve):
-        keys["reserve"] = found.reserve * plant.inputs.scale
+        keys["reserve"] = found.reserve * plant.inputs.least_scale
     return keys
 
 
@@ -167,7 +165,7 @@ def _origin(best: Attempt, logs: list[Log]) -> dict[str, Any]:
         "innovation_form": bool(found.noise),
         "usual_errors": usual_errors(found),
         "logged_ranges": _logged_ranges(candidate.survey),
-        "reserve": (found.reserve * plant.inputs.scale).tolist(),
+        "reserve": (found.reserve * plant.inputs.least_scale).tolist(),
         "reserve_is_stated": [reserve is not None for reserve in plant.reserve],
         "allowances": allowances,
         "rounding_charged": "rounding" in allowances,

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .core.design import MODEL_KINDS, ON_FAULT, PROTECT, Design, Filter, Park, Ranges
 from .core.parts import NO_CHANNELS, Actuator, Array, Channels, ErrorSums, Evidence, Level, ModelSet, Plans, Polytope
+from .core.shape.curves import MOST_KNOTS, Curve
 from .core.shape.layout import History, Layout
 from .core.shape.released import labelled_kind
 
@@ -52,6 +53,7 @@ def _version(design: Design) -> int:
         or design.model_kind != labelled_kind(design.origin, design.policy)
         or len(design.reserve)
         or design.sums is not None
+        or any(design.states.curves + design.inputs.curves)
     ):
         return 3
     if any(getattr(design, key) != default for key, default in _SETTINGS.items()):
@@ -93,6 +95,7 @@ def flatten(design: Design) -> dict[str, Any]:
     for kind, group in channels.items():
         text |= _fields(kind, group, "names", "units")
         numbers |= _fields(kind, group, "lower", "upper", "operating")
+        numbers |= {f"{kind}_curve_{i}": curve.rows for i, curve in enumerate(group.curves) if curve}
     sizes = [[len(level.h), len(level.f), len(level.gains)] for level in design.levels]
     return {name: np.asarray(value, "<f8") for name, value in numbers.items()} | {
         "format_version": np.asarray(version, "<i8"),
@@ -127,7 +130,17 @@ def _channels(arrays: Arrays, text: dict[str, Any], kind: str) -> Channels:
     lower, upper, operating = (_take(arrays, f"{kind}_{part}", len(names)) for part in ("lower", "upper", "operating"))
     ordered = (upper - lower > 1 / _LARGEST) & (lower <= operating) & (operating <= upper)
     require(ordered.all(), f"the {kind} limits are out of order")
-    return Channels(names, units, lower, upper, operating)
+    curves = tuple(_curve(arrays, f"{kind}_curve_{i}", lower[i], upper[i]) for i in range(len(names)))
+    return Channels(names, units, lower, upper, operating, curves if any(curves) else ())
+
+
+def _curve(arrays: Arrays, name: str, lower: float, upper: float) -> Curve | None:
+    if name not in arrays:
+        return None
+    rows = _take(arrays, name, None, 2)
+    rises = 2 <= len(rows) <= MOST_KNOTS and (np.diff(rows, axis=0) > 1 / _LARGEST).all()
+    require(rises and rows[0, 0] <= lower and upper <= rows[-1, 0], f"{name} does not rise across the limits")
+    return Curve(rows)
 
 
 def _levels(arrays: Arrays, n: int, m: int) -> tuple[Level, ...]:
@@ -313,6 +326,9 @@ def assemble(arrays: Arrays, version: int) -> Design:
         require(settings[key] is None or _is_number(settings[key], 0, _LARGEST), f"{key} is malformed")
     require(((inputs.lower <= design.failsafe) & (design.failsafe <= inputs.upper)).all(), "failsafe breaks a limit")
     require(np.allclose(loads.scaled(loads.upper), 1, rtol=0, atol=1e-10), "a load is not measured from its middle")
+    require(not loads.curves and (design.plans or not states.curves + inputs.curves), "a curve is out of place")
+    for (H, _), channels in (design.state_cuts, states), (design.input_cuts, inputs):
+        require(not any(curve and H[:, i].any() for i, curve in enumerate(channels.curves)), "a cut involves a curve")
     parts = model.generators, model.disturbance, model.normals, design.scaled_domain.h
     require(all(part.size for part in parts), "the model set or the domain is empty")
     return design

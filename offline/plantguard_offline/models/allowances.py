@@ -22,7 +22,7 @@ _SHARES = np.linspace(0.25, 1, 4)  # of the delay: a shorter window must be cove
 def rounding(channels: Channels) -> Array:
     """The most that a 32-bit float is off, within the limits, scaled."""
     largest = np.maximum(np.abs(channels.lower), np.abs(channels.upper))
-    error: Array = np.spacing(largest.astype(np.float32)).astype(float) / 2 / channels.scale
+    error: Array = np.spacing(largest.astype(np.float32)).astype(float) / 2 / channels.least_scale
     return error
 
 

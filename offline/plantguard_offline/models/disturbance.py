@@ -26,14 +26,14 @@ class ContradictionError(DesignError):
 def stated_box(plant: Plant) -> tuple[Array, Array]:
     """The centre and the half-widths of a box around the stated disturbance, scaled. NaN where none is stated."""
     if plant.disturbance_vertices is None:
-        return np.zeros(len(plant.states)), plant.disturbance / plant.states.scale
+        return np.zeros(len(plant.states)), plant.disturbance / plant.states.least_scale
     points = plant.disturbance_vertices / plant.states.scale
     return (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0) / 2
 
 
 def sensor_share(plant: Plant, A: Array) -> Array:
     """A reading is x + v, so from one reading to the next the sensor adds v+ - A v. A may span several readings."""
-    error = plant.sensor_error / plant.states.scale
+    error = plant.sensor_error / plant.states.least_scale
     share: Array = error + np.abs(A) @ np.resize(error, A.shape[1]) + _GAIN_ALLOWANCE * error.sum()
     return share
 
@@ -71,7 +71,7 @@ def disturbance_set(plant: Plant, half: Array, sensed: Array) -> tuple[Array, Ar
 
 
 def contradiction(plant: Plant, steps: Steps, state: int, stated: float, least: float, residuals: Array) -> DesignError:
-    scale = plant.states.scale[state]
+    scale = plant.states.least_scale[state]
     return ContradictionError(
         f"The data contradict the disturbance bound of {quoted(plant.states.names[state])}: "
         f"it is {stated * scale:.4g}, "

@@ -36,7 +36,7 @@ def default_reserve(plant: Plant, found: Identified, under_control: bool) -> Arr
 
 
 def stated_reserve(plant: Plant) -> Array:
-    return np.divide([reserve or 0.0 for reserve in plant.reserve], plant.inputs.scale, dtype=float)
+    return np.divide([reserve or 0.0 for reserve in plant.reserve], plant.inputs.least_scale, dtype=float)
 
 
 def effect_of(reserve: Array, found: Identified) -> Array:

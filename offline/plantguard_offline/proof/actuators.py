@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from plantguard_runtime.core.design import Design, Plans
-from plantguard_runtime.core.tolerances import MARGIN
+from plantguard_runtime.core.tolerances import MARGIN, ROUNDING
 
 from .claims import require
 
@@ -20,19 +20,21 @@ def prove_actuators(design: Design, plans: Plans) -> list[str]:
     debts, moves = (np.pad(part, (0, m - len(part))) for part in (plans.debts, plans.moves))
     require((debts >= 0) & (moves >= 0), "a debt or a move is negative")
     require(len(design.actuators) or not debts.any(), "a plan keeps a debt for an input that is not switched")
-    claims = []
+    lower, upper = inputs.scaled(inputs.lower), inputs.scaled(inputs.upper)
+    claims, spans, flattest = [], upper - lower - ROUNDING / 1000, inputs.scales(inputs.lower, inputs.upper)[1]
     for i, (values, dwell, slew) in enumerate(design.actuators):
-        name, scale = inputs.names[i], inputs.scale[i]
+        name = inputs.names[i]
         require(bool(values) == (debts[i] > 0), f'the plans are wrong about whether "{name}" is switched')
         if values:
             samples = max(math.ceil(dwell / design.sample_time - 1e-9), 1)
-            needed = samples * np.diff(values).max() / scale / 2 + moves[i] * samples * (samples - 1) / 2
-            spans = (values[0], values[-1]) == (inputs.lower[i], inputs.upper[i])
-            require(spans and not design.input_cuts.H[:, i].any(), f'the limits of "{name}" are not its values')
+            gap = np.diff(inputs.scaled(np.array(values)[:, None])[:, i]).max()
+            needed = samples * gap / 2 + moves[i] * samples * (samples - 1) / 2
+            ends_agree = (values[0], values[-1]) == (inputs.lower[i], inputs.upper[i])
+            require(ends_agree and not design.input_cuts.H[:, i].any(), f'the limits of "{name}" are not its values')
             require(samples == 1 or moves[i] > 0, f'a plan may move "{name}" by any amount during its dwell')
             require(needed + MARGIN <= debts[i], f'the plans allow for less than the switching of "{name}" adds')
             claims.append(f'"{name}" can follow every plan with its {len(values)} values, each held for its dwell')
-        elif slew is not None and slew * design.sample_time < 2 * scale:
-            require(0 < moves[i] <= slew * design.sample_time / scale, f'a plan may move "{name}" past its slew')
+        elif slew is not None and (most := slew * design.sample_time / flattest[i]) < spans[i]:
+            require(0 < moves[i] <= most, f'a plan may move "{name}" past its slew')
             claims.append(f'every plan keeps to the slew of "{name}"')
     return claims

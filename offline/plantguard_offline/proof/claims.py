@@ -21,11 +21,13 @@ def state_limits(design: Design) -> tuple[Array, Array]:
     """Each max, each min, and the cuts. An end that is not protected is infinite."""
     states, n = design.states, len(design.states)
     H = np.vstack([np.eye(n), -np.eye(n), design.state_cuts.H])
-    h = np.concatenate([states.scaled(states.upper), -states.scaled(states.lower), design.state_cuts.h])
+    error = np.abs(design.sensor_error)
+    cuts = design.state_cuts.h - np.abs(design.state_cuts.H) @ (error / states.scale)
+    h = np.concatenate([states.scaled(states.upper - error), -states.scaled(states.lower + error), cuts])
     for i, word in enumerate(design.protect):
         if word != "both":
             h[i if word == "min" else n + i] = np.inf
-    return H, h - np.abs(H) @ np.abs(design.sensor_error / states.scale)
+    return H, h
 
 
 def corners(lower: Array, upper: Array) -> Array:

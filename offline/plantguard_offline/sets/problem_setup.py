@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels, Polytope, box, intersect
-from plantguard_runtime.core.parts import motions
+from plantguard_runtime.core.design import Array, Channels, Polytope
+from plantguard_runtime.core.parts import motions, sensed_limits
 from plantguard_runtime.core.tolerances import ROUNDING, SLACK
 from plantguard_runtime.errors import InputError
 
@@ -66,20 +66,16 @@ def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Prob
     if plant.margin is None and found.remembers and any(found.estimated):
         plant = dataclasses.replace(plant, margin=HISTORY_MARGIN)
     states, inputs = plant.states, plant.inputs
-    error, cuts = plant.sensor_error / states.scale, scaled_cuts(plant.state_cuts, states)
-    lower, upper = states.scaled(states.lower) + error, states.scaled(states.upper) - error
-    cuts = Polytope(cuts.H, cuts.h - np.abs(cuts.H) @ error)
-    if plant.domain is not None:
-        H, h = intersect(box(lower, upper), cuts)
-        if (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():
-            raise InputError(
-                "[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside."
-            )
+    n, (H, h) = len(states), sensed_limits(states, scaled_cuts(plant.state_cuts, states), plant.sensor_error)
+    if plant.domain is not None and (states.scaled(plant.domain) @ H.T > h + ROUNDING / 10).any():
+        raise InputError(
+            "[design] domain reaches outside the state limits (less any sensor_error). Move its vertices inside."
+        )
     problem = Problem(
         model=found.model.with_margin(plant.margin or 1.0),
-        state_lower=lower,
-        state_upper=upper,
-        state_cuts=cuts,
+        state_lower=-h[n : 2 * n],
+        state_upper=h[:n],
+        state_cuts=Polytope(H[2 * n :], h[2 * n :]),
         input_lower=inputs.scaled(inputs.lower),
         input_upper=inputs.scaled(inputs.upper),
         input_cuts=scaled_cuts(plant.input_cuts, inputs),

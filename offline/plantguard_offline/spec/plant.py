@@ -62,8 +62,6 @@ class Plant:
     protect: tuple[str, ...] = ()
     reserve: tuple[float | None, ...] = ()  # None where it is not stated
     actuators: tuple[Actuator, ...] = ()
-    state_curves: tuple[Array | None, ...] = ()  # rows of [value, effect]: values rise, and effects rise or fall
-    input_curves: tuple[Array | None, ...] = ()
 
     def __post_init__(self) -> None:
         for name, default, channels in (
@@ -71,8 +69,6 @@ class Plant:
             ("protect", "both", self.states),
             ("reserve", None, self.inputs),
             ("actuators", Actuator(), self.inputs),
-            ("state_curves", None, self.states),
-            ("input_curves", None, self.inputs),
         ):
             if not getattr(self, name):
                 object.__setattr__(self, name, (default,) * len(channels))
@@ -100,7 +96,7 @@ class Plant:
             "values": any(actuator.values for actuator in self.actuators),
             "dwell": any(actuator.dwell for actuator in self.actuators),
             "slew": any(actuator.slew for actuator in self.actuators),
-            "curve": any(curve is not None for curve in self.state_curves + self.input_curves),
+            "curve": any(self.states.curves + self.inputs.curves),
             "regions": self.regions not in (None, 1),
             "bridge": self.bridge > 0,
         }

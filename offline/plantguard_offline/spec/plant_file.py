@@ -77,8 +77,8 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
     plant = Plant(
         name=top.text("name", "plant"),
         sample_time=top.number("sample_time", least=1e-6, most=1e7),
-        states=states,
-        inputs=inputs,
+        states=states.with_curves(list(map(curve_of, state_sections))),
+        inputs=inputs.with_curves(list(map(curve_of, input_sections))),
         failsafe=np.array([failsafe_of(section) for section in input_sections]),
         disturbance=np.array([section.number("disturbance", np.nan, least=0) for section in state_sections]),
         disturbance_vertices=set_vertices(top.section("disturbance", SET_KEYS), states.scale),
@@ -108,8 +108,6 @@ def parse_plant(table: Mapping[str, Any], where: str = "plant", folder: Path = P
         protect=tuple(section.text("protect", "both", PROTECTED_ENDS) for section in state_sections),
         reserve=tuple(map(reserve_of, input_sections)),
         actuators=tuple(map(actuator_of, input_sections)),
-        state_curves=tuple(map(curve_of, state_sections)),
-        input_curves=tuple(map(curve_of, input_sections)),
         regions=design.whole("regions", 1, MOST_REGIONS) if "regions" in design else None,
         bridge=design.whole("bridge", 0, MOST_BRIDGED, 0),
     )
@@ -165,6 +163,8 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
             )
         if "disturbance" in section and plant.disturbance_vertices is not None:
             raise section.error("disturbance is also given in [disturbance]. Keep only one of them.")
+    if states.curves and plant.disturbance_vertices is not None:
+        raise top.error("[disturbance] cannot be used with a state that has a curve. Give each state its own bound.")
     if (switched := sum(bool(actuator.values) for actuator in plant.actuators)) > MOST_SWITCHED:
         raise top.error(
             f"{switched} inputs have values, and plantguard handles up to {MOST_SWITCHED} switched inputs. Join stages "
@@ -183,6 +183,9 @@ def _check_consistent(plant: Plant, top: Section, state_sections: list[Section])
         ("state_limits", plant.state_cuts, states, error),
         ("input_limits", plant.input_cuts, plant.inputs, np.zeros(len(plant.inputs))),
     ):
+        for name, curve, column in zip(channels.names, channels.curves, H.T, strict=False):
+            if curve and column.any():
+                raise top.error(f"[{key}] cannot involve {quoted(name)}, which has a curve. Remove one of the two.")
         if (h - H @ channels.operating - np.abs(H) @ back < 1e-4 * np.linalg.norm(H * channels.scale, axis=1)).any():
             raise top.error(f"the operating point is not strictly inside [{key}]. Move one of them.")
     if (plant.input_cuts.H @ plant.failsafe > plant.input_cuts.h).any():

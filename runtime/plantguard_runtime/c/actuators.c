@@ -18,10 +18,17 @@ static void bounds_of(const pg_actuators *now, span *bounds)
     }
 }
 
+/* A slew is on the value, and not on the effect. */
+static double moved(int k, double from, double move)
+{
+    if (!CURVED || INPUT[k][5] == 0.0 || move == 0.0) return from + move;
+    return to_scaled(INPUT[k], to_value(INPUT[k], from) + move * FLATTEST[k]);
+}
+
 static void bound_move(pg_actuators *now, int k, double from, double move)
 {
-    now->lower[k] = clipped(from - move, SCALED_INPUT[k][0], DBL_MAX);
-    now->upper[k] = clipped(from + move, -DBL_MAX, SCALED_INPUT[k][1]);
+    now->lower[k] = clipped(moved(k, from, -move), SCALED_INPUT[k][0], DBL_MAX);
+    now->upper[k] = clipped(moved(k, from, move), -DBL_MAX, SCALED_INPUT[k][1]);
     now->bounded = 1;
 }
 
@@ -61,7 +68,7 @@ static int vet_for(const span *bounds, const double *u, double *allowed, double 
         for (int k = SWITCH[j], v = 0; v < VALUE_COUNT[k]; v++)
             if ((double)(float)USER_VALUE[k][v] == u[k]) command[k] = USER_VALUE[k][v];
     legal = vet(command, allowed, scaled);
-    for (int k = 0; !legal && k < NU; k++) scaled[k] = clipped((command[k] - INPUT[k][2]) / INPUT[k][3], -WILDEST, WILDEST);
+    for (int k = 0; !legal && k < NU; k++) scaled[k] = clipped(to_scaled(INPUT[k], command[k]), -WILDEST, WILDEST);
     for (int k = 0; LIMITED && k < NU; k++) {
         legal &= bounds->lower[k] - ROUNDING / 100 <= scaled[k] && scaled[k] <= bounds->upper[k] + ROUNDING / 100;
         legal &= !VALUE_COUNT[k] || nearest_value(k, scaled[k]) == scaled[k];

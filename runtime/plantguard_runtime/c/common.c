@@ -36,13 +36,33 @@ static double clipped(double value, double lower, double upper)
     return value < lower ? lower : value > upper ? upper : value;
 }
 
-/* Scale a vector that lies in its range. A channel is {lower, upper, operating, scale}. */
-static int load(const double *values, const double (*channels)[4], int count, double *scaled)
+/* A channel is {lower, upper, origin, scale, first knot, knots}. Follow its curve from one column of KNOT, which is
+ * {value, effect}, to the other. core/shape/curves.py is its twin. */
+static double along(const double *channel, int from, double x)
+{
+    int low = (int)channel[4], high = low + (int)channel[5] - 1;
+    if (!CURVED || high < low) return x;
+    while (high - low > 1) {
+        const int middle = (low + high) / 2;
+        if (x < KNOT[middle][from])
+            high = middle;
+        else
+            low = middle;
+    }
+    return (x - KNOT[low][from]) * (KNOT[high][!from] - KNOT[low][!from]) / (KNOT[high][from] - KNOT[low][from]) + KNOT[low][!from];
+}
+
+static double to_scaled(const double *channel, double value) { return (along(channel, 0, value) - channel[2]) / channel[3]; }
+
+static double to_value(const double *channel, double scaled) { return along(channel, 1, channel[2] + scaled * channel[3]); }
+
+/* Scale a vector that lies in its range. */
+static int load(const double *values, const double (*channels)[6], int count, double *scaled)
 {
     if (!values) return 0;
     for (int i = 0; i < count; i++) {
         if (!(channels[i][0] <= values[i] && values[i] <= channels[i][1])) return 0;
-        scaled[i] = (values[i] - channels[i][2]) / channels[i][3];
+        scaled[i] = to_scaled(channels[i], values[i]);
     }
     return 1;
 }
@@ -97,6 +117,6 @@ static int vet(const double *u, double *allowed, double *scaled)
 /* The clip removes only the rounding of the change of units. */
 static void unscale(const double *scaled, double *u)
 {
-    for (int k = 0; k < NU; k++) u[k] = clipped(INPUT[k][2] + scaled[k] * INPUT[k][3], INPUT[k][0], INPUT[k][1]);
+    for (int k = 0; k < NU; k++) u[k] = clipped(to_value(INPUT[k], scaled[k]), INPUT[k][0], INPUT[k][1]);
 }
 

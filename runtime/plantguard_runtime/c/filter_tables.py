@@ -44,6 +44,7 @@ def _actuators(design: Design, plans: Plans) -> _Constants:
         "USER_VALUE": values[1],
         "DWELL": np.array([float(motion.dwell) for motion in motions]),
         "SLEW": np.array([min(motion.slew, best_effort.FARTHEST) for motion in motions]),
+        "FLATTEST": design.inputs.scales(design.inputs.lower, design.inputs.upper)[1],
         "DEBT": np.pad(plans.debts, (0, m - len(plans.debts))),
         "MOVE": np.pad(plans.moves, (0, m - len(plans.moves))),
     }

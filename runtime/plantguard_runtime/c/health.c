@@ -17,7 +17,7 @@ static int coast(const pg_guard *guard) { return COAST + guard->extra_coast; }
 static int watch(pg_guard *guard, const double *x, int strikes)
 {
     const int most = STRIKE * (READINGS + 1);
-    int worst = -1;
+    int worst = -1, state;
     double over = 0.0, ratio = 0.0;
     report(&guard->health, PG_HEALTHY, -1, 0.0, 0.0);
     if (!guard->expecting) return 0;
@@ -30,7 +30,9 @@ static int watch(pg_guard *guard, const double *x, int strikes)
         guard->strikes -= guard->strikes > 0;
         return 0;
     }
-    report(&guard->health, PG_MISFIT, (int)NORMAL_FACTS[worst][0], over * NORMAL_FACTS[worst][1], 1.0 + ratio);
+    state = (int)NORMAL_FACTS[worst][0], over *= NORMAL_FACTS[worst][1];
+    if (CURVED) over = to_value(STATE[state], x[state]) - to_value(STATE[state], x[state] - over / STATE[state][3]);
+    report(&guard->health, PG_MISFIT, state, over, 1.0 + ratio);
     if (strikes) {
         guard->strikes = (guard->strikes < most ? guard->strikes : most) + STRIKE;
         guard->health.tripped = trips(guard) && (guard->strikes > most || guard->health.ratio > GROSS);

@@ -56,8 +56,14 @@ def _table(name: str, values: NDArray[Any]) -> str:
     return f"static const {kind} {name}{shape} = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"
 
 
-def _channel_table(channels: Channels, lower: Array, upper: Array) -> Array:
-    return np.column_stack([lower, upper, channels.operating, channels.scale])
+def _knots(channels: Channels) -> list[Array]:
+    return [curve.rows if curve else np.zeros((0, 2)) for curve in map(channels.curve, range(len(channels)))]
+
+
+def _channel_table(channels: Channels, lower: Array, upper: Array, first_knot: int = 0) -> Array:
+    counts = np.array([len(rows) for rows in _knots(channels)])
+    starts = first_knot + np.cumsum(counts) - counts
+    return np.column_stack([lower, upper, channels.origin, channels.scale, starts, counts])
 
 
 def _level_entries(design: Design) -> Iterable[str]:
@@ -73,8 +79,11 @@ def _level_entries(design: Design) -> Iterable[str]:
 
 def _common(design: Design) -> _Constants:
     model, inputs, cuts = design.model, design.inputs, design.input_cuts
-    layout = design.layout
+    layout, knots = design.layout, np.vstack(_knots(inputs) + _knots(design.states))
+    state_knots = sum(map(len, _knots(inputs)))
     return {
+        "CURVED": int(len(knots) > 0),
+        "KNOT": knots,
         "GENERATORS": model.generators.shape[1],
         "CUTS": len(cuts.h),
         "READINGS": design.history.readings,
@@ -97,8 +106,8 @@ def _common(design: Design) -> _Constants:
         "COAST": COAST[design.policy],
         "STRIKE": health.STRIKE,
         "GROSS": health.GROSS,
-        "STATE": _channel_table(design.states, *readable(design)),
-        "PLAUSIBLE_STATE": _channel_table(design.states, *plausible(design.states)),
+        "STATE": _channel_table(design.states, *readable(design), state_knots),
+        "PLAUSIBLE_STATE": _channel_table(design.states, *plausible(design.states), state_knots),
         "INPUT": _channel_table(inputs, inputs.lower, inputs.upper),
         "PLAUSIBLE_INPUT": _channel_table(inputs, *plausible(inputs)),
         "ROUNDED_INPUT": np.column_stack(rounded_limits(inputs)),

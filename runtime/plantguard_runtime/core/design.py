@@ -1,7 +1,8 @@
 """A safety design in memory.
 
 `Design.sets`, `domain`, `lifted_sets` and `Channels` are in the user's units. Everything else is *scaled*: measured
-from the operating point, in halves of each channel's range. `Layout` says what z holds.
+from the operating point, in halves of each channel's range, and through its curve if it has one.
+`Layout` says what z holds.
 """
 
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ from .parts import Evidence as Evidence
 from .parts import History as History
 from .parts import Level as Level
 from .parts import ModelSet as ModelSet
-from .parts import Motion, motions, nearest
+from .parts import Motion, motions, nearest, sensed_limits
 from .parts import Plans as Plans
 from .parts import Polytope as Polytope
 from .parts import box as box
@@ -100,7 +101,9 @@ class Design(ReleasedFields):
         """What is measured in each sample: the states, and then the loads."""
         states, loads = self.states, self.loads
         ends = (np.append(getattr(states, end), getattr(loads, end)) for end in ("lower", "upper", "operating"))
-        return Channels(states.names + loads.names, states.units + loads.units, *ends)
+        lower, upper, operating = ends
+        curves = states.curves and states.curves + (None,) * len(loads)
+        return Channels(states.names + loads.names, states.units + loads.units, lower, upper, operating, curves)
 
     @cached_property
     def motions(self) -> tuple[Motion, ...]:
@@ -134,9 +137,7 @@ class Design(ReleasedFields):
 
         An end that is not protected stands as far out as the design reaches.
         """
-        states = self.states
-        H, h = intersect(box(states.scaled(states.lower), states.scaled(states.upper)), self.state_cuts)
-        h = h - np.abs(H) @ (self.sensor_error / states.scale)
+        H, h = sensed_limits(self.states, self.state_cuts, self.sensor_error)
         return Polytope(H, h if self.protected.all() else np.where(self.protected, h, self.scaled_domain.h))
 
     @cached_property
@@ -196,15 +197,20 @@ class Design(ReleasedFields):
     def input_for(self, scaled: Array) -> Array:
         """An input that was chosen, in the user's units, and free of the rounding of that change."""
         u = []
-        for value, (lower, upper, operating, scale, values) in zip(scaled.tolist(), self._input_table, strict=True):
-            value = min(max(operating + value * scale, lower), upper)
+        for i, (value, (lower, upper, origin, scale, values)) in enumerate(
+            zip(scaled.tolist(), self._input_table, strict=True)
+        ):
+            value = origin + value * scale
+            if self.inputs.curves and (curve := self.inputs.curves[i]):
+                value = curve.value.at(value)
+            value = min(max(value, lower), upper)
             u.append(nearest(values, value) if values else value)
         return np.array(u)
 
     @cached_property
     def _input_table(self) -> list[tuple[float, float, float, float, tuple[float, ...]]]:
         inputs, actuators = self.inputs, self.actuators or (Actuator(),) * len(self.inputs)
-        columns = (column.tolist() for column in (inputs.lower, inputs.upper, inputs.operating, inputs.scale))
+        columns = (column.tolist() for column in (inputs.lower, inputs.upper, inputs.origin, inputs.scale))
         return list(zip(*columns, (actuator.values for actuator in actuators), strict=True))
 
     def _with_loads(self, x: ArrayLike) -> Array:
@@ -234,7 +240,7 @@ class Design(ReleasedFields):
         memory, (H, h) = self.layout.at_rest(state, u, load), self.memory_limits
         if not (H @ memory <= h).all():
             return False
-        actuators = Actuators(self.motions, self.rules.plans, self.step_rows)
+        actuators = Actuators(self.inputs, self.motions, self.rules.plans, self.step_rows)
         actuators.assume(u)
         return actuators.search(Planner(self.step_rows), self.layout.point(memory, u), False) is not Found.NOTHING
 

@@ -135,7 +135,7 @@ def _limit_at_stake(design: Design, labels: Array, point: Array) -> tuple[str, s
     if design.region.h[side] >= design.limits.h[side] - SLACK and design.protected[side]:
         end = exact_amount(states, i, _end(states, i, above))
         return f"{name} {stays} {end}", f"take {name} past {_limit(states, i, above)} {when}"
-    edge = states.operating[i] + states.scale[i] * design.region.h[side] * (1 if above else -1)
+    edge = states.unscaled(design.region.h[side] * design.region.H[side])[i]
     beyond = f"past where the model is sure enough, short of {_limit(states, i, above)},"
     return f"{name} {stays} {amount(states, i, edge)}", f"take {name} {beyond} {when}"
 

@@ -74,6 +74,7 @@ class Monitor:
     def __init__(self, design: Design, trips: bool) -> None:
         self._names, self._trips = design.readings.names, trips
         self._reach, self._normals, self._table = expected_bounds(design), design.model.normals, normal_table(design)
+        self._states, self._misfit = design.states, np.zeros(len(design.states))
         self._most_strikes = STRIKE * (design.history.readings + 1)
         self._values, self._bytes = np.zeros(len(self._normals)), bytearray(len(self._normals))
         self._passes = np.frombuffer(self._bytes, np.bool_)
@@ -106,6 +107,7 @@ class Monitor:
             self._strikes -= self._strikes > 0
             return False
         self._values -= bounds
+        self._misfit[:] = x
         self._health = None
         if strikes:
             self._strikes = min(self._strikes, self._most_strikes) + STRIKE
@@ -123,7 +125,11 @@ class Monitor:
         if self._health is None:
             row = (self._values / self._table[:, 2]).argmax()
             (state, unit, radius), over = self._table[row].tolist(), float(self._values[row])
-            self._health = Health(False, Fault.MISFIT, self._names[int(state)], over * unit, 1 + over / radius)
+            i, excess = int(state), over * unit
+            if curve := self._states.curve(i):
+                effect = float(self._states.origin[i] + self._misfit[i] * self._states.scale[i])
+                excess = curve.value.at(effect) - curve.value.at(effect - excess)
+            self._health = Health(False, Fault.MISFIT, self._names[i], excess, 1 + over / radius)
         return self._health
 
     def overdue(self) -> None:

@@ -11,42 +11,15 @@ from .shape.arrays import Array as Array
 from .shape.arrays import Polytope as Polytope
 from .shape.arrays import box as box
 from .shape.arrays import intersect as intersect
+from .shape.channels import NO_CHANNELS as NO_CHANNELS
+from .shape.channels import Channels as Channels
 from .shape.layout import History as History
 
 
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """The states, or the inputs, in the user's units."""
-
-    names: tuple[str, ...]
-    units: tuple[str, ...]
-    lower: Array
-    upper: Array
-    operating: Array
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def scale(self) -> Array:
-        return (self.upper - self.lower) / 2
-
-    @property
-    def labels(self) -> list[str]:
-        return [f"{name} ({unit})" if unit else name for name, unit in zip(self.names, self.units, strict=True)]
-
-    def scaled(self, values: Array) -> Array:
-        return (values - self.operating) / self.scale
-
-    def unscaled(self, values: Array) -> Array:
-        return self.operating + values * self.scale
-
-    def unscaled_set(self, scaled: Polytope) -> Polytope:
-        H = scaled.H / self.scale
-        return Polytope(H, scaled.h + H @ self.operating)
-
-
-NO_CHANNELS = Channels((), (), np.zeros(0), np.zeros(0), np.zeros(0))
+def sensed_limits(states: Channels, cuts: Polytope, error: Array) -> Polytope:
+    """Each max, each min and the scaled cuts, drawn in so that they hold for the truth if they do for a reading."""
+    ends = box(states.scaled(states.lower + error), states.scaled(states.upper - error))
+    return intersect(ends, Polytope(cuts.H, cuts.h - np.abs(cuts.H) @ (error / states.scale)))
 
 
 class Actuator(NamedTuple):
@@ -62,7 +35,7 @@ class Motion(NamedTuple):
 
     values: tuple[float, ...]
     dwell: int
-    slew: float  # infinite if there is none
+    slew: float  # infinite if there is none; with a curve, what it comes to where that is flattest
 
 
 def nearest(values: tuple[float, ...], wish: float) -> float:
@@ -70,12 +43,11 @@ def nearest(values: tuple[float, ...], wish: float) -> float:
 
 
 def motions(actuators: tuple[Actuator, ...], inputs: Channels, sample_time: float) -> tuple[Motion, ...]:
-    found = []
+    found, flattest = [], inputs.scales(inputs.lower, inputs.upper)[1].tolist()
     for i, (values, dwell, slew) in enumerate(actuators or (Actuator(),) * len(inputs)):
-        operating, scale = float(inputs.operating[i]), float(inputs.scale[i])
         samples = max(math.ceil(dwell / sample_time - 1e-9), 1)
-        move = math.inf if slew is None else slew * sample_time / scale
-        found.append(Motion(tuple((value - operating) / scale for value in values), samples, move))
+        move = math.inf if slew is None else slew * sample_time / flattest[i]
+        found.append(Motion(tuple(inputs.scaled(np.array(values)[:, None])[:, i].tolist()), samples, move))
     return tuple(found)
 
 

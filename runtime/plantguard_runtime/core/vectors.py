@@ -86,8 +86,9 @@ class Port:
         self.shape = (len(channels),)
         self.values: list[float] | None = None  # what it was last given
         self._buffer = buffer.data
-        columns = lower, upper, channels.operating, channels.scale
-        self._channels = list(zip(range(len(channels)), *(column.tolist() for column in columns), strict=True))
+        columns = (column.tolist() for column in (lower, upper, channels.origin, channels.scale))
+        curves = channels.curves or (None,) * len(channels)
+        self._channels = list(zip(range(len(channels)), curves, *columns, strict=True))
 
     def load(self, vector: Array | None) -> bool:
         # For a handful of channels, plain floats are several times quicker than NumPy calls.
@@ -95,11 +96,11 @@ class Port:
             self.values = None
             return False
         values = self.values = vector.tolist()
-        for i, lower, upper, operating, scale in self._channels:
+        for i, curve, lower, upper, origin, scale in self._channels:
             value = values[i]
             if not lower <= value <= upper:  # also false for NaN
                 return False
-            self._buffer[i] = (value - operating) / scale
+            self._buffer[i] = ((value if curve is None else curve.effect.at(value)) - origin) / scale
         return True
 
 

@@ -27,7 +27,7 @@ def test_each_key_reaches_the_plant():
     )
     assert (plant.protect, plant.reserve, plant.regions, plant.bridge) == (("max",), (0.1,), 3, 2)
     assert (plant.actuators[0].values, plant.actuators[0].dwell, plant.inputs.upper[0]) == ((0, 0.8), 60, 0.8)
-    assert plant.state_curves[0].tolist() == [[0, 8], [20, 2], [40, 1]]
+    assert plant.states.effects(np.array([[10], [20], [30]])).ravel() == pytest.approx([10, 10 + 20 * 6 / 7, 30])
     assert (plant.columns, plant.load_valid) == (("T", 4, "heat"), ((-50, 60),))
     assert plant.loads.scaled(np.array([[-10], [20]])).ravel().tolist() == [-1, 1]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..parts import Array, Motion, Plans, nearest
+from ..parts import Array, Channels, Motion, Plans, nearest
 from ..tolerances import ROUNDING
 from .planner import Found, Planner
 from .rows import FREE, StepRows
@@ -15,7 +15,8 @@ from .rows import FREE, StepRows
 class Actuators:
     """What each input may be in this sample, given the last. Everything is scaled."""
 
-    def __init__(self, motions: tuple[Motion, ...], plans: Plans, rows: StepRows) -> None:
+    def __init__(self, inputs: Channels, motions: tuple[Motion, ...], plans: Plans, rows: StepRows) -> None:
+        self._inputs, self._flattest = inputs, inputs.scales(inputs.lower, inputs.upper)[1].tolist()
         self._motions, self._plans, self._range = motions, plans, (rows.input_lower, rows.input_upper)
         self.switched = [i for i, motion in enumerate(self._motions) if motion.values]
         self.limited = any(motion.values or motion.slew < np.inf for motion in self._motions)
@@ -30,22 +31,29 @@ class Actuators:
 
     def take(self, u: Array, samples: int = 1) -> None:
         """The plant has had u for this many samples."""
-        for i, (values, dwell, slew) in enumerate(self._motions):
+        for i, (values, dwell, _) in enumerate(self._motions):
             now = nearest(values, u[i]) if values else min(max(u[i], self._range[0][i]), self._range[1][i])
             if values and (self.last is None or now != nearest(values, self.last[i])):
                 self.waits[i] = dwell
             self.waits[i] = max(self.waits[i] - samples, 0)
-            move = 0.0 if self.waits[i] else slew
-            self.lower[i], self.upper[i] = max(now - move, self._range[0][i]), min(now + move, self._range[1][i])
+            least, most = (now, now) if self.waits[i] else self._reach(i, now)
+            self.lower[i], self.upper[i] = max(least, self._range[0][i]), min(most, self._range[1][i])
         self.last = u.copy()
 
     def assume(self, u: Array) -> None:
         """With no word of the last input: a slew starts from u, and a switched input is free."""
-        for i, motion in enumerate(self._motions):
-            self.lower[i], self.upper[i] = (
-                max(u[i] - motion.slew, self.lower[i]),
-                min(u[i] + motion.slew, self.upper[i]),
-            )
+        for i, now in enumerate(u.tolist()):
+            least, most = self._reach(i, now)
+            self.lower[i], self.upper[i] = max(least, self.lower[i]), min(most, self.upper[i])
+
+    def _reach(self, i: int, now: float) -> tuple[float, float]:
+        """Where its slew can take an input in one sample. The slew is on the value, and not on the effect."""
+        slew, curve = self._motions[i].slew, self._inputs.curve(i)
+        if curve is None or slew == np.inf:
+            return now - slew, now + slew
+        origin, scale, move = self._inputs.origin[i], self._inputs.scale[i], slew * self._flattest[i]
+        value = curve.value.at(origin + now * scale)
+        return (curve.effect.at(value - move) - origin) / scale, (curve.effect.at(value + move) - origin) / scale
 
     def after(self, u: Array) -> "Actuators":
         """A copy that has taken u."""

@@ -19,7 +19,7 @@ GRACE, NEARLY = 10, 0.8  # samples; and the share of a sum's limit
 class ObservingEngine(Engine):
     def __init__(self, design: Design, plans: Plans, trips: bool, coast: int) -> None:
         super().__init__(design, trips, coast)
-        self._actuators = Actuators(design.motions, plans, design.step_rows)
+        self._actuators = Actuators(design.inputs, design.motions, plans, design.step_rows)
         self._load, self._alarm = Load(design, plans.charge), Alarm(design)
         self._waivers, self._reading = (
             Waivers(design, forecast(design, plans).reach[-1]),
