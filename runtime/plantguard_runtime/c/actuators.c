@@ -72,6 +72,7 @@ static int vet_for(const span *bounds, const double *u, double *allowed, double 
     for (int k = 0; LIMITED && k < NU; k++) {
         legal &= bounds->lower[k] - ROUNDING / 100 <= scaled[k] && scaled[k] <= bounds->upper[k] + ROUNDING / 100;
         legal &= !VALUE_COUNT[k] || nearest_value(k, scaled[k]) == scaled[k];
+        if (VALUE_COUNT[k]) allowed[k] = USER_VALUE[k][nearest_index(k, scaled[k])]; /* scaling may have rounded it */
     }
     return legal;
 }

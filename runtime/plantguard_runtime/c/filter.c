@@ -51,7 +51,7 @@ static int wish_to_hold(pg_guard *guard, const span *bounds, int within, double 
     pg_filter *filter = &guard->filter;
     double *z = guard->memory.z, causes[CAUSES];
     const double retreat = !within || guard->waited > PATIENCE ? 1.0 : filter->cautious ? CAUTION : 0.0;
-    guard->coasts = 0;
+    guard->coasts = filter->has_leant = 0;
     if (filter->resumed) {
         copy(z + NM, filter->held, NU);
         return 0;
@@ -119,19 +119,35 @@ static int serves_no_limit(const double *wish, const double *granted, const span
     return idle && largest_gap(granted, legal) > CHANGED;
 }
 
+/* A command was safe. */
+static void let_pass(pg_filter *filter)
+{
+    if (!filter->has_leant || !filter->leaning) return;
+    for (int k = 0; k < NU; k++) filter->steady[k] += AVERAGING * (filter->last[k] - filter->steady[k]);
+    filter->leaning--;
+}
+
 /* Replace the answer at the point by a calmer one, if that is good too. core/filter/calm.py says when. */
 static void smooth(pg_guard *guard, const span *bounds, double *point)
 {
     pg_filter *filter = &guard->filter;
     const double *nearest = point + NM, *last = filter->last;
-    double wanted[NU], trial[WIDTH], *steady = filter->steady;
-    int held, swung = 0;
+    double wanted[NU], reachable[NU], trial[WIDTH], *steady = filter->steady;
+    int held, swung = 0, cut = 0;
     for (int k = 0; k < NU; k++) {
         const double move = last[k] - filter->before[k], next = nearest[k] - last[k];
         wanted[k] = clipped(guard->memory.z[NM + k], SCALED_INPUT[k][0], SCALED_INPUT[k][1]);
         swung |= magnitude(move) > SWING && magnitude(next) > SWING && move * next < 0.0;
     }
-    held = largest_gap(wanted, filter->leant) <= SAME;
+    copy(reachable, wanted, NU);
+    clip_input(reachable, bounds);
+    for (int r = 0; r < CUTS; r++) cut |= dot(CUT_H[r], wanted, NU) > CUT_BOUND[r];
+    if (cut || largest_gap(reachable, nearest) <= CHANGED) { /* no state's limit changed it */
+        let_pass(filter);
+        return;
+    }
+    held = filter->has_leant && largest_gap(wanted, filter->leant) <= SAME;
+    filter->has_leant = 1;
     copy(filter->leant, wanted, NU);
     if (!held || !(filter->leaning || swung)) {
         filter->leaning = 0;
@@ -140,7 +156,7 @@ static void smooth(pg_guard *guard, const span *bounds, double *point)
     copy(trial, point, WIDTH);
     for (int k = 0; k < NU; k++) {
         steady[k] = filter->leaning ? steady[k] + AVERAGING * (last[k] - steady[k]) : (last[k] + nearest[k]) / 2;
-        trial[NM + k] = steady[k] + PULL * (nearest[k] - steady[k] - SHORT * (wanted[k] - steady[k]));
+        trial[NM + k] = steady[k] + PULL * (nearest[k] - steady[k] - SHORT * (reachable[k] - steady[k]));
     }
     filter->leaning = LEANING;
     clip_input(trial + NM, bounds);
@@ -171,7 +187,7 @@ static int improvise(pg_guard *guard, const span *bounds, int exact)
     copy(u, wish, NU);
     copy(z + NM, filter->last, NU);
     for (int i = 0; i < NP; i++) guard->plan.moves[i] *= FADING;
-    filter->leaning = 0;
+    filter->has_leant = 0;
     review_waivers(&filter->load, z);
     do_best(z, filter->load.quick, &filter->load, bounds, u);
     exact = exact && largest_gap(u, wish) <= ROUNDING;
@@ -215,10 +231,7 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     decision->emergency = guard->emergency = !passed || reason != PG_ACCEPTED;
     if (found == NO_PLAN && !(passed && filter->load.beyond && within_limits(z, NX))) reason = PG_OUTSIDE;
     if (found != NO_PLAN) filter->load.starting_up = 0;
-    if (CALM && found == THAT_INPUT && filter->leaning) {
-        for (int k = 0; k < NU; k++) filter->steady[k] += AVERAGING * (filter->last[k] - filter->steady[k]);
-        filter->leaning--;
-    }
+    if (CALM && found == THAT_INPUT) let_pass(filter);
     if (found == ANOTHER_INPUT) {
         take_answer(guard, &bounds, has_command, point);
         if (reason == PG_ACCEPTED) reason = exact ? PG_UNSAFE_COMMAND : PG_INPUT_LIMIT;
@@ -230,5 +243,5 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
 }
 
 /* The plant has had an input that the policy did not choose. */
-static void interrupt(pg_guard *guard) { guard->coasts = guard->filter.holding = guard->filter.leaning = 0; }
+static void interrupt(pg_guard *guard) { guard->coasts = guard->filter.holding = guard->filter.has_leant = 0; }
 

@@ -119,7 +119,7 @@ typedef struct {
     pg_actuators actuators;
     double place[PG_INPUTS], safe_place[PG_INPUTS], held[PG_INPUTS], last[PG_INPUTS], before[PG_INPUTS];
     double steady[PG_INPUTS], leant[PG_INPUTS];
-    int holding, leaning, bridged, jumped, explained, resumed, restored, cautious, stray_load;
+    int holding, has_leant, leaning, bridged, jumped, explained, resumed, restored, cautious, stray_load;
 } pg_filter;
 
 /* ---- What a program declares ---- */

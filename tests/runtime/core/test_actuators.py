@@ -9,7 +9,7 @@ import pytest
 from kettles import KETTLE, KINDS, Worst, kettle
 from plantguard import Guard, Reason
 from plantguard_hil.simulate.truth import hostile, play
-from plantguard_hil.simulate.truth.trials import hostile_commands
+from plantguard_hil.simulate.truth.trials import hostile_commands, leaning
 
 
 def true_kettle(design):
@@ -79,7 +79,16 @@ def test_a_command_that_is_not_a_value_or_comes_too_soon_becomes_the_nearest_tha
         accepts, decision = guard.accepts([60], [command]), guard.step([60], [command])
         reason = Reason.STARTING if k < 3 else Reason.ACCEPTED if command == applied else Reason.INPUT_LIMIT
         assert (decision.u[0], decision.reason, accepts) == (applied, reason, command == applied)
+    assert [guard.step([60], [1e-300]).u[0] for _ in range(3)] == [30, 30, 0]
     assert guard.step(None, [30]).u[0] == 0  # the fail-safe does not wait
+
+
+@pytest.mark.parametrize(("end", "limit"), [("min", 40), ("max", 75)])
+def test_a_calm_design_with_a_slew_stays_at_the_limit_on_which_the_command_leans(engine, end, limit):
+    guard = Guard(dataclasses.replace(kettle(**KINDS["slew"]), calm=True), engine)
+    trial = leaning(true_kettle(guard.design), guard, end, 400)
+    assert (trial.past_limit, trial.illegal) == (0, 0)
+    assert trial.x[150:] == pytest.approx(limit, abs=2)
 
 
 @pytest.mark.parametrize("command", [0, 100])
@@ -89,6 +98,7 @@ def test_a_calm_design_leans_on_a_limit_with_a_steady_input_and_passes_a_safe_co
         return play(KETTLE, guard, 301, controller=lambda x, r, k, u: [command if k < 300 else 100 - command])
 
     rough, calm = lean(False), lean(True)
-    assert rough.movement(100) > 0.1 > 0.02 > calm.movement(100)
+    # At the lower limit, 25% from the command, this design's noise makes the command safe now and then. It must pass.
+    assert calm.movement(100) < (0.02 if command else rough.movement(100) / 3) < rough.movement(100) / 2
     assert calm.x[100:].mean() == pytest.approx(rough.x[100:].mean(), abs=0.01 * 35)
     assert (calm.past_limit, calm.u[-1, 0]) == (0, 100 - command)

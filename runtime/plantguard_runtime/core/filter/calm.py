@@ -18,22 +18,28 @@ AVERAGING = 0.1  # of each new input, into the steady one
 
 class Calm:
     def __init__(self, inputs: int) -> None:
-        self._steady, self._wanted = np.zeros(inputs), np.zeros(inputs)
-        self.leaning = 0  # how many more commands may pass before the controller no longer counts as leaning
+        self._steady = np.zeros(inputs)
+        self.reset()
 
     def reset(self) -> None:
-        self._wanted[:], self.leaning = 0.0, 0
+        """Also in each sample that vets no command."""
+        self._wanted: Array | None = None  # the last command that was changed
+        self.leaning = 0  # how many more commands may pass before the controller no longer counts as leaning
 
     def let_pass(self, last: Array) -> None:
-        """While it leans, a command was safe."""
-        self._steady += AVERAGING * (last - self._steady)
-        self.leaning -= 1
+        """A command was safe."""
+        if self.leaning:
+            self._steady += AVERAGING * (last - self._steady)
+            self.leaning -= 1
 
-    def soften(self, wanted: Array, nearest: Array, last: Array, before: Array) -> Array | None:
-        """The input to aim for in place of the nearest safe one, if any. `last` and `before` were applied."""
+    def soften(self, wanted: Array, reachable: Array, nearest: Array, last: Array, before: Array) -> Array | None:
+        """The input to aim for in place of the nearest safe one, if any.
+
+        `reachable` is as near to the command as a slew allows. `last` and `before` were applied.
+        """
         swung = np.minimum(np.abs(last - before), np.abs(nearest - last)) > SWING
-        held = bool(np.abs(wanted - self._wanted).max() <= SAME)
-        self._wanted[:], self.leaning = wanted, self.leaning if held else 0
+        held = self._wanted is not None and np.abs(wanted - self._wanted).max() <= SAME
+        self._wanted, self.leaning = wanted, self.leaning if held else 0
         if self.leaning:
             self._steady += AVERAGING * (last - self._steady)
         elif held and (swung & ((last - before) * (nearest - last) < 0)).any():
@@ -41,4 +47,4 @@ class Calm:
         else:
             return None
         self.leaning = LEANING
-        return np.asarray(self._steady + PULL * (nearest - self._steady - SHORT * (wanted - self._steady)))
+        return np.asarray(self._steady + PULL * (nearest - self._steady - SHORT * (reachable - self._steady)))

@@ -39,12 +39,13 @@ class FilterEngine(ObservingEngine):
         self._last, self._before = self._u.copy(), self._u.copy()  # the last two inputs
         self._limits = Membership(*design.memory_limits)
         self._failsafe = design.inputs.scaled(design.failsafe)
+        self._is_switched = np.array([bool(motion.values) for motion in design.motions])
         self._smooths = design.calm and not self._actuators.switched
         self.reset(False)
 
     def reset(self, emergency: bool) -> None:
         super().reset(emergency)
-        for part in self._planner, self._trial_planner, self._calm:
+        for part in self._planner, self._trial_planner:
             part.reset()
         self._last[:], self._cautious = 0.0, False
         self._idle = 0  # samples since a command was taken
@@ -52,7 +53,7 @@ class FilterEngine(ObservingEngine):
     def _interrupt(self) -> None:
         super()._interrupt()
         self._holding = False
-        self._calm.leaning = 0
+        self._calm.reset()
 
     def _source(self, u: object, flag: object, within: bool) -> tuple[Reason, Array | None]:
         """The command to vet, if there is one, and the reason to give if it passes."""
@@ -74,11 +75,17 @@ class FilterEngine(ObservingEngine):
         if (allowed := self._vetter.load(command)) is None:
             inputs = self._design.inputs
             self._u[:] = inputs.scaled(np.clip(command, *inputs.unscaled(np.array([[-WILDEST], [WILDEST]]))))
-        return allowed if not self._actuators.limited or self._actuators.allow(self._u) else None
+        if allowed is None or not self._actuators.limited:
+            return allowed
+        if not self._actuators.allow(self._u):
+            return None
+        # Scaling can round a command onto a value, and a relay must then get that value.
+        return np.where(self._is_switched, self._design.input_for(self._u), allowed)
 
     def _wish_to_hold(self, within: bool) -> Array | None:
         """Leave the wish in z. It comes back if it is `failsafe`, which is then applied exactly."""
         self._coasts = 0
+        self._calm.reset()
         if self._resumed:
             self._u[:] = self._held
             return None
@@ -131,8 +138,7 @@ class FilterEngine(ObservingEngine):
             found = self._actuators.search(self._planner, self._z, allowed is not None)
         if allowed is not None and found is Found.THAT_INPUT:
             self._waivers.starting_up = False
-            if self._calm.leaning:
-                self._calm.let_pass(self._last)
+            self._calm.let_pass(self._last)
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, reason, 0)
         self._asked = None if command is None else command.tolist()
         if found is Found.NOTHING or self._serves_no_limit(allowed):
@@ -152,7 +158,11 @@ class FilterEngine(ObservingEngine):
         """Replace the planner's answer by a calmer one, if that is good too."""
         planner, rows = self._planner, self._design.step_rows
         wanted, nearest = np.minimum(np.maximum(self._u, rows.input_lower), rows.input_upper), planner.input.copy()
-        if (calmer := self._calm.soften(wanted, nearest, self._last, self._before)) is None:
+        reachable, (H, h) = self._actuators.nearest(wanted), self._design.input_cuts
+        if np.abs(reachable - nearest).max() <= CHANGED or (H @ wanted > h).any():  # no state's limit changed it
+            self._calm.let_pass(self._last)
+            return
+        if (calmer := self._calm.soften(wanted, reachable, nearest, self._last, self._before)) is None:
             return
         planner.input[:] = self._actuators.nearest(calmer)
         if planner.solve(exact=True) is Found.NOTHING:
@@ -172,7 +182,7 @@ class FilterEngine(ObservingEngine):
         wish, load = self._u.copy(), self._load
         self._u[:] = self._last
         self._planner.plan *= FADING
-        self._calm.leaning = 0
+        self._calm.reset()
         self._waivers.review(self._z, load)
         self._best_effort.prepare(self._z, np.array(load.quick), self._waivers.kept(load.answers))
         self._u[:] = self._best_effort.choose(wish, self._actuators)

@@ -9,7 +9,7 @@ from ..tolerances import MARGIN
 
 QUICK = 0.25  # of each new error: a step of load is mostly known within five samples
 SLOW = 0.04  # the same for the hold, which must not pass the noise on to the actuator, unless it lags by a bound
-AGREEING = 3  # errors in a row that are like the one before: fewer can be a jump of the reading and its echo
+AGREEING = 4  # errors in a row that are like the one before: fewer can be a jump of the reading and its echo
 JUMP = 4.0  # bounds from the estimate: no noise is that large
 UNANSWERED = 0.3  # of an input's range: the estimate can move this much under a still reading only if that is stuck
 LIKELY = 0.3  # of an input's range: an input further from its resting value is more likely a plant on the move

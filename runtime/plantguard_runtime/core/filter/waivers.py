@@ -20,7 +20,7 @@ def kept_gains(design: Design) -> Array:
 def sides(design: Design) -> tuple[Array, Array]:
     """For each max and min, 1 if `failsafe` leads toward it; and 1 unless it leads away."""
     toward = np.append(design.leads, -design.leads)
-    return 1.0 * (toward > 0), 1.0 * (toward >= 0)
+    return (toward > 0).astype(np.float64), (toward >= 0).astype(np.float64)
 
 
 class Waivers:
@@ -68,7 +68,7 @@ class Waivers:
             u = self._needed @ np.concatenate([within, z[layout.load], [1.0], load.quick])
             if ((u < self._range[0]) | (u > self._range[1])).any():
                 for side in np.flatnonzero((values > self._h) & (self._toward > 0)):
-                    load.set_answer(side % self._n, Answer.OVERPOWERED)
+                    load.set_answer(int(side) % self._n, Answer.OVERPOWERED)
 
     def kept(self, answers: list[Answer]) -> Array:
         """1 for each limit that counts."""
