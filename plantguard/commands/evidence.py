@@ -97,7 +97,8 @@ def _play_all(arguments: argparse.Namespace, design: "Design", path: Path, sourc
 
 
 def demo(arguments: argparse.Namespace) -> int:
-    """Design from logs and verify. Then save a tank from overflowing, and play the paper's two attacks."""
+    """Take an oven from its routine log to a guarded loop. Then save a tank, and play the paper's two attacks."""
+    from plantguard_hil import careful_path
     from plantguard_hil import demo as example
     from plantguard_offline.summary import describe, summarise
     from plantguard_runtime.design_file import load
@@ -106,22 +107,25 @@ def demo(arguments: argparse.Namespace) -> int:
         raise InputError("--design needs --scenario, and --lock-step needs --hil.")
     folder, path = arguments.out, arguments.design or arguments.out / "two-tank.npz"
     check_output(folder / "report.html")
-    opening, parts, pages = [], [], "report.html"
+    opening, parts, pages, oven = [], [], "report.html", None
     if not arguments.scenario:
+        oven, story = careful_path.walk(folder, arguments.engine, arguments.progress)
         filtered = example.export_example(folder / "two-tank-filter.npz", arguments.progress, example.OPENING_PLANT)
         opening = _play_all(arguments, filtered, folder / "two-tank-filter.npz", [example.OPENING])
         example.write_report(folder, filtered, opening, "overflow.html")
         parts = [
+            story,
             _with_caveats(opening[0].story, filtered.caveats),
             "That was the filter policy. The paper's own, park, follows.",
         ]
-        pages = "overflow.html and report.html"
+        pages = "audit.html, overflow.html and report.html"
     design = load(path) if arguments.design else example.export_example(path, arguments.progress)
     plays = _play_all(arguments, design, path, arguments.scenario or example.CASES)
     example.write_report(folder, design, plays)
     summary = summarise(design)
     parts += [describe(summary), *(played.story for played in plays)]
     result = {
+        "careful_path": oven,
         "design": summary,
         "opening": opening[0].result if opening else None,
         "scenarios": [played.result for played in plays],
@@ -141,8 +145,9 @@ def simulate(arguments: argparse.Namespace) -> int:
     from plantguard_runtime.design_file import load
     from plantguard_runtime.files import write_atomically
 
-    for output in filter(None, (arguments.plot, arguments.report)):
-        check_output(output, arguments.design, arguments.scenario)
+    for output in arguments.plot, arguments.report:
+        if output is not None:
+            check_output(output, arguments.design, arguments.scenario)
     design = load(arguments.design)
     controller = load_function(arguments.function) if arguments.function else None
     options = {key: value for key in ("coast", "on_fault") if (value := getattr(arguments, key)) is not None}

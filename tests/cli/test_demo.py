@@ -21,6 +21,10 @@ def test_the_demo_saves_a_tank_from_overflowing_and_then_plays_both_cases(cli, t
     assert (status, guarded["policy"], guarded["violations"], bare["violations"] > 50) == (0, "filter", 0, True)
     assert (guarded["changed_commands"] > 0, guarded["tracking_error"] < 0.02) == (True, True)
     assert (tmp_path / "overflow.png").exists() and (tmp_path / "overflow.html").exists()
+    oven = result["careful_path"]
+    assert oven["guarded"]["past_limit"] == 0 < min(oven["shadow"]["past_limit"], oven["shadow"]["stepped_in"])
+    assert {"changed", "past_limit", "drift"} <= {found["kind"] for found in oven["audit"]["findings"]}
+    assert (tmp_path / "audit.html").exists()
 
 
 def test_both_cases_play_on_three_processes_and_leave_none_behind(tmp_path):
