@@ -1,19 +1,23 @@
 """The evidence: campaigns of ten million samples, and a hundred million more in the compiled loop.
 
-An argument gives another total for the campaigns. The compiled loop always takes ten times as many.
+An argument gives another total for the campaigns. The compiled loop always takes ten times as many. Designs from
+routine logs also meet their true plants, which no model set holds, for a fifth as many samples again.
 """
 
+import functools
 import math
 import sys
 
+import joblib
 import numpy as np
 from scipy.linalg import expm
 
-from plantguard import Design, design_plant, run_campaign
+from plantguard import Design, Guard, PlantguardError, design_plant, run_campaign
 from plantguard_hil.campaigns.soak import soak
 from plantguard_hil.simulate.dynamics import Dynamics, settled, with_dead_time
 from plantguard_hil.simulate.plants import LinearPlant
 from plantguard_hil.simulate.synthetic_logs import Subject, bang_bang_log, random_subject, subject
+from plantguard_hil.simulate.truth import PLANTS, TruePlant, hostile, random_plant, routine_log
 from plantguard_offline.geometry import corners
 from subjects import four_tank_subject, oscillator, two_tank
 
@@ -58,19 +62,32 @@ def two_sensors() -> Subject:
     return unseen(tanks, SPAN * [5, 5], SPAN * [2, 2], 0.005)
 
 
+@functools.cache
+def routine(plant: TruePlant) -> Design:
+    return design_plant(plant.table, [routine_log(plant)])
+
+
 # Each design, the engine of its campaign, and its shares of the campaigns and of the compiled loop, in hundredths.
 # A large filter's samples take far longer, so it gets fewer.
 PLAN = (
-    (two_tank, "osqp", 15, 15),
-    (oscillator, "c", 20, 15),
-    (lambda: made(random_subject(3, 2, 1.1, 4), "unstable", "park"), "c", 20, 15),
-    (lambda: made(four_tank_subject(), "four-tank, delay", "park", input_delay=0.05), "c", 15, 15),
-    (lambda: made(four_tank_subject(), "four-tank", "filter"), "osqp", 4, 8),
-    (lambda: made(random_subject(3, 2, 1.1, 4), "unstable", "filter"), "c", 10, 10),
-    (lambda: made(masses(), "12 states", "filter"), "c", 4, 2),
-    (lambda: made(late_heater(), "dead time", "filter"), "c", 8, 12),
-    (lambda: made(two_sensors(), "four tanks, two sensors", "filter", [3, 3]), "c", 4, 8),
+    (two_tank, "python", 10, 10),
+    (oscillator, "c", 10, 10),
+    (lambda: made(random_subject(3, 2, 1.1, 4), "unstable", "park"), "c", 12, 10),
+    (lambda: made(four_tank_subject(), "four-tank, delay", "park", input_delay=0.05), "c", 10, 10),
+    (lambda: made(four_tank_subject(), "four-tank", "filter"), "python", 3, 6),
+    (lambda: made(random_subject(3, 2, 1.1, 4), "unstable", "filter"), "c", 8, 8),
+    (lambda: made(masses(), "12 states", "filter"), "c", 3, 2),
+    (lambda: made(late_heater(), "dead time", "filter"), "c", 6, 6),
+    (lambda: made(two_sensors(), "four tanks, two sensors", "filter", [3, 3]), "c", 3, 4),
+    (lambda: routine(PLANTS["oven"]), "python", 4, 6),
+    (lambda: routine(PLANTS["kettle"].changed("state", protect="max").changed("design", bridge=1)), "c", 6, 6),
+    (lambda: routine(PLANTS["exchanger"]), "c", 7, 6),
+    (lambda: routine(PLANTS["house"]), "c", 7, 6),
+    (lambda: routine(PLANTS["cold-room"]), "python", 4, 6),
+    (lambda: routine(PLANTS["tclab"]), "c", 7, 4),
 )
+TRUE_PLANTS = [name for name in PLANTS if name != "one-set-point"]
+RANDOM_SAMPLES = 6000  # of hostile commands, on each random plant
 
 
 def row(*cells) -> None:
@@ -78,13 +95,28 @@ def row(*cells) -> None:
 
 
 def title(design: Design) -> str:
-    return f"{design.name}, {design.policy}" + f", history {list(design.history)}" * (max(design.history) > 1)
+    layout = design.layout
+    features = {
+        f"history {list(design.history)}": max(design.history) > 1,
+        "observer": layout.errors,
+        "load": layout.loads,
+        "relay": any(actuator.values for actuator in design.actuators),
+        "slew": any(actuator.slew for actuator in design.actuators),
+        "one end protected": not design.protected.all(),
+    }
+    return ", ".join([design.name, design.policy, *(words for words, present in features.items() if present)])
+
+
+def harm(result: dict) -> str:
+    worse, lost, played = (sum(one[key] for one in result["loads"]) for key in ("worse", "lost_set_point", "episodes"))
+    return f"{worse} worse, {lost} off the set-point, of {played}"
 
 
 def campaigns(designs: list[Design], total: int) -> bool:
     keys, totals, passed = ("samples", "violations", "false_alarms", "health_faults", "unguarded_violations"), [], True
     row("campaign", "engine", "guarded samples", "violations", "false alarms", "health faults",
-        "violations with no guard", "worst recovery / N", "limit first broken at", "plant faults noticed")  # fmt: skip
+        "violations with no guard", "worst recovery / N", "limit first broken at", "plant faults noticed",
+        "loads with harm")  # fmt: skip
     for design, (_, engine, share, _) in zip(designs, PLAN, strict=True):
         result = run_campaign(design, math.ceil(total * share / 100), engine=engine)
         totals.append([sum(attack[key] for attack in result["attacks"]) for key in keys])
@@ -98,11 +130,12 @@ def campaigns(designs: list[Design], total: int) -> bool:
             f"{recovery} / {design.depth}" if design.levels else "-",
             margin,
             f"{noticed} of {faults}",
+            harm(result),
         )
         if not result["passed"]:
             passed = False
             print("FAILED:", result["refutation"] or result["failed_episodes"], result["failures"][:1])
-    row("all", "", *map(sum, zip(*totals, strict=True)), "", "", "")
+    row("all", "", *map(sum, zip(*totals, strict=True)), "", "", "", "")
     return passed
 
 
@@ -126,9 +159,56 @@ def soaks(designs: list[Design], total: int) -> bool:
     return all(result.passed for result in results)
 
 
+def true_campaigns(total: int) -> bool:
+    passed = True
+    row("true plant", "guarded samples", "violations", "false alarms", "violations with no guard", "loads with harm")
+    for name in TRUE_PLANTS:
+        try:
+            design = routine(PLANTS[name])
+        except PlantguardError:
+            row(name, "no design", "", "", "", "")
+            continue
+        result = run_campaign(design, math.ceil(total / len(TRUE_PLANTS)), engine="c", plant=name)
+        keys = "samples", "violations", "false_alarms", "unguarded_violations"
+        row(title(design), *(sum(attack[key] for attack in result["attacks"]) for key in keys), harm(result))
+        if not result["passed"]:
+            passed = False
+            print("FAILED:", result["refutation"] or result["failed_episodes"], result["failures"][:1])
+    return passed
+
+
+def attack_random_plant(seed: int) -> tuple[int, int] | None:
+    """Samples past a limit, and illegal inputs. None unless it gets a design with no caveat."""
+    plant = random_plant(seed)
+    try:
+        design = routine(plant)
+    except PlantguardError:
+        return None
+    trial = hostile(plant, Guard(design), RANDOM_SAMPLES, seed)
+    return None if design.caveats else (trial.past_limit, trial.illegal)
+
+
+def random_plants(total: int) -> bool:
+    seeds = range(5000, 5000 + math.ceil(total / RANDOM_SAMPLES))
+    results = joblib.Parallel(-1)(joblib.delayed(attack_random_plant)(seed) for seed in seeds)
+    judged = {seed: result for seed, result in zip(seeds, results, strict=True) if result is not None}
+    failed = [seed for seed, result in judged.items() if any(result)]
+    row(
+        "random plants", "with a design and no caveat", "hostile samples", "that broke a limit or gave an illegal input"
+    )
+    row(len(seeds), len(judged), len(judged) * RANDOM_SAMPLES, f"{len(failed)} {failed}" if failed else 0)
+    return not failed
+
+
 if __name__ == "__main__":
     total = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000
-    designs = [make() for make, *_ in PLAN]
-    passed = campaigns(designs, total)
-    print()
-    sys.exit(not (soaks(designs, 10 * total) and passed))
+    designs, passed = [make() for make, *_ in PLAN], True
+    for play, arguments in (
+        (campaigns, (designs, total)),
+        (soaks, (designs, 10 * total)),
+        (true_campaigns, (total // 7,)),
+        (random_plants, (total // 17,)),
+    ):
+        passed &= play(*arguments)
+        print()
+    sys.exit(not passed)

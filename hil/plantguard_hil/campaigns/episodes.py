@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Array, Design, Plans
+from plantguard_runtime.core.filter.holding import equilibria
 from plantguard_runtime.core.points import point_covered, point_in_level
 
 from ..simulate.attacks import CHANNELS, Attack
@@ -143,6 +144,14 @@ def fault_episode(design: Design, seed: int, number: int, samples: int) -> tuple
     )
 
 
+def _switched_edge(design: Design, plans: Plans, direction: Array) -> float:
+    """How far along a scaled `[x; u]` a relay can keep the plant on average. Its ripple reaches further."""
+    places = equilibria(design, plans)
+    start, slope = places.normals @ places.nearest[:, -1], places.normals @ places.nearest[:, :-1] @ direction
+    room = np.where(slope > 0, places.upper - start, start - places.lower)
+    return float((room / np.maximum(np.abs(slope), 1e-12)).min())
+
+
 def set_point_toward(design: Design, state: int, side: float, depth: float) -> Array:
     """An equilibrium at the share `depth` of the way to one state's limit, or to where the inputs run out."""
     states, inputs, tracker = design.states, design.inputs, Tracker(design)
@@ -153,6 +162,8 @@ def set_point_toward(design: Design, state: int, side: float, depth: float) -> A
         return states.operating
     room = np.where(effort > 0, inputs.upper - u0, u0 - inputs.lower) / np.maximum(np.abs(effort), 1e-12)
     edge = states.scaled(point_covered(design, direction, 1.0)) @ direction / (direction @ direction)
+    if design.plans is not None and len(design.plans.debts):
+        edge = min(edge, _switched_edge(design, design.plans, np.append(direction, effort / inputs.scale)))
     return states.unscaled(depth * max(min(edge, room.min()), 0.0) * direction)
 
 

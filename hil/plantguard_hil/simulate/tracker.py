@@ -71,7 +71,8 @@ class Tracker:
         self._remembers, self._plausible = integral or layout.size > n, np.full(n, ABSURD)
         drive = drive_of(design, design.inputs.operating)
         self._actuators, self._restricted = Actuators(drive), drive.restricted
-        self._switched = np.array([bool(values) for values in drive.values])
+        switched = np.array([bool(values) for values in drive.values])
+        self._most_debt = switched * np.maximum(drive.dwell, 1) * 2 * design.inputs.scale  # what one dwell can add
         self._memory, self._load, self._debt = np.zeros(layout.size), np.zeros(m), np.zeros(m)
         self._sent, self._wanted, self._next = design.inputs.operating, design.inputs.operating, -1
 
@@ -105,7 +106,7 @@ class Tracker:
             self._load = np.clip(self._load + self._learning.dot(error), -2.0, 2.0)
         if self._restricted:
             self._actuators.note(applied)
-            self._debt = np.clip((self._debt + self._wanted - applied) * self._switched, -inputs.scale, inputs.scale)
+            self._debt = np.clip(self._debt + self._wanted - applied, -self._most_debt, self._most_debt)
 
     def __call__(self, x: Array, reference: Array, k: int = 0, applied: Array | None = None) -> Array | None:
         """`x` holds the states and then the loads. A load with no reading keeps its last value."""

@@ -1,0 +1,23 @@
+"""The guard beside the same loop unguarded, on true plants. benchmarks/harm.py plays many more events."""
+
+import numpy as np
+import pytest
+
+from plantguard import Guard
+from plantguard_hil.simulate.truth import step_load
+from simulated import everyday, true_plant
+
+_FRESH = [f"random-{seed}" for seed in (2001, 2002)]
+
+
+@pytest.mark.parametrize("name", ["kettle", "tanks", "cart", "six-zones", *_FRESH])
+def test_a_step_load_near_a_limit_costs_at_most_three_samples_and_not_the_set_point(name, engine):
+    plant, guard = true_plant(name), Guard(everyday(name), engine)
+    count = len(plant.table["input"])
+    lower, upper = (plant.column("state", key)[:count] for key in ("min", "max"))
+    # Between them, the two engines play a load either way near either limit.
+    for depth, way in ((0.86, 1), (0.14, 1)) if engine == "c" else ((0.86, -1), (0.14, -1)):
+        guarded, bare = step_load(plant, guard, 0.3 * way * np.eye(count)[0], lower + depth * (upper - lower), 500)
+        assert guarded.past_limit <= bare.past_limit + 3
+        assert guarded.regained or not bare.regained
+        assert not guarded.tripped
