@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 TESTS = [
     "tests/runtime/core",
     "tests/runtime/c/test_twins.py",
+    "tests/runtime/c/test_script.py",
     "tests/runtime/c/test_precision.py",
     "tests/runtime/c/test_fallbacks.py",
     "--ignore=tests/runtime/core/test_promise.py",

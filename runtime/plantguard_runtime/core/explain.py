@@ -165,13 +165,17 @@ def _not_a_value(design: Design, command: list[float]) -> str | None:
 
 
 def _pace(design: Design, command: list[float], u: list[float]) -> str:
-    """What the actuator of the input that changed most allows."""
+    """What the actuator allows, for the input with a dwell or a slew that changed most."""
     inputs = design.inputs
-    i = int((np.abs(np.subtract(u, command)) / inputs.scale).argmax())
+    changes = np.abs(np.subtract(u, command)) / (inputs.upper - inputs.lower)
+    paced = [i for i, actuator in enumerate(design.actuators) if (actuator.slew or actuator.dwell) and changes[i]]
+    if not paced:
+        return "the limits could not be kept otherwise"
+    i = max(paced, key=lambda i: changes[i])
     _, dwell, slew = design.actuators[i]
     if slew is not None:
-        return f"it may move only {exact_amount(inputs, i, slew)} a second"
-    return f"it must keep each value for {_duration(dwell)}" if dwell else "the limits could not be kept otherwise"
+        return f"{inputs.names[i]} may move only {exact_amount(inputs, i, slew)} a second"
+    return f"{inputs.names[i]} must keep each value for {_duration(dwell)}"
 
 
 def _filtered(design: Design, labels: Array, decision: Decision, command: list[float], sample: LastSample) -> list[str]:
@@ -180,8 +184,9 @@ def _filtered(design: Design, labels: Array, decision: Decision, command: list[f
     if cause := _not_a_value(design, command):
         return [f"{changes}, since {cause}"]
     if decision.reason == Reason.INPUT_LIMIT:
-        broken = _broken(inputs, design.input_cuts, command, "input_limits")
-        return [f"{_capital(decision.reason.value)}: {broken}, so {changes}"]
+        if broken := _broken(inputs, design.input_cuts, command, "input_limits"):
+            return [f"{_capital(decision.reason.value)}: {broken}, so {changes}"]
+        return [f"{changes}, since {_pace(design, command, u)}"]
     assert sample.plan is not None
     stake = _limit_at_stake(design, labels, np.append(_with_command(design, command, sample), sample.plan))
     if stake is None:

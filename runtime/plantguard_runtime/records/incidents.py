@@ -44,7 +44,8 @@ _FOR_REASON = {
     Reason.NO_COMMAND: "Check that the controller is running, that it can be reached, and that it has the same key.",
     Reason.COASTING: "Nothing, if it is rare. Otherwise check the network, and how long the controller takes.",
     Reason.BAD_COMMAND: "Make the controller send one finite number for each input.",
-    Reason.INPUT_LIMIT: "Clamp the controller's output to the input limits. If it is clamped, suspect the network.",
+    Reason.INPUT_LIMIT: "Keep the controller's output within the input limits, and any values, dwell or slew. "
+    "If it is, suspect the network.",
     Reason.UNSAFE_COMMAND: "Check the reference and the controller's tuning. If they are sound, suspect the network.",
     Reason.OUTSIDE: "Watch the plant, and be ready to stop it by hand. The limits are not promised from here.",
     Reason.BAD_READING: "Check the sensors, the rig and its cable. Watch the plant: a fail-safe input keeps no limit.",

@@ -106,7 +106,7 @@ class Limits:
         x, states = record.values, self._states
         for i, (upper, lower) in enumerate(self._ranges):
             if not lower <= x[i] <= upper and self.is_past(i, record):
-                return f"{states.labels[i]} is {past_end(states, i, x[i], ', ')}"
+                return f"{states.names[i]} is {past_end(states, i, x[i], ', ')}"
         if self._cuts is not None and record.has_reading and record.standing != STARTING_UP:
             (H, h), reading = self._cuts, x[: len(states)]
             past = H.dot(reading) > h

@@ -88,7 +88,7 @@ def test_steps_past_the_bound_and_readings_past_a_limit_are_counted(two_tank):
     bench.rig.x = np.array([two_tank.states.upper[0] + 0.1, 0.0])
     bench.run(3)
     assert (bench.tally.samples_past_bound, bench.tally.samples_past_limit, bench.tally.failed) == (2, 3, True)
-    assert sum(line.startswith("LIMIT BROKEN: h1 (m) is") for line in bench.log) == 1
+    assert sum(line.startswith("LIMIT BROKEN: h1 is") for line in bench.log) == 1
 
 
 def test_a_fault_that_goes_on_is_told_again_only_when_it_is_much_worse(two_tank):

@@ -39,7 +39,9 @@ class ObservingEngine(Engine):
     def skip(self, missed: int) -> None:
         if self._actuators.limited and missed and self._decision is not None:
             self._actuators.take(self._u, missed)
+        error = self._memory.error.copy()  # the last reading's, which the guesses across the gap would replace
         super().skip(missed)
+        self._memory.error[:] = error
 
     def resume(self, u: Array, past: Array | None) -> None:
         self._take_up(self._design.inputs.scaled(u), past)
