@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 from collections import Counter
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,12 +11,15 @@ import numpy as np
 
 from plantguard import Design, Guard
 from plantguard_hil.simulate.truth import TruePlant, play, random_plant, routine_log
+from plantguard_hil.simulate.truth.awkward_plants import FAMILIES, awkward_plant
 from plantguard_hil.simulate.truth.trials import Trial, hostile_commands
 from plantguard_offline.designer import assemble, verified
 from plantguard_offline.search.attempts import search, surveys_of
 from plantguard_offline.spec.plant_file import parse_plant
 from plantguard_offline.spec.plant_logs import read_logs
 from targets import judged
+
+ENGINE = "c" if shutil.which("cc") else "python"  # they decide alike, and C is the quicker
 
 
 def designed(truth: TruePlant, rows: int) -> Design | str:
@@ -33,7 +37,9 @@ def attacked(truth: TruePlant, design: Design, samples: int, seed: int) -> Trial
     """A third of the time in short spells, and a third at each end, which gives a hidden slow motion time to show."""
     ends = np.repeat([truth.column("input", "max"), truth.column("input", "min")], samples // 3, axis=0)
     commands = np.vstack([hostile_commands(truth, samples // 3, seed), ends])
-    return play(truth, Guard(design), len(commands), seed, controller=lambda x, r, k, u: commands[k], detected=False)
+    return play(
+        truth, Guard(design, ENGINE), len(commands), seed, controller=lambda x, r, k, u: commands[k], detected=False
+    )
 
 
 def main() -> None:
@@ -43,12 +49,15 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=4000)
     parser.add_argument("--samples", type=int, default=4500, help="of hostile commands")
     parser.add_argument("--curved", action="store_true")
+    parser.add_argument("--awkward", action="store_true", help=f"draw in turn from: {', '.join(FAMILIES)}")
     arguments, counts, reaches = parser.parse_args(), Counter[str](), []
     print("| plant | run by | set-point | outcome | past a limit | worst excess | range reached |")
     for seed in range(arguments.first, arguments.first + arguments.plants):
         truth = random_plant(seed, curved=arguments.curved)
+        if arguments.awkward:
+            truth = awkward_plant([*FAMILIES][seed % len(FAMILIES)], seed // len(FAMILIES))
         moves, design = "moves" if len(truth.set_points) > 1 else "still", designed(truth, arguments.rows)
-        row = f"| {seed} | {'thermostat' if 'values' in truth.table['input'][0] else 'PI'} | {moves} |"
+        row = f"| {seed}, {truth.name} | {'thermostat' if 'values' in truth.table['input'][0] else 'PI'} | {moves} |"
         counts[moves] += 1
         if isinstance(design, str):
             print(f"{row} refused: {design} |", flush=True)

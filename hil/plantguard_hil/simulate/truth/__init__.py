@@ -3,6 +3,7 @@
 No design's model set holds these plants, so they test the whole path from a log to a safe plant.
 """
 
+from .awkward_plants import awkward_plant as awkward_plant
 from .catalogue import PLANTS as PLANTS
 from .controllers import PI as PI
 from .controllers import Thermostat as Thermostat

@@ -9,12 +9,12 @@ import functools
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Evidence, History, ModelSet
+from plantguard_runtime.core.design import Array, Evidence, History, Layout, ModelSet
 from plantguard_runtime.errors import DesignError
 
 from ...spec.plant import Plant
 from ..disturbance import disturbance_set, sensor_share
-from ..history.regressors import ancestors, columns, layout_with, mean_point, padded, with_history
+from ..history.regressors import ancestors, columns, layout_with, padded, with_history
 from ..hostile import hostile_runs
 from ..identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, STANDARD_ERRORS
@@ -53,6 +53,18 @@ def _doubt(fit: InnovationFit, unusual: Array) -> Array:
     return np.asarray(STANDARD_ERRORS * np.transpose(errors))
 
 
+def _errors_if_true(other: Array, rows: Array, layout: Layout, z: Array) -> Array:
+    """The errors of `rows` under the inputs of its own runs `z`, if the plant is `other`. Each run starts at rest."""
+    step, errors = layout.transition(other)[:, layout.memory], (z - z[0]) @ (other - rows).T
+    apart = np.zeros((z.shape[1], layout.size))  # the other plant's memory, less that of the runs
+    for error in errors:
+        pushed = error.copy()
+        error += apart @ (other - rows)[:, layout.memory].T
+        apart = apart @ step.T
+        apart[:, layout.reading] += pushed
+    return np.asarray(errors)
+
+
 def _earlier(fit: InnovationFit, observer: Array, steps: Steps) -> ObserverFit | None:
     return ObserverFit(fit.earlier, observer, steps) if fit.earlier else None
 
@@ -69,14 +81,13 @@ class Observers:
     def __init__(self, plant: Plant, fit: InnovationFit, dropped: list[str]) -> None:
         self._plant, self._fit, self._dropped = plant, fit, dropped
         self._steps = with_history(fit.steps, fit.layout.history)
-        lags = max(each.layout.history.inputs for each in (fit, *fit.retimed))
-        whole = layout_with(fit.layout, History(fit.layout.history.readings, lags))
+        longest = np.max([each.layout.history for each in (fit, *fit.others)], axis=0)
+        whole = layout_with(fit.layout, History(*longest.tolist()))
         rows, curves = padded(fit.rows, fit.layout, whole), curves_of(fit)
-        runs, mean = hostile_runs(plant, rows, whole), mean_point(fit.steps, whole)
+        runs = hostile_runs(plant, rows, whole)
         self._hostile = runs._replace(z=runs.z[..., columns(fit.layout, whole)])
-        self._timing_errors = [
-            (runs.z - mean) @ (padded(each.rows, each.layout, whole) - rows).T for each in fit.retimed
-        ]
+        others = (padded(each.rows, each.layout, whole) for each in fit.others)
+        self._other_errors = [_errors_if_true(other, rows, whole, runs.z) for other in others]
         logged, beyond = (np.stack([curve.at(z) for curve in curves], -1) for z in (self._steps.z, self._hostile.z))
         self._curve_errors = logged - logged.mean(axis=0), beyond - logged.mean(axis=0)
 
@@ -84,7 +95,7 @@ class Observers:
         """At rest near a limit the fit's error lasts, so there the worst counts."""
         unusual = filtered(observer, self._hostile.z - self._steps.z.mean(axis=0))
         moving, resting = _doubt(self._fit, unusual[self._hostile.inside]), _doubt(self._fit, unusual[0])
-        for errors in self._timing_errors:
+        for errors in self._other_errors:
             moving = np.maximum(moving, np.abs(filtered(observer, errors))[self._hostile.inside])
         return np.asarray(np.maximum(np.quantile(moving, _TYPICAL, axis=0), resting.max(axis=0)))
 

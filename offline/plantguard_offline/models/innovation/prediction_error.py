@@ -106,7 +106,7 @@ class _Solved:
         white = whitened(signals, noise)
         self.z, square = white[:-1], triangle(white)
         self._square = square[:-1, :-1]
-        self.row: Array = np.linalg.lstsq(self._square, square[:-1, -1], rcond=_FLAT)[0]
+        self.row = np.asarray(np.linalg.lstsq(self._square, square[:-1, -1], rcond=_FLAT)[0], float)
         self.errors = white[-1] - self.row @ self.z
 
     def slopes(self) -> Array:

@@ -53,7 +53,7 @@ class InnovationFit:
     structures: tuple[Structure, ...]
     equations: tuple[Equation, ...]  # as wide as z
     rivals: tuple[tuple[Structure, ...], ...] = ()  # for each state, the best of each other order
-    retimed: tuple["InnovationFit", ...] = ()  # with the other dead times that the logs allow
+    others: tuple["InnovationFit", ...] = ()  # with the other dead times and lags that the logs allow
 
     @cached_property
     def rows(self) -> Array:
@@ -109,9 +109,7 @@ class _Chooser:
     def _scored(self, structure: Structure) -> Structure:
         kept = structure.columns(self._layout, self._offset)
         noise, square = best_noise(_signals(self._pieces, self._state, kept), structure.noise)
-        return structure._replace(
-            noise=noise, criterion=self._criterion(square, len(kept) + len(noise.C) + len(noise.D))
-        )
+        return structure._replace(noise=noise, criterion=self._criterion(square, self._parameters(structure)))
 
     def _shifted(self, structure: Structure, j: int) -> list[Structure]:
         """With each dead time of one input that the logs allow, from the shortest, and with its own noise."""
@@ -138,6 +136,36 @@ class _Chooser:
             structure = allowed[len(allowed) // 2]
             ends += [each for each in (allowed[0], allowed[-1]) if each is not structure]
         return [structure, *ends]
+
+    def sooner(self, structure: Structure) -> list[Structure]:
+        """What looks like a dead time may be a further lag, or a start the wrong way. This is the earliest such model.
+
+        Its extra parameters cost it nothing: the question is whether the logs rule it out, not whether they need it.
+        """
+        order = min(max(structure.order, 2), self._layout.history.readings)
+        C = np.convolve(structure.noise.C, np.poly([_FIRST_POLE] * (order - structure.order)))
+        last, found = Structure(order, structure.taps, structure.noise._replace(C=C)), []
+        for shift in range(max(lags.start for lags in structure.taps) + 1):
+            firsts = (max(lags.start - shift, 0) for lags in structure.taps)
+            taps = tuple(range(first, min(first + order, self._layout.history.inputs)) for first in firsts)
+            last = self._scored(last._replace(taps=taps))
+            if self._misfit(last) > self._misfit(structure) + _RULED_OUT:
+                break
+            found = [last]
+        return found
+
+    def allowed(self, orders: list[Structure]) -> list[Structure]:
+        """First the structure to use, and then the most different of those that the logs allow as well."""
+        chosen, *ends = self.dead_times(orders[0])
+        better = [each for each in orders[1:2] if each.criterion < chosen.criterion]
+        return [chosen, *ends, *self.sooner(chosen), *better]
+
+    def _misfit(self, structure: Structure) -> float:
+        """The criterion, with no charge for the parameters."""
+        return structure.criterion - self._criterion(1.0, self._parameters(structure))
+
+    def _parameters(self, structure: Structure) -> int:
+        return len(structure.columns(self._layout, self._offset)) + len(structure.noise.C) + len(structure.noise.D)
 
     def by_order(self) -> list[Structure]:
         """The best of each order, until one gains nothing. The chosen one is first."""
@@ -217,11 +245,11 @@ def fit_innovations(steps: Steps, offset: bool) -> InnovationFit | None:
     layout, pieces = widest
     choosers = [_Chooser(pieces, layout, state, offset) for state in range(layout.states)]
     ranked = [chooser.by_order() for chooser in choosers]
-    timings = [chooser.dead_times(orders[0]) for chooser, orders in zip(choosers, ranked, strict=True)]
+    timings = [chooser.allowed(orders) for chooser, orders in zip(choosers, ranked, strict=True)]
     # Each state's equation is judged alone, so one fit can hold a different choice for each.
     fit, *others = (
         fit_structures(steps, offset, tuple(each[k % len(each)] for each in timings))
         for k in range(max(map(len, timings)))
     )
-    rivals, retimed = tuple(tuple(each[1:]) for each in ranked), tuple(other for other in others if other)
-    return fit and dataclasses.replace(fit, rivals=rivals, retimed=retimed)
+    rivals = tuple(tuple(each[1:]) for each in ranked)
+    return fit and dataclasses.replace(fit, rivals=rivals, others=tuple(other for other in others if other))
