@@ -10,6 +10,7 @@
 #define ERRORS_AT 2
 #define LOADS_AT 2
 #define SETTLING 0
+#define WARM_UP 0
 #define FILTER 0
 #define MOST_SKIPPED 10
 #define ROUNDING 1e-09
@@ -27,6 +28,9 @@
 #define FAR 4.0
 static const double KNOT[1][2] = {
     {0.0, 0.0},
+};
+static const double START_GAIN[1][1] = {
+    {0.0},
 };
 static const double LOAD[1][6] = {
     {0.0, 0.0, 0.0, 0.0, 0.0, 0.0},

@@ -1,7 +1,8 @@
 """That an observer forgets how it started.
 
 Once the readings, inputs and loads in the memory are true, only its errors can differ from those of an observer that
-has always run. The difference d then follows `d(k+1) = -C [d(k); d(k-1); ...]`, and adds to the disturbance.
+has always run. After its last start gain, the difference d follows `d(k+1) = -C [d(k); d(k-1); ...]`, and adds to the
+disturbance.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ def prove_start(design: Design) -> list[str]:
     step = np.vstack([-design.model.centre[:, layout.past_errors], np.eye(len(unit))[:-n]]) * unit / unit[:, None]
     admitted = PAST_ERRORS * np.maximum(worst_push(design, np.eye(n)), worst_push(design, -np.eye(n)))
     start = np.tile(admitted + np.abs(points).max(axis=0), layout.errors) / unit
-    late, power = np.linalg.matrix_power(step, design.settling) * start, np.eye(len(unit))
+    late, power = np.linalg.matrix_power(step, design.settling - len(design.start_gains)) * start, np.eye(len(unit))
     claim = "the observer does not forget its start in time"
     for _ in range(LONGEST):  # until a power that lengthens nothing: from there on, the same bounds repeat
         require(np.abs(power @ late).sum(axis=1) <= 1 + 1e-9, claim)

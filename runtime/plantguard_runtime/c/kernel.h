@@ -85,7 +85,7 @@ typedef struct {
 
 typedef struct {
     double z[PG_POINT], doubt[PG_POINT], load[PG_LOADS + 1], error[PG_STATES], assumed[PG_INPUTS];
-    int started, complete, waiting, guessed, second, input_known, doubtful, starting, untrue;
+    int started, complete, waiting, guessed, second, input_known, doubtful, starting, untrue, warming;
 } pg_memory;
 
 typedef struct {

@@ -46,6 +46,7 @@ static void first_point(pg_memory *memory, const double *x)
     copy(memory->assumed, z + NM, NU);
     z[NZ - 1] = 1.0;
     memory->waiting = LAGS - 1;
+    memory->warming = WARM_UP;
 }
 
 /* The second reading shows how the plant was moving, if it contradicts what was assumed. */
@@ -88,6 +89,7 @@ static void count_down(pg_memory *memory)
     }
     memory->started = 1;
     memory->guessed = 0;
+    memory->warming -= memory->warming > 0;
     if (memory->doubtful) {
         memory->doubtful--;
         age_doubt(memory, 0);
@@ -107,6 +109,8 @@ static void remember(pg_memory *memory, const double *x)
         shift_memory(z);
         copy(z, x, NX);
         if (ERRORS) copy(z + ERRORS_AT, error, NX);
+        for (int i = 0; memory->warming && i < ERRORS * NX; i++)
+            z[ERRORS_AT + i] += START_GAIN[WARM_UP - memory->warming][i / NX] * error[i % NX];
         for (int i = NX; memory->guessed > LAGS && i < INPUTS_AT; i++) z[i] = x[i % NX];
         for (int i = ERRORS_AT; memory->guessed > LAGS && i < LOADS_AT; i++) z[i] = 0.0;
         copy(z + LOADS_AT, memory->load, NL);
@@ -152,6 +156,7 @@ static void miss(pg_memory *memory, int samples, int unknown)
     }
     if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
     memory->complete = 0;
+    memory->warming = WARM_UP;
 }
 
 /* What guesses, or an observer that is starting, may add to one state's prediction error. */

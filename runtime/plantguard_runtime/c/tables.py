@@ -94,6 +94,8 @@ def _common(design: Design) -> _Constants:
         "ERRORS_AT": layout.past_errors.start,
         "LOADS_AT": layout.all_loads.start,
         "SETTLING": design.settling,
+        "WARM_UP": len(design.start_gains),
+        "START_GAIN": np.pad(design.start_gains, ((0, 0), (0, 1))),  # C has no empty rows
         "FILTER": int(isinstance(design.rules, Filter)),
         "MOST_SKIPPED": detector.MOST_SKIPPED,
         **{name: getattr(tolerances, name) for name in ("ROUNDING", "MARGIN", "SLACK", "ABSURD", "PAST_ERRORS")},

@@ -32,7 +32,7 @@ from .parts import Polytope as Polytope
 from .parts import box as box
 from .parts import intersect as intersect
 from .shape.layout import Layout as Layout
-from .shape.observer import settling_time
+from .shape.observer import settling_time, start_gains
 from .shape.released import ReleasedFields, taking_released_fields
 from .shape.rules import Filter as Filter
 from .shape.rules import Park as Park
@@ -115,9 +115,13 @@ class Design(ReleasedFields):
         return self.model.with_margin(self.margin)
 
     @cached_property
+    def start_gains(self) -> Array:
+        return start_gains(self.model, self.layout)
+
+    @cached_property
     def settling(self) -> int:
         """The samples that the observer needs, once the history is true, before the promise starts."""
-        return settling_time(self.model, self.layout, self.margin)
+        return len(self.start_gains) + settling_time(self.model, self.layout, self.margin)
 
     @property
     def caveats(self) -> list[str]:

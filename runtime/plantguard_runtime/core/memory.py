@@ -54,6 +54,7 @@ class Memory:
     def reset(self) -> None:
         self.fresh, self._input_known, self._guessed, self._second = True, False, 0, False
         self._waiting, self._doubtful, self._starting, self._untrue = self._layout.lags - 1, 0, 0, 0
+        self._warming = len(self._design.start_gains)  # how many of them are still to be used
         self.complete = False  # it holds no entry that was merely assumed
         self.load[:] = self._doubt[:] = 0.0
 
@@ -81,6 +82,7 @@ class Memory:
         self.reset()
         self.z[:], self.load[:] = z, z[self._layout.load]
         self.fresh, self.complete, self._waiting, self._untrue = False, True, 0, 1 + self._design.settling
+        self._warming = 0
 
     def _first_point(self, reading: Array, load: Array) -> Array:
         u = np.clip(self._design.balance @ np.concatenate([reading, load, [1.0]]), *self._input_range)
@@ -112,7 +114,9 @@ class Memory:
         z[layout.memory] = before[self._sources]
         z[layout.reading] = reading
         if layout.errors:
-            z[layout.error] = reading - self._centre.dot(before)
+            z[layout.error] = error = reading - self._centre.dot(before)
+            if self._warming:
+                z[layout.past_errors] += np.kron(self._design.start_gains[-self._warming], error)
         if self._guessed > layout.lags:
             z[layout.readings], z[layout.past_errors] = np.tile(reading, layout.history.readings), 0.0
         if layout.loads:
@@ -122,7 +126,7 @@ class Memory:
     def advance(self) -> None:
         if self._keeps_error:
             np.subtract(self.reading, self._centre.dot(self.z, self.error), self.error)
-            if self.fresh or self._second or self._guessed:
+            if self.fresh or self._second or self._guessed or self._warming:
                 self.z[:] = self.next_point(self.reading)
             else:
                 self._shift()
@@ -149,7 +153,7 @@ class Memory:
             self._starting = self._untrue = self._design.settling
             self._doubt[:], self._doubtful = 0.0, 0
             self.complete, self._waiting = self._waiting == 0, max(self._waiting - 1, 0)
-        self.fresh, self._guessed = False, 0
+        self.fresh, self._guessed, self._warming = False, 0, max(self._warming - 1, 0)
         if self._doubtful:
             self._doubtful -= 1
             self._age_doubt(0.0)
@@ -188,7 +192,7 @@ class Memory:
             self._guessed += 1
         lags = max(self._layout.history.readings, self._layout.load_lags) if input_known else self._layout.lags
         self._waiting = max(self._waiting, lags - 1)
-        self.complete = False
+        self.complete, self._warming = False, len(self._design.start_gains)
 
     def surprise(self) -> tuple[Array, Array]:
         """Before `advance`: the error of `reading`, and what guesses may have added to it."""

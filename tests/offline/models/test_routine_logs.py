@@ -7,7 +7,7 @@ import pytest
 
 from lagging import Heater, plant_file
 from plantguard import Guard, PlantguardError, design_plant, summarise
-from plantguard_hil.simulate.truth import PLANTS, honest, hostile, routine_log
+from plantguard_hil.simulate.truth import PLANTS, awkward_plant, honest, hostile, play, routine_log
 from plantguard_offline.advice import logged_a_row_late, needed_period
 from plantguard_offline.comparison import compare_designs
 from plantguard_offline.models.behaviour import step_responses
@@ -53,6 +53,28 @@ def test_a_measured_load_is_modelled_and_may_jump_across_its_range():
     assert design.resting_input([65, 12]) - design.resting_input([65, 8]) == pytest.approx([20], rel=0.15)
     trial = hostile(plant, Guard(design), 1500)
     assert (trial.past_limit, trial.illegal) == (0, 0)
+
+
+def test_what_looks_like_a_dead_time_may_be_a_start_the_wrong_way():
+    drum = awkward_plant("drum", 0)
+    design = design_plant(drum.table, [routine_log(drum, 4000)])
+    assert step_responses(design)[2, 0, 0] == 0  # the logs cannot tell, and the dead time is the simpler
+    trial = hostile(drum, Guard(design), 1200)
+    assert (design.caveats, trial.past_limit) == ([], 0)
+    assert trial.reach > 0.9
+
+
+@pytest.mark.parametrize("at", [130, 150, 170])
+def test_a_slow_observer_finds_the_house_again_after_a_restart(at):
+    design = designed("house")
+    assert design.settling > 50
+    python, c = (
+        play(PLANTS["house"], Guard(design, engine, on_fault="failsafe"), 300, restarts={at: False})
+        for engine in ("python", "c")
+    )
+    assert (python.tripped, python.past_limit) == (False, 0)
+    assert python.misfits.sum() == python.stepped_in[at + 5 :].sum() == 0
+    assert (python.u == c.u).all()
 
 
 @pytest.mark.parametrize(("size", "slope", "within"), [(4, 0, 10), (0, 0.03, 100)])
