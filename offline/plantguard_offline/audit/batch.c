@@ -14,10 +14,12 @@ static int is_known(const double *u)
     return 1;
 }
 
-/* Each array has a row for each sample. `codes` gets [reason; level; fault; standing; emergency]. */
-void play(pg_guard *guard, int count, int coast, const double *x, const double *command, const int *flag,
-          const double *applied, const int *missed, double *decided, int *codes, double *errors)
+/* Each array has a row for each sample. `codes` gets [reason; level; fault; standing; emergency].
+ * With a `past`, the guard first resumes from it, and from the row of `applied` before the first. */
+void play(pg_guard *guard, int count, int coast, const double *past, const double *x, const double *command,
+          const int *flag, const double *applied, const int *missed, double *decided, int *codes, double *errors)
 {
+    if (past) pg_guard_resume(guard, applied - PG_INPUTS, past);
     for (int k = 0; k < count; k++) {
         pg_decision decision;
         if (missed[k] == RESTART) {

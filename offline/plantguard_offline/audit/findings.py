@@ -7,18 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plantguard_runtime.core.decision import NO_LEVEL, REASONS, Reason, Standing
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Array, Design, Park
 from plantguard_runtime.core.health import Fault
 
 from .drift import find_drift
 from .play import Mask, Played
 from .samples import Samples
-from .words import amount, counted, date_text, difference, duration
+from .starts import filling
+from .words import amount, counted, date_text, difference, duration, span
 
 KINDS = ("past_limit", "outside", "misfit", "drift", "bad_reading", "changed")  # the gravest first
 MOST_FINDINGS = 2000  # of one kind in one log; past that, the nearest runs are joined
 _LULL = 5  # samples: runs with no more between them are one event, which flickers with the sensor's noise
 _STUCK = 16  # equal readings in a row, up to the start of a drift: so many are worth a mention
+_NOTABLE = 0.2  # of the largest effect that a change has on any state: a smaller one was not its purpose
 _WHY = {
     Reason.ALARM: "the detector had raised an alarm",
     Reason.NO_COMMAND: "no command had come",
@@ -76,20 +78,23 @@ class Verdicts:
         states, loads = design.states, design.loads
         self._x, self._loads = np.split(samples.readings, [len(states)], axis=1)
         self._lower, self._upper = protected_limits(design)
-        self._past = np.maximum(self._x - self._upper, self._lower - self._x) / states.scale  # negative inside
-        self._load_past = np.maximum(self._loads - loads.upper, loads.lower - self._loads) / loads.scale
-        self._drift = find_drift(design, played.errors)
+        self._past = np.maximum(self._x - self._upper, self._lower - self._x) / span(states)  # negative inside
+        self._load_past = np.maximum(self._loads - loads.upper, loads.lower - self._loads) / span(loads)
+        settling = played.stood(Standing.STARTING) & samples.live
+        self._drift = find_drift(design, np.where(settling[:, None], np.nan, played.errors))
         H, h = design.state_cuts
         cut = (states.scaled(self._x) @ H.T > h).any(axis=1)
         unread = np.isnan(samples.readings).any(axis=1) | played.because(Reason.BAD_READING)
         unread |= played.faulted(Fault.INVALID) | played.stood(Standing.BRIDGED)
-        undecided = played.because(Reason.STARTING, Reason.BAD_READING)
+        blind = filling(design, samples)
+        undecided = played.because(Reason.STARTING, Reason.BAD_READING) | blind
         # A row that has lost its input says nothing of what was commanded. A recording says that no command came.
         unknown = np.isnan(samples.commands).any(axis=1) & np.isnan(samples.applied).any(axis=1)
+        self.emergency_samples = int((played.changed & ~unknown & ~blind).sum())
         self.loads_outside: Mask = np.asarray((self._load_past > 0).any(axis=1))
         self.masks: dict[str, Mask] = {
             "past_limit": np.asarray((self._past > 0).any(axis=1) | cut),
-            "outside": ((played.levels == NO_LEVEL) & ~undecided & ~unread) | self.loads_outside,
+            "outside": ((played.levels == NO_LEVEL) & ~undecided & ~unread & ~unknown) | self.loads_outside,
             "misfit": played.faulted(Fault.MISFIT),
             "drift": self._drift.standing.any(axis=1) | played.faulted(Fault.DRIFT),
             "bad_reading": unread,
@@ -99,8 +104,8 @@ class Verdicts:
     def _lasting(self, rows: Rows) -> str:
         if len(rows) == 1:
             return "in one sample"
-        span = duration((rows[-1] - rows[0] + 1) * self._design.sample_time)
-        return f"for {span}" if rows[-1] - rows[0] < len(rows) else f"in {counted(len(rows), 'sample')} over {span}"
+        time = duration((rows[-1] - rows[0] + 1) * self._design.sample_time)
+        return f"for {time}" if rows[-1] - rows[0] < len(rows) else f"in {counted(len(rows), 'sample')} over {time}"
 
     def _nearest_limit(self, rows: Rows) -> tuple[int, float, str]:
         """The state that came nearest to a limit or went furthest past one, its value then, and that limit."""
@@ -115,7 +120,7 @@ class Verdicts:
         i, _, limit = self._nearest_limit(rows)
         if not (self._past[rows] > 0).any():
             return states.names[i], f"The plant was past a row of its [state_limits] {self._lasting(rows)}."
-        excess = difference(states, i, np.nanmax(self._past[rows, i]) * states.scale[i])
+        excess = difference(states, i, np.nanmax(self._past[rows, i]) * span(states)[i])
         text = f"{states.names[i]} was past its {limit} {self._lasting(rows)}, by up to {excess}."
         return states.names[i], text
 
@@ -143,7 +148,10 @@ class Verdicts:
         )
 
     def _in_units(self, row: int, i: int, error: float) -> str:
-        return difference(self._design.states, i, error * self._design.states.scale[i])
+        """A scaled error, at the reading of this row."""
+        states = self._design.states
+        reading = np.where(np.isnan(self._x[row]), states.operating, self._x[row])
+        return difference(states, i, (reading - states.unscaled(states.scaled(reading) - error))[i])
 
     def _drifted(self, rows: Rows) -> tuple[str, str]:
         if not self._drift.standing[rows].any():  # the guard's own sums took it for one, and they are quicker
@@ -168,28 +176,40 @@ class Verdicts:
     def _bad_reading(self, rows: Rows) -> tuple[str, str]:
         channels, readings = self._design.readings, self._samples.readings[rows]
         usual = self._samples.readings[max(rows[0] - 1, 0)]
-        jumps = np.abs(readings - np.where(np.isnan(usual), channels.operating, usual)) / channels.scale
+        jumps = np.abs(readings - np.where(np.isnan(usual), channels.operating, usual)) / span(channels)
         row, i = _largest(np.where(np.isnan(readings), np.inf, np.minimum(jumps, 1e30)))
         value, failed = readings[row, i], int(self._played.at(rows).because(Reason.BAD_READING).sum())
         what = "had no reading" if np.isnan(value) else f"read {amount(channels, i, value)}, which is not plausible,"
         result = f"applied the fail-safe in {counted(failed, 'sample')}" if failed else "carried on from its model"
         return channels.names[i], f"{channels.names[i]} {what} {self._lasting(rows)}. The guard would have {result}."
 
+    def _limit_served(self, row: int, rows: Rows) -> str:
+        """Of the limits from which this row's change leads away, the one that the plant came nearest to."""
+        design, states, x = self._design, self._design.states, self._x[rows]
+        change = design.inputs.scaled(self._played.decided[row]) - design.inputs.scaled(self._samples.commands[row])
+        effect = design.gains @ np.nan_to_num(change)
+        rooms = np.hstack([self._upper - x, x - self._lower]) / np.tile(span(states), 2)
+        relieved = np.append(-effect, effect) > _NOTABLE * np.abs(effect).max()
+        if isinstance(design.rules, Park) or not np.isfinite(rooms[:, relieved]).any():
+            relieved[:] = True  # park's input leads to the operating point, whichever limit was at risk
+        at, end = _largest(np.where(relieved, -rooms, np.nan))
+        i, is_upper = end % len(states), end < len(states)
+        limit = f"under {amount(states, i, self._upper[i])}" if is_upper else f"over {amount(states, i, self._lower[i])}"
+        aim = "keep" if rooms[at, end] >= 0 else "bring"
+        return f", to {aim} {states.names[i]} {limit}. It reached {amount(states, i, x[at, i])}"
+
     def _changed(self, rows: Rows) -> tuple[str, str]:
-        inputs, states = self._design.inputs, self._design.states
-        asked, given = self._samples.commands[rows], self._played.decided[rows]
-        row, j = _largest(np.abs(given - asked) / inputs.scale)
+        inputs, asked, given = self._design.inputs, self._samples.commands[rows], self._played.decided[rows]
+        row, j = _largest(np.abs(given - asked) / span(inputs))
         name, change = inputs.names[j], given[row, j] - asked[row, j]
-        why = _WHY.get(REASONS[self._played.codes[rows[row], 0]])
-        if why is None:
-            i, value, limit = self._nearest_limit(rows)
-            why = f"{states.names[i]} reached {amount(states, i, value)}, and has its {limit}"
+        reason = REASONS[self._played.codes[rows[row], 0]]
+        why = f": {_WHY[reason]}" if reason in _WHY else self._limit_served(rows[row], rows)
         if np.isnan(change):
-            return name, f"The guard would have chosen {name} by itself {self._lasting(rows)}: {why}."
+            return name, f"The guard would have chosen {name} by itself {self._lasting(rows)}{why}."
         return name, (
             f"The guard would have {'raised' if change > 0 else 'lowered'} {name} {self._lasting(rows)}, by up to "
             f"{difference(inputs, j, change)} (from {amount(inputs, j, asked[row, j])} to "
-            f"{amount(inputs, j, given[row, j])}): {why}."
+            f"{amount(inputs, j, given[row, j])}){why}."
         )
 
     def findings(self) -> Iterator[Finding]:

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ from plantguard_runtime.guard import Guard
 
 from ..readers.options import Progress
 from .samples import RESTART, Samples
+from .starts import warm_starts
 
 _BLOCK_IN_C, _BLOCK_IN_PYTHON = 50_000, 2_000  # samples between reports of progress: a few tenths of a second
 
 Mask = NDArray[np.bool_]
+Player = Callable[[slice, Array | None], None]  # plays these rows, after resuming from that past if there is one
 
 
 class Played(NamedTuple):
@@ -56,10 +59,12 @@ def batch_library(design: Design) -> ctypes.CDLL:
     return load_library(kernel_sources(design) | {"batch.c": source}, "batch.c")
 
 
-def _in_python(guard: Guard, samples: Samples, played: Played) -> Callable[[slice], None]:
+def _in_python(guard: Guard, samples: Samples, played: Played) -> Player:
     has_command = np.asarray(np.isfinite(samples.commands).all(axis=1))
 
-    def play_rows(rows: slice) -> None:
+    def play_rows(rows: slice, past: Array | None) -> None:
+        if past is not None:
+            guard.resume(samples.applied[rows.start - 1], past)
         for k in range(*rows.indices(len(samples))):
             if samples.missed[k] == RESTART:
                 guard.reset()
@@ -82,14 +87,14 @@ def _in_python(guard: Guard, samples: Samples, played: Played) -> Callable[[slic
     return play_rows
 
 
-def _in_c(library: ctypes.CDLL, coast: int, samples: Samples, played: Played) -> Callable[[slice], None]:
+def _in_c(library: ctypes.CDLL, coast: int, samples: Samples, played: Played) -> Player:
     state = np.zeros(library.guard_size() // 8 + 1)
     given = samples.readings, samples.commands, samples.flags, samples.applied, samples.missed
     arrays = [*map(np.ascontiguousarray, given), *played]
 
-    def play_rows(rows: slice) -> None:
-        pointers = [ctypes.c_void_p(array[rows].ctypes.data) for array in arrays]
-        library.play(ctypes.c_void_p(state.ctypes.data), len(samples.times[rows]), coast, *pointers)
+    def play_rows(rows: slice, past: Array | None) -> None:
+        pointers = [array[rows].ctypes for array in arrays]
+        library.play(state.ctypes, len(samples.times[rows]), coast, None if past is None else past.ctypes, *pointers)
 
     return play_rows
 
@@ -111,9 +116,11 @@ def play(design: Design, samples: Samples, library: ctypes.CDLL | None, progress
         play_rows, block = _in_python(guard, samples, played), _BLOCK_IN_PYTHON
     else:
         play_rows, block = _in_c(library, guard.coast, samples, played), _BLOCK_IN_C
-    for start in range(0, count, block):
-        progress(f"Auditing {samples.source}: {start:,} of {count:,} samples")
-        play_rows(slice(start, start + block))
+    pasts = warm_starts(design, samples)
+    for start, stop in pairwise(sorted({*range(0, count, block), *pasts, count})):
+        if not start % block:
+            progress(f"Auditing {samples.source}: {start:,} of {count:,} samples")
+        play_rows(slice(start, stop), pasts.get(start))
     if isinstance(design.rules, Park):
         played.errors[:] = _errors_with_no_memory(design, samples)
     return played

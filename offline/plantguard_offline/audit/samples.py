@@ -41,6 +41,7 @@ class Samples:
     applied: Array
     missed: NDArray[np.int32]  # periods with no sample, before each one
     notes: list[str]
+    live: bool  # the guard itself recorded them
 
     def __len__(self) -> int:
         return len(self.times)
@@ -157,6 +158,7 @@ def _samples(log: Log, period: float, live: LiveColumns | None = None) -> Sample
         applied=applied,
         missed=missed.astype(np.int32),
         notes=log.notes,
+        live=live is not None,
     )
 
 

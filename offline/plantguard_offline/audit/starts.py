@@ -1,0 +1,89 @@
+"""Take up a log in its stride. The plant ran before the log began and through its gaps, and so would a guard have.
+
+A guard that starts cold knows none of its observer's past errors, and its first predictions are off. An audit can look
+ahead, so it gives the guard the past errors that best explain the samples that follow.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plantguard_runtime.core.design import Array, Design
+
+from .samples import Samples
+
+_AHEAD = 48  # samples: enough to average the noise out, and too few to explain a fault away
+_REWEIGHINGS = 5  # toward the least absolute errors, so that a spike among them is not spread over the others
+
+
+def _stretches(design: Design, samples: Samples) -> Iterator[tuple[int, int]]:
+    """The first row of each run of whole samples that the guard cannot predict its way into, and the row after it.
+
+    A recording has none: its guard really did start cold.
+    """
+    if samples.live:
+        return
+    read = np.isfinite(samples.readings).all(axis=1)
+    known = np.isfinite(samples.applied).all(axis=1)
+    whole = read & known
+    follows = np.append(False, whole[:-1] & whole[1:] & (samples.missed[1:] == 0))
+    firsts, stops = np.flatnonzero(whole & ~follows), np.flatnonzero(whole & ~np.append(follows[1:], False)) + 1
+    blind = np.append(0, np.cumsum(~known | (samples.missed != 0)))
+    for first, stop, before in zip(firsts.tolist(), stops.tolist(), [0, *stops.tolist()], strict=False):
+        if first - before > max(design.bridge, 1) or blind[first + 1] > blind[before]:
+            yield first, stop
+
+
+def _points(design: Design, samples: Samples, rows: NDArray[np.intp]) -> Array:
+    """z at each of these rows, with no past errors."""
+    layout, ages = design.layout, rows[:, None] - np.arange(design.layout.lags)
+    x, loads = np.split(design.readings.scaled(samples.readings[ages]), [layout.states], axis=2)
+    u = design.inputs.scaled(samples.applied[ages])
+    memory = np.zeros((len(rows), layout.size))
+    for part, values in (layout.readings, x), (layout.past_inputs, u[:, 1:]), (layout.all_loads, loads):
+        memory[:, part] = values.reshape(len(rows), -1)[:, : part.stop - part.start]
+    return layout.point(memory, u[:, 0])
+
+
+def _past_errors(design: Design, points: Array) -> Array:
+    """Those at the first point that make all errors least, themselves included. Each error is affine in them."""
+    layout, model = design.layout, design.model
+    taps = model.centre[:, layout.past_errors]
+    count = taps.shape[1]
+    past = np.eye(count, count + 1)
+    errors = np.split(past, layout.errors)
+    for surprise in points[1:, layout.reading] - points[:-1] @ model.centre.T:
+        error = -taps @ past
+        error[:, -1] += surprise
+        errors.append(error)
+        past = np.vstack([error, past])[:count]
+    rows = (np.array(errors) / np.maximum(model.bound, 1e-12)[:, None]).reshape(-1, count + 1)
+    weights = np.ones((len(rows), 1))
+    for _ in range(_REWEIGHINGS):
+        found = np.linalg.lstsq(weights * rows[:, :-1], -weights[:, 0] * rows[:, -1], rcond=None)[0]
+        sizes = np.abs(rows @ np.append(found, 1.0))[:, None]
+        weights = np.maximum(sizes, 2 * np.median(sizes) + 1e-9) ** -0.5
+    return found
+
+
+def warm_starts(design: Design, samples: Samples) -> dict[int, Array]:
+    """What `Guard.resume` takes as its past, by the row before which it does."""
+    layout, pasts = design.layout, {}
+    for first, stop in _stretches(design, samples) if layout.errors else ():
+        rows = np.arange(first + layout.lags - 1, min(stop, first + layout.lags + _AHEAD))
+        if len(rows) > 2 * layout.errors:
+            points = _points(design, samples, rows)
+            points[0, layout.past_errors] = _past_errors(design, points)
+            pasts[int(rows[1])] = np.append(points[0], np.zeros(2 * layout.states))
+    return pasts
+
+
+def filling(design: Design, samples: Samples) -> NDArray[np.bool_]:
+    """The rows whose decision depends on readings or inputs from before their stretch, which the log does not give."""
+    waits = [motion.dwell for motion in design.motions if motion.values or motion.slew < np.inf]
+    length = design.layout.lags - (0 if design.layout.errors else 1) + max(waits, default=0)
+    rows = np.zeros(len(samples), bool)
+    for first, _ in _stretches(design, samples):
+        rows[first : first + length] = True
+    return rows
