@@ -78,7 +78,6 @@ class Audit:
             "design": checksum(self.design),
             "engine": self.engine,
             "samples": self.samples,
-            "emergency_samples": sum(log.verdicts.emergency_samples for log in self.logs),
             "counts": {kind: self.count(kind) for kind in KINDS},
             "findings": [{key: getattr(finding, key) for key in shown} for finding in self.findings],
             "new_design_due": self.new_design_due is not None,

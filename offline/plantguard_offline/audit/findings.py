@@ -12,9 +12,9 @@ from plantguard_runtime.core.health import Fault
 
 from .drift import find_drift
 from .play import Mask, Played
-from .samples import Samples
+from .samples import NOT_LIVE, Samples
 from .starts import filling
-from .words import amount, counted, date_text, difference, duration, span
+from .words import amount, counted, difference, duration, span
 
 KINDS = ("past_limit", "outside", "misfit", "drift", "bad_reading", "changed")  # the gravest first
 MOST_FINDINGS = 2000  # of one kind in one log; past that, the nearest runs are joined
@@ -28,6 +28,7 @@ _WHY = {
     Reason.BAD_COMMAND: "the command was no number",
     Reason.INPUT_LIMIT: "the actuator cannot take that command",
     Reason.RECOVERING: "it was taking the plant back to its operating point",
+    Reason.TRIPPED: "it had tripped",
     Reason.BAD_DESIGN: "the design failed its own check",
 }
 
@@ -80,17 +81,15 @@ class Verdicts:
         self._lower, self._upper = protected_limits(design)
         self._past = np.maximum(self._x - self._upper, self._lower - self._x) / span(states)  # negative inside
         self._load_past = np.maximum(self._loads - loads.upper, loads.lower - self._loads) / span(loads)
-        settling = played.stood(Standing.STARTING) & samples.live
+        settling = played.stood(Standing.STARTING) & (samples.live != NOT_LIVE)
         self._drift = find_drift(design, np.where(settling[:, None], np.nan, played.errors))
         H, h = design.state_cuts
         cut = (states.scaled(self._x) @ H.T > h).any(axis=1)
         unread = np.isnan(samples.readings).any(axis=1) | played.because(Reason.BAD_READING)
         unread |= played.faulted(Fault.INVALID) | played.stood(Standing.BRIDGED)
-        blind = filling(design, samples)
-        undecided = played.because(Reason.STARTING, Reason.BAD_READING) | blind
+        undecided = played.because(Reason.STARTING, Reason.BAD_READING) | filling(design, samples)
         # A row that has lost its input says nothing of what was commanded. A recording says that no command came.
         unknown = np.isnan(samples.commands).any(axis=1) & np.isnan(samples.applied).any(axis=1)
-        self.emergency_samples = int((played.changed & ~unknown & ~blind).sum())
         self.loads_outside: Mask = np.asarray((self._load_past > 0).any(axis=1))
         self.masks: dict[str, Mask] = {
             "past_limit": np.asarray((self._past > 0).any(axis=1) | cut),
@@ -194,9 +193,9 @@ class Verdicts:
             relieved[:] = True  # park's input leads to the operating point, whichever limit was at risk
         at, end = _largest(np.where(relieved, -rooms, np.nan))
         i, is_upper = end % len(states), end < len(states)
-        limit = f"under {amount(states, i, self._upper[i])}" if is_upper else f"over {amount(states, i, self._lower[i])}"
-        aim = "keep" if rooms[at, end] >= 0 else "bring"
-        return f", to {aim} {states.names[i]} {limit}. It reached {amount(states, i, x[at, i])}"
+        side, limit = ("under", self._upper[i]) if is_upper else ("over", self._lower[i])
+        aim, reached = "keep" if rooms[at, end] >= 0 else "bring", amount(states, i, x[at, i])
+        return f", to {aim} {states.names[i]} {side} {amount(states, i, limit)}. It reached {reached}"
 
     def _changed(self, rows: Rows) -> tuple[str, str]:
         inputs, asked, given = self._design.inputs, self._samples.commands[rows], self._played.decided[rows]
@@ -234,7 +233,7 @@ class Verdicts:
                     channel=channel,
                     log=samples.source,
                     line=int(samples.lines[first]),
-                    when=None if samples.dates is None else date_text(samples.dates[first]),
+                    when=samples.when(first),
                     first_row=first,
                     last_row=last,
                 )

@@ -11,7 +11,7 @@ from plantguard_runtime.design_file import checksum
 from .auditor import Audit, AuditedLog
 from .charts import Line, Mark, strip, time_axis, trend
 from .findings import KINDS, Finding, protected_limits
-from .words import clock_text, counted, date_text, duration
+from .words import clock_text, counted, duration
 
 TITLES = {
     "past_limit": "Past a limit",
@@ -62,7 +62,7 @@ def _charts(design: Design, log: AuditedLog, rows: slice, marks: list[Mark], col
             charts.append(trend(label, lines, [], marks, columns))
 
     def time_at(row: int) -> str:
-        return (samples.dates is not None and date_text(samples.dates[row])) or clock_text(samples.times[row])
+        return samples.when(row) or clock_text(samples.times[row])
 
     return "".join(charts) + time_axis(rows.start, rows.stop - 1, time_at)
 

@@ -107,8 +107,11 @@ def _errors_with_no_memory(design: Design, samples: Samples) -> Array:
 
 
 def play(design: Design, samples: Samples, library: ctypes.CDLL | None, progress: Progress) -> Played:
-    """With the compiled kernel if there is one. The guard never trips, so that one fault does not hide the rest."""
-    count, guard = len(samples), Guard(design, on_fault="report")
+    """With the compiled kernel if there is one. The guard never trips, so that one fault does not hide the rest.
+
+    Where a recording's guard had tripped, the decision is still the fail-safe.
+    """
+    count, guard = len(samples), Guard(design, on_fault="report", coast=samples.coast)
     played = Played(
         np.zeros((count, len(design.inputs))), np.zeros((count, 5), np.int32), np.zeros((count, len(design.states)))
     )
@@ -121,6 +124,9 @@ def play(design: Design, samples: Samples, library: ctypes.CDLL | None, progress
         if not start % block:
             progress(f"Auditing {samples.source}: {start:,} of {count:,} samples")
         play_rows(slice(start, stop), pasts.get(start))
+    tripped = samples.decided_live(Reason.TRIPPED)
+    played.decided[tripped], played.codes[tripped, 0] = design.failsafe, REASONS.index(Reason.TRIPPED)
+    played.codes[tripped, 4] = True
     if isinstance(design.rules, Park):
         played.errors[:] = _errors_with_no_memory(design, samples)
     return played

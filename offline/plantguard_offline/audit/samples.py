@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from plantguard_runtime.core.decision import REASONS, Reason
 from plantguard_runtime.core.design import Array, Channels, Design
 from plantguard_runtime.errors import InputError
+from plantguard_runtime.files import PathLike
 
 from ..readers.clocks import find_clocks, steady_interval
-from ..readers.headers import MissingColumnError
+from ..readers.headers import MissingColumnError, matches
 from ..readers.log_files import LogSource, read_table
-from ..readers.options import DataOptions, Progress
-from ..readers.shapes.recordings import LiveColumns, live_columns
+from ..readers.options import Progress
+from ..readers.shapes.recordings import RECORDED_TIME, Recording, is_recording, open_recording
 from ..spec.draft.columns import column_name
 from ..spec.plant import Plant
 from ..spec.plant_file import parse_plant
-from ..spec.plant_logs import Log, read_logs
+from ..spec.plant_logs import Log, log_from, read_logs
+from .words import date_text
 
 RESTART = -1  # in `missed`: the clock began again, so the guard does too
+NOT_LIVE = -1
 _GAP = 1.75  # of the usual interval: more than jitter, less than one lost row
 _MISMATCH = 0.03  # of the period: the most by which a whole number of rows may differ from it, as in `design`
 _LONGEST_GAP = 1_000_000  # periods: it must fit the kernel's int
@@ -34,6 +38,7 @@ class Samples:
     source: str
     times: Array  # seconds on the log's clock
     dates: Array | None  # seconds since 1970, if the log gives dates
+    zone: float | None  # seconds by which the log's dates are ahead of UTC
     lines: NDArray[np.int64]
     readings: Array  # the states, then the loads
     commands: Array  # the logged inputs, unless the guard itself recorded what it was asked for
@@ -41,10 +46,17 @@ class Samples:
     applied: Array
     missed: NDArray[np.int32]  # periods with no sample, before each one
     notes: list[str]
-    live: bool  # the guard itself recorded them
+    live: NDArray[np.int32]  # the place in REASONS of each recorded decision, or NOT_LIVE
+    coast: int | None  # of the guard that recorded them
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def decided_live(self, reason: Reason) -> NDArray[np.bool_]:
+        return np.asarray(self.live == REASONS.index(reason))
+
+    def when(self, row: int) -> str | None:
+        return None if self.dates is None else date_text(self.dates[row], self.zone)
 
 
 def _sections(channels: Channels, valid: Sequence[Any] = (), operating: bool = True) -> list[dict[str, Any]]:
@@ -121,7 +133,7 @@ def _stretches(log: Log, times: Array, period: float) -> tuple[NDArray[np.intp],
     return np.flatnonzero(np.append(True, (steps <= 0) | (steps >= _GAP * interval))), stride
 
 
-def _samples(log: Log, period: float, live: LiveColumns | None = None) -> Samples:
+def _samples(log: Log, period: float, live: Recording | None = None) -> Samples:
     readings = np.hstack([log.states, log.loads])
     if log.times is None:  # a line that holds nothing is then a gap, and no lost reading
         timed = np.flatnonzero(np.isfinite(readings).any(axis=1) | np.isfinite(log.inputs).any(axis=1))
@@ -143,14 +155,15 @@ def _samples(log: Log, period: float, live: LiveColumns | None = None) -> Sample
     missed = np.where(since_break[picked] == 0, np.clip(np.round(periods) - 1, 1, _LONGEST_GAP), 0)
     missed[periods <= 0] = RESTART
     dates = None if log.date is None else log.date + times
-    commands, flags = log.inputs[rows], np.zeros(len(rows))
+    commands, flags, reasons = log.inputs[rows], np.zeros(len(rows)), np.full(len(rows), np.nan)
     if live is not None:
-        at = np.searchsorted(live.lines, log.lines[rows])
-        commands, flags, dates = live.commands[at], live.flags[at], None if live.dates is None else live.dates[at]
+        at = np.searchsorted(live.table.lines, log.lines[rows])
+        commands, flags, reasons, dates = live.commands[at], live.flags[at], live.reasons[at], live.dates[at]
     return Samples(
         source=log.source,
         times=log.start + times,
         dates=dates,
+        zone=log.zone,
         lines=log.lines[rows],
         readings=readings[rows],
         commands=commands,
@@ -158,20 +171,26 @@ def _samples(log: Log, period: float, live: LiveColumns | None = None) -> Sample
         applied=applied,
         missed=missed.astype(np.int32),
         notes=log.notes,
-        live=live is not None,
+        live=np.nan_to_num(reasons, nan=NOT_LIVE).astype(np.int32),
+        coast=None if live is None else live.coast,
     )
+
+
+def _recorded(design: Design, path: PathLike, progress: Progress) -> Samples:
+    live = open_recording(path, progress)
+    log = log_from(parse_plant(_by_name(design) | {"time_column": RECORDED_TIME}), live.table)
+    recorded = (live.table.header or [])[-live.commands.shape[1] :]
+    places = [matches(recorded, name) for name in design.inputs.names]
+    if not all(places):
+        raise InputError(f"{log.source} records other inputs than the design's: {', '.join(recorded)}.")
+    return _samples(log, design.sample_time, live._replace(commands=live.commands[:, [at[0] for at in places]]))
 
 
 def read_samples(
     design: Design, logs: Sequence[LogSource], stated: Mapping[str, Any], progress: Progress
 ) -> list[Samples]:
     """The guard's own recordings come last, since each is read apart and by the design's names."""
-    lives = [live_columns(log, design.inputs.names) for log in logs]
-    others = [log for log, live in zip(logs, lives, strict=True) if live is None]
+    recordings = [log for log in logs if isinstance(log, str | os.PathLike) and is_recording(log)]
+    others = [log for log in logs if not any(log is recording for recording in recordings)]
     found = [_samples(log, design.sample_time) for log in (_read(design, others, stated, progress) if others else ())]
-    for log, live in zip(logs, lives, strict=True):
-        if live is not None:
-            plant = parse_plant(_by_name(design) | {"time_column": live.time_column})
-            (read,) = read_logs(replace(plant, data=DataOptions(hold="none", time_unit="s")), [log], progress)
-            found.append(_samples(read, design.sample_time, live))
-    return found
+    return found + [_recorded(design, path, progress) for path in recordings]

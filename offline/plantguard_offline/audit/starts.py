@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from plantguard_runtime.core.decision import Reason
 from plantguard_runtime.core.design import Array, Design
 
-from .samples import Samples
+from .samples import NOT_LIVE, Samples
 
 _AHEAD = 48  # samples: enough to average the noise out, and too few to explain a fault away
 _REWEIGHINGS = 5  # toward the least absolute errors, so that a spike among them is not spread over the others
@@ -20,10 +21,9 @@ _REWEIGHINGS = 5  # toward the least absolute errors, so that a spike among them
 def _stretches(design: Design, samples: Samples) -> Iterator[tuple[int, int]]:
     """The first row of each run of whole samples that the guard cannot predict its way into, and the row after it.
 
-    A recording has none: its guard really did start cold.
+    Where a recording shows that its guard really did start cold, so does the audit's.
     """
-    if samples.live:
-        return
+    cold = samples.decided_live(Reason.STARTING) | (design.layout.lags == 1) & (samples.live != NOT_LIVE)
     read = np.isfinite(samples.readings).all(axis=1)
     known = np.isfinite(samples.applied).all(axis=1)
     whole = read & known
@@ -31,7 +31,7 @@ def _stretches(design: Design, samples: Samples) -> Iterator[tuple[int, int]]:
     firsts, stops = np.flatnonzero(whole & ~follows), np.flatnonzero(whole & ~np.append(follows[1:], False)) + 1
     blind = np.append(0, np.cumsum(~known | (samples.missed != 0)))
     for first, stop, before in zip(firsts.tolist(), stops.tolist(), [0, *stops.tolist()], strict=False):
-        if first - before > max(design.bridge, 1) or blind[first + 1] > blind[before]:
+        if not cold[first] and (first - before > max(design.bridge, 1) or blind[first + 1] > blind[before]):
             yield first, stop
 
 

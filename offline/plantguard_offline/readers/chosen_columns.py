@@ -36,6 +36,7 @@ class Table:
     unread: dict[int, str] = field(default_factory=dict)  # why a column of `values` is empty
     lost: NDArray[np.bool_] | None = None  # the empty cells in which a value was lost, and not just left unchanged
     tagged: bool = False  # each channel came with times of its own, so most cells are empty
+    zone: float | None = None  # seconds by which its first stamp is ahead of UTC, if it says
     matrices: list[range] = field(default_factory=list)  # the file's columns that each matrix gave
 
     @property

@@ -27,9 +27,9 @@ from .shapes.recordings import is_recording, read_recording
 from .shapes.tags import Series, find_layout, merged, read_tagged
 from .shapes.words import with_words_as_numbers
 from .sheets import HEAD, Sheet, text_sheet, workbook_sheet
+from .sheets import SIZE_LIMIT as SIZE_LIMIT
 from .tables import Table, read_sheet
 
-SIZE_LIMIT = 500 * MEGABYTE  # the text is held in memory, at several times its size
 _LARGE = 2 * MEGABYTE  # a workbook of this size takes about a second to open
 _UNREAD = (b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1", b"TDSm", b"SQLite format")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".dat", ".lvm", ".jsonl", ".gz", ".xlsx", ".mat")
@@ -131,7 +131,7 @@ def read_table(
 ) -> Table:
     """`columns=None` reads them all. With `clocks`, any that could be the clock follow those that were asked for."""
     if is_recording(path):
-        return read_recording(path, columns)
+        return read_recording(path, columns, progress)
     source = Path(path).name
     raw = _unpacked(read_bytes(path, SIZE_LIMIT), source)
     if len(raw) > _LARGE:

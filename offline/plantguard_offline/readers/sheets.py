@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
 from plantguard_runtime.errors import InputError
+from plantguard_runtime.files import MEGABYTE
 
 from .cells import is_missing, is_number, is_switch, split_suffix
 from .decoding import LONGEST_LINE, decode, quoted
@@ -17,6 +18,7 @@ from .shapes.pairs import pair_lines
 from .shapes.reports import report_lines
 from .stamps import is_stamp
 
+SIZE_LIMIT = 500 * MEGABYTE  # the text is held in memory, at several times its size
 MOST_ROWS = 5_000_000  # about 2 GB of memory by the time they are steps
 HEAD = 400  # the header must be among this many rows
 _SAMPLE = 400  # rows that decide the delimiter and the decimal mark

@@ -1,7 +1,7 @@
 """Date and time stamps, as seconds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
 import numpy as np
@@ -36,6 +36,7 @@ _COMPACT = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[T_ -]?([0-2]\d[0
 _DAYS = re.compile(r"(-?\d{1,5})(?: ?d(?:ays?)?,? ?\+?|\.)(?=\d\d?:\d\d:\d\d)")  # pandas, Python and .NET
 _SPAN_PART = re.compile(r"(\d+(?:[.,]\d+)?) ?([^\W\d_]+)[ _]?")
 _SPAN = re.compile(rf"(?:(?i:t#)|P(?=\d+D|T))?(-?)T?((?:{_SPAN_PART.pattern})+)")  # 0.5s, 1m 10s, PT1M10S, T#2s
+_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|UTC|([+-])([01]\d):?([0-5]\d)?)$")
 _LONGEST = 60  # characters: a day's and a month's name, nanoseconds and a zone
 _MOST_DATES = 40_000  # a century of days; past that the cells are noise, and dateutil would take minutes over it
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
@@ -87,6 +88,13 @@ def is_stamp(cell: str) -> bool:
 def is_bare_pair(cell: str) -> bool:
     """Whether a stamp, such as 01:10, could be hours and minutes or minutes and seconds."""
     return bool(re.fullmatch(r"\d{1,6}:\d\d", tidy(cell)))
+
+
+def zone_of(cells: Iterable[str]) -> float | None:
+    """The seconds by which the first stamp that gives a zone is ahead of UTC."""
+    for found in filter(None, (_ZONE.search(tidy(cell)) for cell in cells)):
+        return float(f"{found[1] or '+'}1") * (int(found[2] or 0) * SECONDS["h"] + int(found[3] or 0) * SECONDS["min"])
+    return None
 
 
 def _since_epoch(moment: datetime) -> float:

@@ -25,7 +25,7 @@ from .isolated.workbooks import UNSAVED_CURE
 from .options import Column, DataOptions, Progress, silent
 from .shapes.columns import Kind, column_kind
 from .sheets import HEAD, Row, Sheet, is_data, is_value
-from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps
+from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps, zone_of
 
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
 _BLOCK, _FEW = 500, 8  # rows converted at once. An odd row spoils its block, which is halved down to this few.
@@ -283,6 +283,7 @@ class _Reader:
             period=self._sheet.period or self._period,
             arrivals=parse_stamps(monitor, lines.tolist(), self._source, None) if monitor else None,
             unsure=[k for k in stamped if not self._kinds[k].time_format and all(map(is_bare_pair, self._picked[k]))],
+            zone=zone_of(cell for k in stamped for cell in self._picked[k][:1]),
             suffixed=[k for k, kind in enumerate(self._kinds) if kind.unit],
             unread={k: kind.unread for k, kind in enumerate(self._kinds) if kind.unread},
             lost=np.isnan(values) & spoilt[:, None] if spoilt.any() else None,

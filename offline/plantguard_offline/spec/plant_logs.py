@@ -17,9 +17,9 @@ from ..readers.headers import MissingColumnError, matches, names_time, prefix_ra
 from ..readers.log_files import LogSource, read_table, sources_of, table_of
 from ..readers.options import Progress, silent
 from ..readers.shapes.joined import joined, signals_of
-from ..readers.shapes.recordings import RECORDED_TIME, is_recording, read_recording
+from ..readers.shapes.recordings import RECORDED_TIME, is_recording, open_recording
 from ..readers.shapes.repeated_hour import drop_repeated_hour
-from ..readers.stamps import EPOCH_SINCE_1970
+from ..readers.stamps import EPOCH_SINCE_1970, SECONDS
 from .data_section import stated_options
 from .held_values import Rows, at_readings, held, logged_on_change
 from .log_timing import agreed_times, evenly, mean_interval, overruled, runs_backwards, stated_interval
@@ -27,6 +27,8 @@ from .plant import Plant
 
 LARGEST = 1e30  # loggers write values such as 9.9e37 for an overload
 _YEAR = 3.2e7  # seconds: a stamp this far from its origin has a date, and is no time of day or stopwatch
+_DAYS_TO_1970 = 25_569  # from a spreadsheet's day zero
+_RECENT = 1e9, 2.5e9  # seconds since 1970, from 2001 to 2049: a count in this range is a date
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Log:
     loads: Array = field(default_factory=lambda: np.zeros((0, 0)))  # read with the state; no columns if there are none
     start: float = 0.0  # what the log's own clock showed at `times` = 0, in seconds; 0 if it shows dates
     date: float | None = None  # seconds since 1970 at `times` = 0, if it shows dates. With no zone they count as UTC.
+    zone: float | None = None  # seconds by which those dates are ahead of UTC, if the log says
 
     def __post_init__(self) -> None:
         if not self.loads.shape[1]:
@@ -65,7 +68,16 @@ def log_from(plant: Plant, whole: Table) -> Log:
     """From a table that holds all of a log's columns."""
     timed = plant.time_column is not None
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
-    return _log(plant, whole.narrowed(columns, clocks=not timed), timed)
+    table = whole.narrowed(columns, clocks=not timed)
+    _check_units(plant, [(table, timed)])
+    return _log(plant, table, timed)
+
+
+def _recorded(plant: Plant, whole: Table) -> Table:
+    """A recording has its own clock, and goes by the channels' names before their columns'."""
+    pairs = zip(plant.names, plant.columns, strict=True)
+    names = (name if matches(whole.header or [], name) else str(column) for name, column in pairs)
+    return whole.narrowed((RECORDED_TIME, *names), clocks=False)
 
 
 def _tables(plant: Plant, sources: list[LogSource], progress: Progress) -> list[tuple[Table, bool]]:
@@ -74,8 +86,8 @@ def _tables(plant: Plant, sources: list[LogSource], progress: Progress) -> list[
     columns = plant.columns if plant.time_column is None else (plant.time_column, *plant.columns)
     tables, partial, errors = [], [], []
     for i, log in enumerate(sources):
-        if isinstance(log, str | os.PathLike) and is_recording(log):  # it has the channels' names, and its own clock
-            tables.append((read_recording(log, (RECORDED_TIME, *plant.names)), True))
+        if isinstance(log, str | os.PathLike) and is_recording(log):
+            tables.append((_recorded(plant, open_recording(log, progress).table), True))
             continue
         try:
             tables.append((table_of(log, f"array {i + 1}", columns, plant.data, progress, not timed), timed))
@@ -206,7 +218,10 @@ def _zero(table: Table, clock: Clock | None, first: float) -> tuple[float, float
         return first, None
     shown = float(np.nanmin(clock.ticks)) * clock.scale + first
     is_stamp = clock.position in table.stamped or (clock.position is None and table.arrivals is not None)
-    return (0.0, shown + EPOCH_SINCE_1970) if is_stamp and abs(shown) > _YEAR else (shown, None)
+    if is_stamp:
+        return (0.0, shown + EPOCH_SINCE_1970) if abs(shown) > _YEAR else (shown, None)
+    date = shown - (_DAYS_TO_1970 * SECONDS["d"] if clock.scale == SECONDS["d"] else 0.0)
+    return shown, date if _RECENT[0] < date < _RECENT[1] else None
 
 
 def _log(plant: Plant, table: Table, timed: bool) -> Log:
@@ -236,7 +251,7 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
     if rows.times is not None and np.isfinite(rows.times).any():
         first = float(np.nanmin(rows.times))
         start, date = _zero(table, clock, first)
-        log = replace(log, times=rows.times - first, start=start, date=date)
+        log = replace(log, times=rows.times - first, start=start, date=date, zone=table.zone)
     is_late = plant.data.input_row == "after" and table.input_delay is None  # `collect` always writes the same row
     return with_inputs_a_row_earlier(log) if is_late else log
 

@@ -38,6 +38,9 @@ class RecordedRun(NamedTuple):
     command: Array  # in shadow, the input that was read back
     flag: NDArray[np.bool_]
     changed: NDArray[np.bool_]  # the guard changed the command, or in shadow would have
+    reason: NDArray[np.int64]  # the place in REASONS
+    coast: int | None
+    zone: float | None  # seconds by which the board's time of day was ahead of UTC
     input_delay: float  # seconds from each reading to its input; 0 if that is not known
 
 
@@ -64,7 +67,8 @@ def _row(sample: Sample) -> tuple[float, ...]:
     if segment.version == 1 and (moment := segment.time_of_day(record)):
         clock = moment.timestamp()
     u = (math.nan,) * m if following and following.skipped else sample.applied
-    return record.slot * segment.design.sample_time, clock, *record.values[:-m], *u, record.flag, record.changed
+    time = record.slot * segment.design.sample_time
+    return time, clock, *record.values[:-m], *u, record.flag, record.changed, record.reason
 
 
 def _stretch(first: Sample, rest: Iterator[Sample]) -> Iterator[tuple[float, ...]]:
@@ -79,9 +83,22 @@ def recorded_runs(path: PathLike) -> Iterator[RecordedRun]:
     """`path` is a folder of `run --record`, or one file in it."""
     rest = samples(path)
     for first in rest:
-        design, delay = first.segment.design, first.segment.run.get("input_delay", 0.0)
+        design, run, moment = first.segment.design, first.segment.run, first.segment.time_of_day(first.record)
         n, m = len(design.readings), len(design.inputs)
-        table: Any = np.fromiter(_stretch(first, rest), np.dtype((np.float64, n + 2 * m + 4)))
-        x, command, u = np.split(table[:, 2:-2], [n, n + m], axis=1)
-        flag, changed = table[:, -2:].T > 0
-        yield RecordedRun(design, table[:, 0], table[:, 1], x, u, command, flag, changed, delay)
+        table: Any = np.fromiter(_stretch(first, rest), np.dtype((np.float64, n + 2 * m + 5)))
+        x, command, u = np.split(table[:, 2:-3], [n, n + m], axis=1)
+        offset = moment.utcoffset() if moment else None
+        yield RecordedRun(
+            design=design,
+            time=table[:, 0],
+            clock=table[:, 1],
+            x=x,
+            u=u,
+            command=command,
+            flag=table[:, -3] > 0,
+            changed=table[:, -2] > 0,
+            reason=table[:, -1].astype(np.int64),
+            coast=run.get("coast"),
+            zone=None if offset is None else offset.total_seconds(),
+            input_delay=run.get("input_delay", 0.0),
+        )

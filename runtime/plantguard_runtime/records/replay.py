@@ -17,6 +17,7 @@ from .as_log import Sample, samples
 from .modes import STANDINGS, mode_in
 from .recording import FAULTS, WATCHING, Record, Segment, Told, read_segments, tell
 
+PLANT_TIME = "plant time"  # a heading: k periods, where t is the board's time, which an emulator may outrun
 _AGREEMENT = 1e-3  # of half an input's range; another engine or machine rounds differently
 _SOLVERS_AGREEMENT = 2e-2  # the same, between the filter's two solvers, which stop a few thousandths apart
 
@@ -155,6 +156,7 @@ def _csv_header(design: Design) -> list[object]:
         *inputs,
         *own("flag", "emergency", "reason", "level", "lateness", "step time", "events", "time of day"),
         *own("fault", "tripped", "mode", "standing", *(f"{name} decided" for name in inputs)),
+        *own(PLANT_TIME, "skipped", "input delay", "coast"),
     ]
     return list(map(as_text, header))
 
@@ -170,6 +172,8 @@ def _csv_row(run: int, sample: Sample) -> list[object]:
         moment.isoformat(timespec="milliseconds") if moment else "",
         *((FAULTS[record.fault], int(record.tripped)) if segment.version > 1 else ("", "")),
         mode_in(segment.design, record), STANDINGS[record.standing].key, *(record.decided or record.values[-m:]),
+        round(record.slot * segment.design.sample_time, 9), int(record.skipped),
+        segment.run.get("input_delay", ""), segment.run.get("coast", ""),
     ]  # fmt: skip
 
 

@@ -11,6 +11,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import plantguard
+from kettles import KETTLE, KINDS, kettle
 from plantguard_hil.simulate.truth import PLANTS, hostile, play, routine_log
 from plantguard_hil.simulate.truth.trials import write_log
 from plantguard_offline.audit import auditor
@@ -110,7 +111,7 @@ def test_unsafe_commands_are_found_before_the_limit_that_they_break(engine):
         next(one for one in result.findings if one.kind == kind) for kind in ("changed", "outside", "past_limit")
     )
     assert changed.time < outside.time <= past.time == trial.log["t"][air > 220][0]
-    assert "would have lowered heat" in changed.text
+    assert ("would have lowered heat" in changed.text, "air under 220 °C" in changed.text) == (True, True)
     assert "air was past its upper limit of 220" in past.text
 
 
@@ -142,6 +143,27 @@ def test_gaps_and_lost_inputs_are_no_findings_but_lost_and_absurd_readings_are()
     assert [one.time, three.time, three.end, absurd.time] == log["t"][[400, 600, 602, 800]].tolist()
     assert ("from its model" in one.text, "fail-safe in 2 samples" in three.text) == (True, True)
     assert "air read -999" in absurd.text
+
+
+@pytest.mark.parametrize("name", ["plain", "relay"])
+def test_a_log_that_starts_or_resumes_in_mid_swing_gives_no_finding(name, engine):
+    log = play(KETTLE, None, 500, controller=lambda x, reference, k, u: [100.0 * (k // 6 % 2)]).log
+    rows = np.r_[105:200, 251:300, 303:400, 459:500]
+    log = {key: column[rows] for key, column in log.items()}
+    assert audit_logs(kettle(**KINDS[name]), log, engine).findings == []
+    log["temp"][12] += 1
+    assert audit_logs(kettle(**KINDS[name]), log, engine).findings[0].first_row == 12
+
+
+def test_a_date_keeps_the_zone_that_the_log_gives_it(run):
+    log = clean()
+    log["air"][720] = np.nan
+    start = datetime.datetime.fromisoformat("2025-03-01T08:00:00+01:00")
+    for stamp, when in (datetime.datetime.isoformat, "09:00:00+01:00"), (datetime.datetime.timestamp, "08:00:00"):
+        rows = zip(*log.values(), strict=True)
+        lines = (f"{stamp(start + datetime.timedelta(seconds=t))},{x},{u}" for t, x, u in rows)
+        (finding,) = json.loads(run("\n".join(["t,air,heat", *lines]), "--json")[1])["findings"]
+        assert finding["when"] == f"2025-03-01 {when}"
 
 
 @pytest.mark.parametrize("size", [3, 6])

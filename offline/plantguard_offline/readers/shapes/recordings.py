@@ -1,39 +1,44 @@
 """The guard's own recordings as logs: the files that `run --record` writes, and their export by `replay --csv`."""
 
-import csv
+import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from plantguard_runtime.core.decision import REASONS
 from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
-from plantguard_runtime.files import PathLike
+from plantguard_runtime.files import PathLike, read_bytes
 from plantguard_runtime.records.as_log import RecordedRun, recorded_runs
 from plantguard_runtime.records.recording import segment_paths
+from plantguard_runtime.records.replay import PLANT_TIME
 
-from ..chosen_columns import Table, choose
-from ..decoding import LONGEST_LINE
-from ..headers import matches
-from ..options import Column, DataOptions, silent
-from ..sheets import MOST_ROWS, text_sheet
+from ..chosen_columns import Table
+from ..decoding import LONGEST_LINE, decode
+from ..options import Column, DataOptions, Progress, silent
+from ..sheets import MOST_ROWS, SIZE_LIMIT, text_sheet
+from ..stamps import EPOCH_SINCE_1970
 from ..tables import read_sheet
+from .words import with_words_as_numbers
 
 RECORDED_TIME = "recorded time"  # the name of a recording's clock, among its channels
 _MAGIC = b"PGREC"
+_EXPORTED = re.compile(rf'"?(guard )*run\W+(guard )*k\W+(guard )*t\W.* command\W.*\W(guard )*{PLANT_TIME}\W')
 
 
-class LiveColumns(NamedTuple):
-    """What the guard was asked for, which no other log holds. A row for each of `lines`."""
+class Recording(NamedTuple):
+    """Each array has a row for each of the table's. No other log says what the guard was asked for."""
 
-    time_column: Column
-    lines: NDArray[np.int64]
+    table: Table  # the plant's clock, which starts from zero in each run; then the readings, and the inputs
     commands: Array
     flags: Array
-    dates: Array | None  # seconds since 1970
+    reasons: Array  # of the live decisions, as places in REASONS
+    dates: Array  # seconds since 1970
+    coast: int | None
 
 
 def _first_line(log: object) -> bytes:
@@ -49,7 +54,11 @@ def _first_line(log: object) -> bytes:
 def is_recording(log: object) -> bool:
     if isinstance(log, str | os.PathLike) and os.path.isdir(log):
         return bool(segment_paths(Path(log)))
-    return _first_line(log).startswith(_MAGIC)
+    return _first_line(log).startswith(_MAGIC) or _is_export(log)
+
+
+def _is_export(log: object) -> bool:
+    return bool(_EXPORTED.match(decode(_first_line(log), "").content))
 
 
 def _runs(path: PathLike) -> list[RecordedRun]:
@@ -70,41 +79,54 @@ def _labels(run: RecordedRun) -> list[str]:
     return [f"{RECORDED_TIME} (s)", *run.design.readings.labels, *run.design.inputs.labels]
 
 
-def read_recording(path: PathLike, columns: Sequence[Column] | None) -> Table:
-    """Each run's clock starts again from zero. A "line" is the count of a sample."""
-    runs, source = _runs(path), Path(path).name
-    header = _labels(runs[0])
-    chosen = choose(header, len(header), columns, source)
-    values = np.vstack([np.column_stack([run.time, run.x, run.u]) for run in runs])[:, chosen]
+def _recorded(path: PathLike) -> Recording:
+    """A "line" is the count of a sample."""
+    runs = _runs(path)
+
+    def whole(field: str) -> Array:
+        return np.concatenate([getattr(run, field) for run in runs]).astype(float)
+
+    header, values = _labels(runs[0]), np.column_stack([whole("time"), whole("x"), whole("u")])
     values[~np.isfinite(values)] = np.nan
-    stamped = [k for k, i in enumerate(chosen) if i == 0]  # in seconds, whatever time_unit says of other logs
-    delay = max(run.input_delay for run in runs)
-    return Table(source, header, chosen, values, np.arange(1, len(values) + 1), stamped, input_delay=delay)
+    table = Table(Path(path).name, header, list(range(len(header))), values, np.arange(1, len(values) + 1), [0])
+    table.input_delay, table.zone = max(run.input_delay for run in runs), runs[0].zone
+    return Recording(table, whole("command"), whole("flag"), whole("reason"), whole("clock"), runs[-1].coast)
 
 
-def _exported(path: PathLike, inputs: Sequence[str]) -> LiveColumns | None:
-    header = next(csv.reader([_first_line(path).decode("utf-8-sig", "replace").split("\r")[0].replace("\0", "")]), [])
-    wanted = [f"{name} command" for name in inputs]
-    ours = [matches(header, f"guard {name}") or matches(header, name) for name in ("t", "flag", "reason")]
-    found = [matches(header, name) for name in wanted] + ours
-    if any(len(places) != 1 for places in found):
-        return None
-    *commands, time, flag, _ = (places[0] + 1 for places in found)
+def _exported(path: PathLike, progress: Progress) -> Recording:
     source, options = Path(path).name, DataOptions()
-    table = read_sheet(text_sheet(Path(path).read_bytes(), source, options), source, [*commands, flag], options, silent)
-    return LiveColumns(time, table.lines, table.values[:, :-1], table.values[:, -1], None)
+    sheet = text_sheet(read_bytes(path, SIZE_LIMIT), source, options)
+    sheet = with_words_as_numbers(sheet, {reason.value: code for code, reason in enumerate(REASONS)})
+    whole = read_sheet(sheet, source, None, options, progress)
+    names = [re.sub(r"^'(?=\s*[=+@-])", "", name) for name in whole.header or ()]
+
+    def own(name: str) -> int:
+        """The last column of this name, which a channel of the same name has pushed aside."""
+        places = [k for k, label in enumerate(names) if re.fullmatch(f"(guard )*{name}", label)]
+        if not places:
+            raise InputError(f'{source} has lost its column "{name}". Export the recording again.')
+        return places[-1]
+
+    count = own(PLANT_TIME) - own("standing") - 1  # between them stands each input, as decided
+    first_command, first_input = own("flag") - 2 * count, own("flag") - count
+    chosen = [own(PLANT_TIME), *range(3, first_command), *range(first_input, own("flag"))]
+    header, values = [f"{RECORDED_TIME} (s)", *(names[k] for k in chosen[1:])], whole.values[:, chosen]
+    values[:-1][whole.values[1:, own("skipped")] > 0, -count:] = math.nan
+    flags, reasons, dates, delays, coasts = (
+        whole.values[:, own(name)] for name in ("flag", "reason", "time of day", "input delay", "coast")
+    )
+    table = Table(source, header, list(range(len(header))), values, whole.lines, [0], zone=whole.zone)
+    table.input_delay = float(np.nan_to_num(delays).max())
+    commands, coasts = whole.values[:, first_command:first_input], coasts[coasts >= 0]
+    coast = int(coasts[-1]) if len(coasts) else None
+    return Recording(table, commands, flags, reasons, dates + EPOCH_SINCE_1970, coast)
 
 
-def live_columns(log: object, inputs: Sequence[str]) -> LiveColumns | None:
-    """None for a log that the guard did not write."""
-    if not isinstance(log, str | os.PathLike):
-        return None
-    if not is_recording(log):
-        return _exported(log, inputs)
-    runs = _runs(log)
-    places = [matches(runs[0].design.inputs.names, name) for name in inputs]
-    if not all(places):
-        return None  # reading its columns then names the one that is missing
-    commands = np.vstack([run.command for run in runs])[:, [place[0] for place in places]]
-    flags, dates = np.concatenate([run.flag for run in runs]), np.concatenate([run.clock for run in runs])
-    return LiveColumns(RECORDED_TIME, np.arange(1, len(flags) + 1), commands, flags.astype(float), dates)
+def open_recording(path: PathLike, progress: Progress = silent) -> Recording:
+    return _exported(path, progress) if _is_export(path) else _recorded(path)
+
+
+def read_recording(path: PathLike, columns: Sequence[Column] | None, progress: Progress = silent) -> Table:
+    """Its clock counts as stamps: it is in seconds, whatever time_unit says of other logs."""
+    table = open_recording(path, progress).table
+    return table if columns is None else table.narrowed(columns, clocks=False)

@@ -222,7 +222,7 @@ def read_tagged(
     series = _series(numbers, np.array(tags), Series(clock.values[:, 0], np.array(values), clock.lines), source)
     table = merged(series, clock.label(0), bool(clock.stamped), source, columns)
     table.suffixed = list(range(len(table.chosen)))
-    table.unsure = table.stamped if clock.unsure else []
+    table.unsure, table.zone = table.stamped if clock.unsure else [], clock.zone
     table.notes += [*sheet.notes, f"{source} has one row for each tag and time. Each tag was read as a column."]
     if skipped:
         table.notes.append(
