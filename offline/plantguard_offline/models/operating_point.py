@@ -37,21 +37,14 @@ def _moved(channels: Channels, shift: Array) -> Channels:
     return dataclasses.replace(channels, operating=channels.unscaled(shift))
 
 
-def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
-    """Both, measured from the new operating point. The plant's notes tell the user of the move."""
-    shift = _shift(plant, found.model, found.layout)
-    if shift is None:
-        return plant, found
-    n = len(plant.states)
-    states, inputs = _moved(plant.states, shift[:n]), _moved(plant.inputs, shift[n:])
-    # The stored point is rounded, so measure the shift that it really makes.
-    x, u = plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating)
+def measured_from(found: Identified, x: Array, u: Array) -> Identified:
+    """The same model and steps, with this scaled point as their origin."""
     shift = np.concatenate([found.layout.at_rest(x, u), u, [0.0]])
     change = np.eye(len(shift))
     change[:, -1] += shift
     constant = np.outer(x, np.eye(len(shift))[-1])
     model, evidence, steps = found.model, found.evidence, found.steps
-    found = dataclasses.replace(
+    return dataclasses.replace(
         found,
         model=dataclasses.replace(model, centre=model.centre @ change - constant, generators=model.generators @ change),
         evidence=dataclasses.replace(
@@ -62,6 +55,18 @@ def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
         ),
         steps=dataclasses.replace(steps, z=steps.z - shift, successors=steps.successors - x),
     )
+
+
+def recentred(plant: Plant, found: Identified) -> tuple[Plant, Identified]:
+    """Both, measured from the new operating point. The plant's notes tell the user of the move."""
+    shift = _shift(plant, found.model, found.layout)
+    if shift is None:
+        return plant, found
+    n = len(plant.states)
+    states, inputs = _moved(plant.states, shift[:n]), _moved(plant.inputs, shift[n:])
+    # The stored point is rounded, so measure the shift that it really makes.
+    x, u = plant.states.scaled(states.operating), plant.inputs.scaled(inputs.operating)
+    found, shift = measured_from(found, x, u), np.append(x, u)
     moves = [
         f"{name} from {old:.6g} to {new:.6g}"
         for before, after in ((plant.states, states), (plant.inputs, inputs))
