@@ -53,9 +53,12 @@ static void follow_offset(pg_alarm *alarm, const double *error, int misfit)
     alarm->peak = 0.0;
 }
 
-static void update_alarm(pg_alarm *alarm, const double *error, int misfit)
+static void update_alarm(pg_alarm *alarm, const pg_memory *memory, int misfit)
 {
-    if (SUM_TESTS) sum_errors(alarm, error);
-    if (misfit || alarm->standing) follow_offset(alarm, error, misfit);
+    if (memory->starting)
+        restart_sums(alarm);
+    else if (SUM_TESTS)
+        sum_errors(alarm, memory->error);
+    if (misfit || alarm->standing) follow_offset(alarm, memory->error, misfit);
 }
 

@@ -85,7 +85,7 @@ void pg_detector_expect(pg_detector *detector, const double *x, const double *u)
     if (unread) doubt_loads(memory, unread);
 #if FILTER
     if (detector->expecting)
-        update_alarm(&detector->alarm, memory->error, !is_expected(detector, scaled));
+        update_alarm(&detector->alarm, memory, !is_expected(detector, scaled));
     else
         bypass(&detector->alarm);
 #endif
@@ -105,7 +105,7 @@ void pg_detector_skip(pg_detector *detector, int missed)
         for (int k = 0; k < missed; k++) {
             guess(&detector->memory);
 #if FILTER
-            update_alarm(&detector->alarm, detector->memory.error, 0);
+            update_alarm(&detector->alarm, &detector->memory, 0);
 #endif
         }
         detector->skipped = 1;

@@ -83,7 +83,7 @@ static void watch_errors(pg_guard *guard, int misfit)
     pg_filter *filter = &guard->filter;
     copy(guard->error, guard->memory.error, NX);
     update_load(&filter->load, guard->error, guard->memory.z);
-    update_alarm(&filter->alarm, guard->error, misfit);
+    update_alarm(&filter->alarm, &guard->memory, misfit);
     filter->explained -= filter->explained > 0;
     if ((filter->alarm.standing || filter->alarm.drifting || filter->alarm.drift > NEARLY) && filter->explained < GRACE)
         filter->explained = GRACE;

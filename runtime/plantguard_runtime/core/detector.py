@@ -95,7 +95,7 @@ class Detector:
         if len(self._load) and self._measured.unread.any():
             memory.doubt_load(self._measured.unread)
         if self._alarm is not None and bounds is not None:
-            self._alarm.update(memory.error, not self._fits(bounds))
+            self._alarm.update(memory.error, not self._fits(bounds), memory.settling)
         elif self._alarm is not None:
             self._alarm.bypass()
         self._predict(u)
@@ -111,6 +111,6 @@ class Detector:
             for _ in range(missed):
                 self._memory.guess()
                 if self._alarm is not None:
-                    self._alarm.update(self._memory.error, False)
+                    self._alarm.update(self._memory.error, False, self._memory.settling)
             self._skipped = True
             self._foresee()

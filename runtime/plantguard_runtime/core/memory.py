@@ -64,6 +64,11 @@ class Memory:
         return self.complete and not self._untrue
 
     @property
+    def settling(self) -> bool:
+        """Whether the errors may still be the observer's own, and not the plant's."""
+        return self._starting > 0
+
+    @property
     def starts(self) -> bool:
         """Whether the next reading is the first, or the first after a gap that left nothing of the past."""
         return self.fresh or self._guessed > self._layout.lags

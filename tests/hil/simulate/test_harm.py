@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from plantguard import Guard
-from plantguard_hil.simulate.truth import step_load
+from plantguard import Fault, Guard
+from plantguard_hil.simulate.truth import play, step_load
 from simulated import everyday, true_plant
 
 _FRESH = [f"random-{seed}" for seed in (2001, 2002)]
@@ -21,3 +21,16 @@ def test_a_step_load_near_a_limit_costs_at_most_three_samples_and_not_the_set_po
         assert guarded.past_limit <= bare.past_limit + 3
         assert guarded.regained or not bare.regained
         assert not guarded.tripped
+
+
+@pytest.mark.parametrize("name", ["house", "cold-room", "kettle"])
+def test_a_slow_observer_that_starts_on_a_moving_plant_trips_nothing_and_gets_its_promise(name, engine):
+    guard = Guard(everyday(name), engine, on_fault="failsafe")
+    for at in 40, 73, 213:
+        lost = lambda k, x, at=at: x * np.nan if at <= k < at + 3 else x  # noqa: E731
+        for event in {"restarts": {at: False}}, {"sensor": lost}:
+            samples = at + guard.design.settling + 10 if engine == "c" else at + 40
+            trial = play(true_plant(name), guard, samples, at, **event)
+            assert (trial.tripped, trial.past_limit, trial.misfits.sum() <= 2) == (False, 0, True)
+            assert guard.health.fault == Fault.NONE
+            assert guard.promised or engine != "c"

@@ -55,8 +55,10 @@ class Alarm:
         self._summed[:], self._warming = 0.0, 0 if self._sums is None else self._sums.warmup
         self.drift, self.drifting = 0.0, False  # the largest sum as a share of its limit; and whether that is an alarm
 
-    def update(self, error: Array, misfit: bool) -> None:
-        if self._sums is not None:
+    def update(self, error: Array, misfit: bool, settling: bool) -> None:
+        if settling:
+            self.restart_sums()
+        elif self._sums is not None:
             self._summed = self._sums.step.dot(self._summed) + self._sums.gain.dot(error)
             if self._warming:
                 self._warming -= 1

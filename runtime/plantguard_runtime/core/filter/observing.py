@@ -124,7 +124,7 @@ class ObservingEngine(Engine):
         self._load.update(error.tolist(), self._x.tolist())
         if not (misfit or self._explained or self._design.sums):  # an alarm that stands is always explained
             return
-        alarm.update(error, misfit)
+        alarm.update(error, misfit, self._memory.settling)
         self._explained -= self._explained > 0
         if alarm.standing or alarm.drifting or alarm.drift > NEARLY:
             self._explained = max(self._explained, GRACE)
