@@ -227,6 +227,9 @@ static void remember(pg_memory *memory, const double *x)
     } else {
         for (int i = 0; FILTER && i < NX; i++) memory->error[i] = x[i] - dot(MODEL[i], z, NZ);
         if (LAGS > 1 && memory->second) correct_start(memory);
+#if PG_REGIONS > 1
+        if (!memory->second && !memory->guessed && !memory->warming) run_observers(memory, x);
+#endif
         for (int i = 0; ERRORS && i < NX; i++) error[i] = memory->second ? x[i] - dot(MODEL[i], z, NZ) : memory->error[i];
         shift_memory(z);
         copy(z, x, NX);
@@ -265,7 +268,7 @@ static void guess(pg_memory *memory)
     copy(z, next.centre, NX);
     if (ERRORS) copy(z + ERRORS_AT, memory->error, NX);
     copy(z + LOADS_AT, memory->load, NL);
-    memory->second = 0;
+    memory->second = memory->observing = 0;
     distrust(memory);
 }
 
@@ -277,7 +280,7 @@ static void miss(pg_memory *memory, int samples, int unknown)
         memory->guessed += memory->guessed <= LAGS;
     }
     if (memory->waiting < unknown - 1) memory->waiting = unknown - 1;
-    memory->complete = 0;
+    memory->complete = memory->observing = 0;
     memory->warming = WARM_UP;
 }
 
@@ -309,6 +312,7 @@ void pg_detector_reset(pg_detector *detector)
 {
     start_again(detector);
     detector->alarm = NO_ALARM;
+    detector->region = 0;
 }
 
 static void foresee(pg_detector *detector)

@@ -18,6 +18,8 @@ extern "C" {
 #define PG_POINT 6
 #define PG_PLAN 1
 #define PG_SUMS 1
+#define PG_REGIONS 1
+#define PG_OBSERVERS 0
 #define PG_PAST (PG_POINT + 2 * PG_STATES)
 #define PG_SAMPLE_TIME 1.0 /* seconds */
 #define PG_NO_LEVEL (-1)
@@ -85,7 +87,8 @@ typedef struct {
 
 typedef struct {
     double z[PG_POINT], doubt[PG_POINT], load[PG_LOADS + 1], error[PG_STATES], assumed[PG_INPUTS];
-    int started, complete, waiting, guessed, second, input_known, doubtful, starting, untrue, warming;
+    double observers[PG_OBSERVERS + 1];
+    int observing, started, complete, waiting, guessed, second, input_known, doubtful, starting, untrue, warming;
 } pg_memory;
 
 typedef struct {
@@ -131,8 +134,12 @@ typedef struct {
     pg_standing standing;
     int has_error;           /* under the filter: whether the last reading was predicted, */
     double error[PG_STATES]; /* and then by how many half-ranges it was above that */
+    int region;              /* whose model is in use */
     pg_memory memory;
     pg_plan plan;
+#if PG_REGIONS > 1
+    pg_plan plans[PG_REGIONS];
+#endif
     pg_filter filter;
     double bounds[PG_NORMALS], offered[PG_INPUTS];
     pg_reason reason;
@@ -145,7 +152,7 @@ typedef struct {
     pg_memory memory;
     pg_alarm alarm;
     double sent[PG_INPUTS], input[PG_INPUTS];
-    int has_input, has_sent, changing, skipped;
+    int region, has_input, has_sent, changing, skipped;
 } pg_detector;
 
 /* Plant side. Reset once, then step each sample. u is NULL when no command came, x when no reading did.

@@ -9,8 +9,6 @@
 #define INPUTS_AT 2
 #define ERRORS_AT 2
 #define LOADS_AT 2
-#define SETTLING 0
-#define WARM_UP 0
 #define FILTER 0
 #define MOST_SKIPPED 10
 #define ROUNDING 1e-09
@@ -22,15 +20,14 @@
 #define COAST 0
 #define STRIKE 10
 #define GROSS 10.0
+#define SETTLING 0
+#define WARM_UP 0
 #define LEVELS 41
 #define DOMAIN_ROWS 6
 #define NOT_FOLLOWED 0.02
 #define FAR 4.0
 static const double KNOT[1][2] = {
     {0.0, 0.0},
-};
-static const double START_GAIN[1][1] = {
-    {0.0},
 };
 static const double LOAD[1][6] = {
     {0.0, 0.0, 0.0, 0.0, 0.0, 0.0},
@@ -123,6 +120,9 @@ static const double BALANCE[3][3] = {
     {0.03303298523785031, 1.110705335183635, 0.0},
     {-0.435985389444398, 1.2033813053566578, 0.0},
     {-0.4370069503724178, 1.1957520275420666, 0.0},
+};
+static const double START_GAIN[1][1] = {
+    {0.0},
 };
 static const double DOMAIN_H[6][2] = {
     {-0.8944271909999159, -0.4472135954999579},

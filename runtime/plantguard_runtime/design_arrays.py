@@ -12,6 +12,7 @@ from .core.design import MODEL_KINDS, ON_FAULT, PROTECT, Design, Filter, Park, R
 from .core.parts import NO_CHANNELS, Actuator, Array, Channels, ErrorSums, Evidence, Level, ModelSet, Plans, Polytope
 from .core.shape.curves import MOST_KNOTS, Curve
 from .core.shape.layout import History, Layout
+from .core.shape.regions import MOST_REGIONS, Band, Region
 from .core.shape.released import labelled_kind
 
 _MOST_ROWS = 2_000_000  # levels times the rows of the widest, which is what the guard allocates
@@ -53,6 +54,7 @@ def _version(design: Design) -> int:
         or design.model_kind != labelled_kind(design.origin, design.policy)
         or len(design.reserve)
         or design.sums is not None
+        or design.band is not None
         or any(design.states.curves + design.inputs.curves)
     ):
         return 3
@@ -91,17 +93,27 @@ def flatten(design: Design) -> dict[str, Any]:
         text["settings"] |= {key: getattr(design, key) for key in (*_FACTS, "model_kind")}
         text["settings"] |= {"errors": design.layout.errors, "load_lags": design.layout.load_lags}
         numbers |= {"reserve": design.reserve} | (_fields("sums", design.sums) if design.sums else {})
+        numbers |= _fields("band", design.band) if design.band else {}
         channels["load"] = design.loads
+    local: dict[str, Any] = {}
+    if design.regions:
+        text["settings"] |= {"regions": len(design.regions), "along": design.along}
+        for j, part in enumerate(design.parts):
+            local |= {f"region{j}_{key}": array for key, array in flatten(dataclasses.replace(part, origin={})).items()}
     for kind, group in channels.items():
         text |= _fields(kind, group, "names", "units")
         numbers |= _fields(kind, group, "lower", "upper", "operating")
         numbers |= {f"{kind}_curve_{i}": curve.rows for i, curve in enumerate(group.curves) if curve}
     sizes = [[len(level.h), len(level.f), len(level.gains)] for level in design.levels]
-    return {name: np.asarray(value, "<f8") for name, value in numbers.items()} | {
-        "format_version": np.asarray(version, "<i8"),
-        "level_sizes": np.array(sizes, "<i8"),
-        "text": np.frombuffer(json.dumps(text, sort_keys=True).encode(), np.uint8),
-    }
+    return (
+        {name: np.asarray(value, "<f8") for name, value in numbers.items()}
+        | local
+        | {
+            "format_version": np.asarray(version, "<i8"),
+            "level_sizes": np.array(sizes, "<i8"),
+            "text": np.frombuffer(json.dumps(text, sort_keys=True).encode(), np.uint8),
+        }
+    )
 
 
 def require(holds: object, otherwise: str) -> None:
@@ -260,6 +272,10 @@ def _facts(arrays: Arrays, settings: dict[str, Any], layout: Layout, inputs: Cha
     require(_is_count(facts["bridge"], 0, MOST_BRIDGE) and type(facts["calm"]) is bool, "bridge or calm is malformed")
     require(facts["model_kind"] in MODEL_KINDS, "the kind of model is unknown")
     require(len(facts["reserve"]) in (0, layout.inputs), "reserve is malformed")
+    if "band_lower" in arrays:
+        ends = (_take(arrays, f"band_{end}", layout.states + layout.loads + layout.inputs) for end in Band._fields)
+        band = facts["band"] = Band(*ends)
+        require((band.lower < band.upper).all() and settings["policy"] == Filter.policy, "the band is malformed")
     return facts | {"sums": _sums(arrays, layout.states) if "sums_step" in arrays else None}
 
 
@@ -274,7 +290,7 @@ def _rules(arrays: Arrays, settings: dict[str, Any], layout: Layout, facts: dict
 
 def assemble(arrays: Arrays, version: int) -> Design:
     text = json.loads(arrays["text"].tobytes())
-    settings = text["settings"] if version > 1 else _SETTINGS | {"policy": Park.policy}
+    settings: dict[str, Any] = text["settings"] if version > 1 else _SETTINGS | {"policy": Park.policy}
     states, inputs = _channels(arrays, text, "state"), _channels(arrays, text, "input")
     loads = _channels(arrays, text, "load") if version > 2 else NO_CHANNELS
     layout = _layout(settings, len(states), len(inputs), len(loads))
@@ -331,4 +347,25 @@ def assemble(arrays: Arrays, version: int) -> Design:
         require(not any(curve and H[:, i].any() for i, curve in enumerate(channels.curves)), "a cut involves a curve")
     parts = model.generators, model.disturbance, model.normals, design.scaled_domain.h
     require(all(part.size for part in parts), "the model set or the domain is empty")
-    return design
+    return _with_regions(design, arrays, settings["regions"], settings["along"]) if "regions" in settings else design
+
+
+def _shapes(design: Design) -> tuple[object, ...]:
+    """What the regions must share, so that one guard can serve them all."""
+    plans, sums = design.filter_plans, design.sums and design.sums.read.shape
+    return design.layout, plans.shift.shape, plans.debts.nonzero()[0].tolist(), design.model.normals.tolist(), sums
+
+
+def _with_regions(design: Design, arrays: Arrays, count: int, along: int) -> Design:
+    """Each is stored as a design. Only its own fields are taken from that, so all share the rest."""
+    in_range = _is_count(count, 2, MOST_REGIONS) and _is_count(along, 0, len(design.readings) - 1)
+    require(in_range and design.band, "the regions are out of range")
+    regions = []
+    for prefix in (f"region{j}_" for j in range(count)):
+        part = assemble({key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}, 3)
+        require(part.band and _shapes(part) == _shapes(design), "the regions differ in their shapes")
+        regions.append(Region(*(getattr(part, name) for name in Region._fields)))
+    lower, upper = np.array([region.band for region in regions])[:, :, along].T
+    rising = (np.diff(lower) > 0) & (np.diff(upper) > 0) & (lower[1:] < upper[:-1])
+    require(rising.all(), "the regions do not overlap in rising order")
+    return dataclasses.replace(design, regions=tuple(regions), along=along)

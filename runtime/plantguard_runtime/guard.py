@@ -9,6 +9,7 @@ from .core.decision import Decision, Standing
 from .core.design import ON_FAULT, Array, Design, Filter
 from .core.engine import COAST, Engine
 from .core.explain import explain
+from .core.filter.crossing import CrossingEngine
 from .core.filter.engine import FilterEngine
 from .core.health import Health
 from .core.park.engine import OsqpEngine
@@ -54,6 +55,8 @@ class Guard:
             from .c import engine as c_engine
 
             self._engine = c_engine.CEngine(design, trips, self.coast)
+        elif design.regions:
+            self._engine = CrossingEngine(design, trips, self.coast)
         elif isinstance(design.rules, Filter):
             self._engine = FilterEngine(design, design.rules.plans, trips, self.coast)
         else:
@@ -122,7 +125,8 @@ class Guard:
         """The last decision in words: the channel, the limit and the figures."""
         if self._decision is None:
             return "No decision yet."
-        return explain(self.design, self._decision, self._engine.last_sample(), self.health)
+        sample = self._engine.last_sample()
+        return explain(self.design.parts[sample.region], self._decision, sample, self.health)
 
     def skip(self, missed: int = 1) -> None:
         """Call after `missed` samples with no step, or with 0 after an input that was not applied as decided.

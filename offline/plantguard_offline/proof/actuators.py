@@ -12,7 +12,7 @@ import numpy as np
 from plantguard_runtime.core.design import Design, Plans
 from plantguard_runtime.core.tolerances import MARGIN, ROUNDING
 
-from .claims import require
+from .claims import input_range, require
 
 
 def prove_actuators(design: Design, plans: Plans) -> list[str]:
@@ -20,16 +20,18 @@ def prove_actuators(design: Design, plans: Plans) -> list[str]:
     debts, moves = (np.pad(part, (0, m - len(part))) for part in (plans.debts, plans.moves))
     require((debts >= 0) & (moves >= 0), "a debt or a move is negative")
     require(len(design.actuators) or not debts.any(), "a plan keeps a debt for an input that is not switched")
-    lower, upper = inputs.scaled(inputs.lower), inputs.scaled(inputs.upper)
-    claims, spans, flattest = [], upper - lower - ROUNDING / 1000, inputs.scales(inputs.lower, inputs.upper)[1]
+    lower, upper = input_range(design)
+    # An input that a plan gave lies within the band, so only that part of a curve bears on its next move.
+    inside = inputs.unscaled(lower + ROUNDING), inputs.unscaled(upper - ROUNDING)
+    claims, spans, flattest = [], upper - lower - ROUNDING / 1000, inputs.scales(*inside)[1]
     for i, (values, dwell, slew) in enumerate(design.actuators):
         name = inputs.names[i]
         require(bool(values) == (debts[i] > 0), f'the plans are wrong about whether "{name}" is switched')
         if values:
             samples = max(math.ceil(dwell / design.sample_time - 1e-9), 1)
-            gap = np.diff(inputs.scaled(np.array(values)[:, None])[:, i]).max()
+            scaled = inputs.scaled(np.array(values)[:, None])[:, i]
+            ends_agree, gap = (scaled[0], scaled[-1]) == (lower[i], upper[i]), np.diff(scaled).max()
             needed = samples * gap / 2 + moves[i] * samples * (samples - 1) / 2
-            ends_agree = (values[0], values[-1]) == (inputs.lower[i], inputs.upper[i])
             require(ends_agree and not design.input_cuts.H[:, i].any(), f'the limits of "{name}" are not its values')
             require(samples == 1 or moves[i] > 0, f'a plan may move "{name}" by any amount during its dwell')
             require(needed + MARGIN <= debts[i], f'the plans allow for less than the switching of "{name}" adds')

@@ -30,6 +30,15 @@ def state_limits(design: Design) -> tuple[Array, Array]:
     return H, h
 
 
+def input_range(design: Design) -> tuple[Array, Array]:
+    """What a plan may ask for: the scaled min and max, within the band."""
+    inputs = design.inputs
+    lower, upper = inputs.scaled(inputs.lower), inputs.scaled(inputs.upper)
+    if design.band is None:
+        return lower, upper
+    return np.maximum(lower, design.band.lower[-len(inputs) :]), np.minimum(upper, design.band.upper[-len(inputs) :])
+
+
 def corners(lower: Array, upper: Array) -> Array:
     return np.where(list(itertools.product((False, True), repeat=len(lower))), upper, lower)
 

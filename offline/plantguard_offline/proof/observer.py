@@ -16,7 +16,7 @@ from .claims import require, worst_push
 
 def prove_start(design: Design) -> list[str]:
     layout, points, n = design.layout, design.model.disturbance, len(design.states)
-    if not layout.errors:
+    if not design.model.centre[:, layout.past_errors].any():
         return []
     at_ends = (points == points.min(axis=0)) | (points == points.max(axis=0))
     corners = np.unique(points[at_ends.all(axis=1)], axis=0)

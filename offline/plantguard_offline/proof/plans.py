@@ -12,14 +12,17 @@ from plantguard_runtime.core.tolerances import MARGIN, PAST, PAST_ERRORS, PLAN_R
 
 from .actuators import prove_actuators
 from .certify import BandProver
-from .claims import corners, model_error, require, state_limits, worst_push
+from .claims import corners, input_range, model_error, require, state_limits, worst_push
 
 _MOST_CORNERS = 16  # entries of z whose corners can all be tried
 
 
 def _region(design: Design) -> tuple[Array, Array]:
     H, h = state_limits(design)
-    return H, np.minimum(h, design.scaled_domain.h)
+    h, n = np.minimum(h, design.scaled_domain.h), len(design.states)
+    if design.band is not None:
+        h[: 2 * n] = np.minimum(h[: 2 * n], np.append(design.band.upper[:n], -design.band.lower[:n]))
+    return H, h
 
 
 def _largest_errors(design: Design) -> Array:
@@ -80,8 +83,7 @@ class _Step:
 
 
 def _charge(design: Design, plans: Plans) -> str:
-    inputs, generators = design.inputs, design.model.generators
-    (least, most), lower, upper = _memory_box(design), inputs.scaled(inputs.lower), inputs.scaled(inputs.upper)
+    (least, most), (lower, upper), generators = _memory_box(design), input_range(design), design.model.generators
     at_least, at_most = (generators * np.concatenate([*ends, [1.0]]) for ends in ((least, lower), (most, upper)))
     highest, lowest = np.maximum(at_least, at_most).sum(axis=2), np.minimum(at_least, at_most).sum(axis=2)
     error = np.maximum(highest, -lowest).sum(axis=1)
@@ -100,9 +102,9 @@ def _keeps_limits(design: Design, plans: Plans, prover: BandProver) -> str:
         wide = np.pad(row, (0, plans.H.shape[1] - len(row)))
         ends = np.append(plans.upper[(wide == plans.H).all(axis=1)], -plans.lower[(-wide == plans.H).all(axis=1)])
         require(ends.min(initial=np.inf) <= bound, "the plans reach outside the state limits")
-    inputs, cuts, axes = design.inputs, design.input_cuts, np.eye(len(design.inputs))
+    (lower, upper), cuts, axes = input_range(design), design.input_cuts, np.eye(len(design.inputs))
     rows = np.vstack([axes, -axes, cuts.H]) @ plans.law
-    bounds = np.concatenate([inputs.scaled(inputs.upper), -inputs.scaled(inputs.lower), cuts.h])
+    bounds = np.concatenate([upper, -lower, cuts.h])
     for row, bound in zip(rows, bounds, strict=True):
         require(
             prover.by_solver(row[:-1]) + row[-1] <= bound - MARGIN, "a plan asks for an input outside the input limits"

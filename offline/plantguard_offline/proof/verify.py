@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Array, Design, Level, Park, Plans
+from plantguard_runtime.core.design import Array, Design, Level, Park
 from plantguard_runtime.core.tolerances import MARGIN, ROUNDING, SLACK
 from plantguard_runtime.errors import DesignFileError
 from plantguard_runtime.files import PathLike
@@ -31,9 +31,9 @@ def verify(design: Design | PathLike) -> list[str]:
         design = design_file.load(design)
     try:
         with np.errstate(all="ignore"):  # an overflow fails the comparison that it feeds
-            claims = _park(design) if isinstance(design.rules, Park) else _filter(design, design.rules.plans)
-            if design.margin != 1:
-                claims.append(f"all of this holds for {design.margin:g} times the disturbance bound")
+            claims = _park(design) if isinstance(design.rules, Park) else _regions(design)
+            if (margin := min(part.margin for part in design.parts)) != 1:
+                claims.append(f"all of this holds for {margin:g} times the disturbance bound")
             return [*claims, _failsafe(design)]
     except (_RefutedError, np.linalg.LinAlgError) as refuted:
         raise DesignFileError(
@@ -47,8 +47,29 @@ def _park(design: Design) -> list[str]:
     return [_model(design), _vertex_matrices(design), *_levels(design), _domain(design)]
 
 
-def _filter(design: Design, plans: Plans) -> list[str]:
-    return [_model(design), *prove_plans(design, plans), *prove_start(design)]
+def _filter(design: Design) -> list[str]:
+    return [_model(design), *prove_plans(design, design.filter_plans), *prove_start(design)]
+
+
+def _regions(design: Design) -> list[str]:
+    """The guard follows a plan of one region until it has checked a plan of another, so the union is invariant too."""
+    if not design.regions:
+        return _filter(design)
+    claims, name = [], design.readings.names[design.along]
+    for j, part in enumerate(design.parts, 1):
+        try:
+            claims.append(_filter(part))
+        except _RefutedError as refuted:
+            raise _RefutedError(f"in region {j}, {refuted}") from None
+    union = (
+        "the union of their sets is invariant"
+        if design.along < len(design.states)
+        else (f'each set is invariant while "{name}" stays in its region')
+    )
+    return [
+        *(f"in region 1, {claim}" for claim in claims[0]),
+        f'the like holds in all {len(claims)} regions along "{name}", so {union}',
+    ]
 
 
 def _model(design: Design) -> str:

@@ -53,6 +53,9 @@ class Setting:
         loads, errors = np.ones(layout.loads), PAST_ERRORS * model.bound
         lower = layout.at_rest(state_lower, problem.input_lower, -loads, -errors)
         upper = layout.at_rest(state_upper, problem.input_upper, loads, errors)
+        if problem.part_of_inputs:  # a whole range is 2 wide
+            lower[layout.past_inputs] = np.resize(problem.input_upper - 2, len(lower[layout.past_inputs]))
+            upper[layout.past_inputs] = np.resize(problem.input_lower + 2, len(upper[layout.past_inputs]))
         lower[layout.older_readings] -= PAST
         upper[layout.older_readings] += PAST
         self.lower = np.append(lower, -self.debts[switched]) - SLACK

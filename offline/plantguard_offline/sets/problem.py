@@ -34,6 +34,7 @@ class Problem:
     layout: Layout | None = None  # replaces `history`, for a model that also remembers errors or loads
     protect: tuple[str, ...] = ()  # as in a design
     actuators: tuple[Motion, ...] = ()  # empty, or one for each input: see `parts.motions`
+    part_of_inputs: bool = False  # the plant may have had inputs beyond these limits, under another region
 
     @cached_property
     def shape(self) -> Layout:

@@ -87,5 +87,6 @@ def pose_model(plant: Plant, found: Identified) -> tuple[Plant, Identified, Prob
         layout=found.layout,
         protect=plant.protect,
         actuators=motions(plant.actuators, inputs, plant.sample_time),
+        part_of_inputs=inputs.half_range is not None,
     )
     return plant, found, problem

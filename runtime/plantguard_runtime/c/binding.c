@@ -45,12 +45,13 @@ int last_error(const buffer *b, double *error)
 
 void trip(buffer *b) { pg_guard_trip(&b->guard); }
 
-/* Returns the fault. `facts` gets [state; excess; ratio; tripped; z; plan]. */
+/* Returns the fault. `facts` gets [state; excess; ratio; tripped; region; z; plan]. */
 int inspect(const buffer *b, double *facts)
 {
     const pg_health *health = &b->guard.health;
     facts[0] = health->state, facts[1] = health->excess, facts[2] = health->ratio, facts[3] = health->tripped;
-    copy(facts + 4, b->guard.memory.z, NZ);
-    copy(facts + 4 + NZ, b->guard.plan.moves, PG_PLAN);
+    facts[4] = b->guard.region;
+    copy(facts + 5, b->guard.memory.z, NZ);
+    copy(facts + 5 + NZ, b->guard.plan.moves, PG_PLAN);
     return (int)health->fault;
 }

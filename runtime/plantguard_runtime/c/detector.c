@@ -12,6 +12,7 @@ void pg_detector_reset(pg_detector *detector)
 {
     start_again(detector);
     detector->alarm = NO_ALARM;
+    detector->region = 0;
 }
 
 static void foresee(pg_detector *detector)

@@ -12,7 +12,7 @@ from ..core.vectors import as_flag, as_vector
 from .compiler import load_library
 from .tables import kernel_sources, plan_size, template
 
-_HAS_COMMAND, _FLAG, _REASON_BITS, _HEALTH_FACTS = 1, 2, 4, 4  # as in binding.c
+_HAS_COMMAND, _FLAG, _REASON_BITS, _HEALTH_FACTS = 1, 2, 4, 5  # as in binding.c
 
 
 def _pointer(array: Array) -> object:
@@ -89,11 +89,12 @@ class CEngine:
     def health(self) -> Health:
         if not (fault := self._library.inspect(self._pointer, self._facts_pointer)):
             return HEALTHY
-        state, excess, ratio, tripped = self._facts[:_HEALTH_FACTS].tolist()
+        state, excess, ratio, tripped, _ = self._facts[:_HEALTH_FACTS].tolist()
         return Health(
             False, FAULTS[fault], self._names[int(state)] if state >= 0 else None, excess, ratio, bool(tripped)
         )
 
     def last_sample(self) -> LastSample:
         self._library.inspect(self._pointer, self._facts_pointer)
-        return LastSample(self._x[: self._states].tolist(), self._command.tolist(), self._z, self._plan)
+        reading, region = self._x[: self._states].tolist(), int(self._facts[_HEALTH_FACTS - 1])
+        return LastSample(reading, self._command.tolist(), self._z, self._plan, region)

@@ -195,37 +195,24 @@ static int improvise(pg_guard *guard, const span *bounds, int exact)
     return exact;
 }
 
-/* Fill in the decision, leave its scaled input in z, and predict from it. */
-static void decide(pg_guard *guard, const double *u, int flag, pg_decision *decision, reach *next)
+/* Look for a good input near the wish in z, and leave it at the point with its plan. Returns a `finding`. */
+static int attempt(pg_guard *guard, int within, int exact, double *point)
+{
+    finding found;
+    if (!within || guard->filter.load.beyond) return NO_PLAN;
+    found = find(&guard->filter.actuators, guard->plan.moves, guard->memory.z, exact, point, &guard->plan.binding);
+    copy(guard->plan.moves, point + NZ, NP);
+    return (int)found;
+}
+
+static void conclude(pg_guard *guard, pg_reason reason, int exact, int found, double *point, pg_decision *decision)
 {
     pg_filter *filter = &guard->filter;
-    double *z = guard->memory.z, point[WIDTH];
-    const int within = within_limits(z, NM);
-    pg_reason reason = source(guard, u, flag, within);
+    double *z = guard->memory.z;
     const int has_command = reason == PG_ACCEPTED || reason == PG_COASTING;
-    int exact = 0, passed;
-    finding found = NO_PLAN;
+    int passed;
     span bounds;
     bounds_of(&filter->actuators, &bounds);
-    guard->waited = reason == PG_ACCEPTED || reason == PG_STARTING ? 0 : guard->waited + (guard->waited < NEVER);
-    if (reason != PG_STARTING) filter->resumed = filter->cautious = 0;
-    copy(filter->before, filter->last, NU);
-    copy(filter->last, z + NM, NU);
-    if (has_command) {
-        if (u) copy(guard->offered, u, NU);
-        guard->coasts = u ? coast(guard) : guard->coasts - 1;
-        filter->holding = 0;
-        exact = vet_for(&bounds, guard->offered, decision->u, z + NM);
-    } else {
-        exact = wish_to_hold(guard, &bounds, within, decision->u);
-        if (LAGS > 1 && guard->memory.second && !exact && within && !seems_at_rest(guard))
-            beware_of_momentum(guard, &bounds);
-    }
-
-    if (within && !filter->load.beyond) {
-        found = find(&filter->actuators, guard->plan.moves, z, exact, point, &guard->plan.binding);
-        copy(guard->plan.moves, point + NZ, NP);
-    }
     if (found == ANOTHER_INPUT && serves_no_limit(z + NM, point + NM, &bounds, exact)) found = NO_PLAN;
     passed = found == NO_PLAN ? improvise(guard, &bounds, exact) : found == THAT_INPUT;
     decision->emergency = guard->emergency = !passed || reason != PG_ACCEPTED;
@@ -239,6 +226,39 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     if (!passed) input_for(z + NM, decision->u);
     decision->reason = reason;
     decision->level = found == NO_PLAN ? PG_NO_LEVEL : 0;
+}
+
+/* Fill in the decision, leave its scaled input in z, and predict from it. */
+static void decide(pg_guard *guard, const double *u, int flag, pg_decision *decision, reach *next)
+{
+    pg_filter *filter = &guard->filter;
+    double *z = guard->memory.z, point[WIDTH];
+    const int within = within_limits(z, NM);
+    const pg_reason reason = source(guard, u, flag, within);
+    int exact = 0, found;
+    span bounds;
+    bounds_of(&filter->actuators, &bounds);
+    guard->waited = reason == PG_ACCEPTED || reason == PG_STARTING ? 0 : guard->waited + (guard->waited < NEVER);
+    if (reason != PG_STARTING) filter->resumed = filter->cautious = 0;
+    copy(filter->before, filter->last, NU);
+    copy(filter->last, z + NM, NU);
+    if (reason == PG_ACCEPTED || reason == PG_COASTING) {
+        if (u) copy(guard->offered, u, NU);
+        guard->coasts = u ? coast(guard) : guard->coasts - 1;
+        filter->holding = 0;
+        exact = vet_for(&bounds, guard->offered, decision->u, z + NM);
+    } else {
+        exact = wish_to_hold(guard, &bounds, within, decision->u);
+        if (LAGS > 1 && guard->memory.second && !exact && within && !seems_at_rest(guard))
+            beware_of_momentum(guard, &bounds);
+    }
+
+    found = attempt(guard, within, exact, point);
+#if PG_REGIONS > 1
+    conclude_in_best_region(guard, reason, exact, found, point, decision);
+#else
+    conclude(guard, reason, exact, found, point, decision);
+#endif
     predict(z, next);
 }
 

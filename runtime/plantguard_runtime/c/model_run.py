@@ -1,4 +1,4 @@
-"""A plant that is exactly a design's centre model, for the self-test's vectors and for timing."""
+"""A plant that is exactly a design's local centre model, for the self-test's vectors and for timing."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ class ModelRun:
     """It starts at rest at x, with each load in the middle of its range. Readings and inputs are unscaled."""
 
     def __init__(self, design: Design, x: Array) -> None:
-        self._design, self._transition = design, design.layout.transition(design.model.centre)
+        self._design = design
         self.last_input = design.resting_input(x)
         self.memory = design.layout.at_rest(design.states.scaled(x), design.inputs.scaled(self.last_input))
 
@@ -34,4 +34,6 @@ class ModelRun:
         """The disturbance and the next loads are scaled."""
         layout, self.last_input = self._design.layout, u
         z = layout.point(self.memory, self._design.inputs.scaled(u))
-        self.memory = self._transition @ z + layout.entry @ np.append(disturbance, loads)
+        self.memory = layout.transition(self._design.near(self.reading).model.centre) @ z + layout.entry @ np.append(
+            disturbance, loads
+        )

@@ -2,6 +2,9 @@
 
 enum { ECHO = GRACE + LAGS + SETTLING }; /* samples for which one wrong reading is felt */
 
+/* Whether the next reading is the first, or the first after a gap that left nothing of the past. */
+static int starts(const pg_memory *memory) { return !memory->started || memory->guessed > LAGS; }
+
 /* From a scaled input, and a saved past or none. */
 static void take_up(pg_guard *guard, const double *u, const double *past)
 {
@@ -96,7 +99,7 @@ static int observe(pg_guard *guard, const double *x)
     pg_filter *filter = &guard->filter;
     pg_memory *memory = &guard->memory;
     double scaled[NX];
-    int starts, misfit, unread = read_loads(memory, x);
+    int first, misfit, unread = read_loads(memory, x);
     if (LIMITED && guard->decided) take(&filter->actuators, memory->z + NM, 1);
     guard->has_error = 0;
     if (!load(x, STATE, NX, scaled)) return bridge(guard, x, 0) || go_without(guard, x);
@@ -110,12 +113,12 @@ static int observe(pg_guard *guard, const double *x)
             return 1;
         }
     }
-    starts = !memory->started || memory->guessed > LAGS;
+    first = starts(memory);
     guard->has_error = guard->expecting;
     filter->bridged = filter->restored = 0;
     misfit = watch(guard, scaled, !leave_alone(&filter->load, memory->z));
     remember(memory, scaled);
-    if (starts) start(guard);
+    if (first) start(guard);
     watch_loads(guard, x, unread);
     if (guard->has_error)
         watch_errors(guard, misfit);

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from ..core import detector, health, memory, tolerances
 from ..core.design import Array, Channels, Design, Filter, Park
 from ..core.engine import COAST
+from ..core.filter.crossing import NO_ANSWER
 from ..core.park import engine as parking
 from ..core.park.emergency import whitened_cost
 from ..core.vectors import plausible, readable, readable_loads, rounded_limits
 from ..design_file import checksum
+from .copies import numbered, own_names
 from .filter_tables import filter_constants
 from .planner_tables import float_literal
 
@@ -25,6 +27,9 @@ KERNEL_PARTS = {
     "park": ("common.c", "memory.c", "detector.c", "health.c", "park.c", "guard.c"),
     "filter": ("common.c", "memory.c", "alarm.c", "detector.c", "health.c", *_SEARCH, *_FILTER, "guard.c"),
 }
+
+_INCLUDE = '#include "pg_tables.h"'
+_WARNING = "/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */\n"
 
 _Constants = dict[str, float | NDArray[Any]]
 
@@ -93,9 +98,6 @@ def _common(design: Design) -> _Constants:
         "INPUTS_AT": layout.past_inputs.start,
         "ERRORS_AT": layout.past_errors.start,
         "LOADS_AT": layout.all_loads.start,
-        "SETTLING": design.settling,
-        "WARM_UP": len(design.start_gains),
-        "START_GAIN": np.pad(design.start_gains, ((0, 0), (0, 1))),  # C has no empty rows
         "FILTER": int(isinstance(design.rules, Filter)),
         "MOST_SKIPPED": detector.MOST_SKIPPED,
         **{name: getattr(tolerances, name) for name in ("ROUNDING", "MARGIN", "SLACK", "ABSURD", "PAST_ERRORS")},
@@ -147,16 +149,46 @@ def _park(design: Design) -> _Constants:
     }
 
 
-def _tables(design: Design) -> str:
-    rules = design.rules
-    constants = _common(design) | (_park(design) if isinstance(rules, Park) else filter_constants(design, rules.plans))
-    lines = ["/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */"]
-    lines += [f"#define {name} {value!r}" for name, value in constants.items() if not isinstance(value, np.ndarray)]
-    lines += [_table(name, value) for name, value in constants.items() if isinstance(value, np.ndarray)]
+def _declared(constants: _Constants) -> list[str]:
+    lines = [f"#define {name} {value!r}" for name, value in constants.items() if not isinstance(value, np.ndarray)]
+    return lines + [_table(name, value) for name, value in constants.items() if isinstance(value, np.ndarray)]
+
+
+def _tables(design: Design, whole: Design) -> str:
+    """Of one part of the whole."""
+    gains = np.pad(design.start_gains, ((0, whole.warm_up - design.warm_up), (0, 1)))  # C has no empty rows
+    start: _Constants = {"SETTLING": whole.settling, "WARM_UP": whole.warm_up, "START_GAIN": gains}
+    rules, common = design.rules, _common(design) | start
+    lines = _declared(common | (_park(design) if isinstance(rules, Park) else filter_constants(design, rules.plans)))
     if isinstance(rules, Park):
         entries = (f"    {entry}," for entry in _level_entries(design))
         lines += [template("level.h"), "static const level_table LEVEL[LEVELS + 1] = {", *entries, "};"]
     return "\n".join(lines) + "\n"
+
+
+def _union(design: Design, kernel: str) -> tuple[str, str]:
+    """The kernel and the tables of a design with regions."""
+    atlas, m, count = design.atlas, len(design.inputs), len(design.regions)
+    tables = [_tables(part, design) for part in design.parts]
+    kernel += template("region.c")
+    names = own_names(tables[0] + kernel)
+    copies = [numbered(kernel.replace(_INCLUDE, "") if j else kernel, names, j) for j in range(count)]
+    suffixes = ["", *(f"_r{j}" for j in range(1, count))]
+    union = template(
+        "regions.c",
+        KERNELS=", ".join(f"&CALLS{suffix}" for suffix in suffixes),
+        MODELS=", ".join(f"MODEL{suffix}" for suffix in suffixes),
+    )
+    shared: _Constants = {
+        "ALONG": design.along,
+        "ALONG_IN_Z": atlas.entry,
+        "NO_ANSWER": NO_ANSWER,
+        "BAND": np.array(atlas.ends),
+        "HANDOVER": np.column_stack([atlas.downs, atlas.ups]),
+        "INPUT_BAND": np.array([region.band for region in design.regions])[:, :, -m:],
+    }
+    tables = [numbered(text, names, j) for j, text in enumerate(tables)]
+    return "".join([template("regions.h"), *copies, union]), "\n".join([*tables, *_declared(shared), ""])
 
 
 def plan_size(design: Design) -> int:
@@ -177,7 +209,10 @@ def kernel_sources(design: Design) -> dict[str, str]:
         SUMS=1 if design.sums is None else len(design.sums.step),
         POINT=design.layout.width,
         PLAN=plan_size(design),
+        REGIONS=len(design.parts),
+        OBSERVERS=len(design.regions) * design.layout.states * design.layout.errors,
         SAMPLE_TIME=literal(design.sample_time),
     )
     kernel = "".join(map(template, KERNEL_PARTS[design.policy]))
-    return {"pg.h": header, "pg.c": kernel, "pg_tables.h": _tables(design)}
+    kernel, tables = _union(design, kernel) if design.regions else (kernel, _tables(design, design))
+    return {"pg.h": header, "pg.c": kernel, "pg_tables.h": _WARNING + tables}

@@ -6,6 +6,10 @@ UNCHECKED_LIMITS = (
     "LIMITS NOT CHECKED: min and max are the ranges seen in the logs, not safety limits. See limits_checked."
 )
 UNPROVED_MODEL = "MODEL SET NOT PROVED: a Lemma 1 set is taken as stored, since proving it again needs the whole logs."
+REGIONS_OF_A_LOAD = (
+    "REGIONS FOLLOW A LOAD: the guard cannot keep a load in its region. When that moves to the next, the limits are "
+    "promised only if the next region covers the plant."
+)
 _MOST_BEYOND = 0.02  # of the held-out steps; sound logs stay near a tenth of this
 
 

@@ -5,7 +5,7 @@ from the operating point, in halves of each channel's range, and through its cur
 `Layout` says what z holds.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .caveats import caveats_of
+from .caveats import REGIONS_OF_A_LOAD, caveats_of
 from .filter.actuators import Actuators
 from .filter.planner import Found, Planner
 from .filter.rows import StepRows, step_rows
@@ -33,6 +33,7 @@ from .parts import box as box
 from .parts import intersect as intersect
 from .shape.layout import Layout as Layout
 from .shape.observer import settling_time, start_gains
+from .shape.regions import Atlas, Band, Region
 from .shape.released import ReleasedFields, taking_released_fields
 from .shape.rules import Filter as Filter
 from .shape.rules import Park as Park
@@ -82,6 +83,10 @@ class Design(ReleasedFields):
     actuators: tuple[Actuator, ...] = ()  # empty, or one for each input
     calm: bool = False  # whether a changed command is also smoothed
     sums: ErrorSums | None = None
+    band: Band | None = None  # where the model is trusted, if that is not everywhere in the domain and the input limits
+    # With regions, every decision rests on `parts`. The design's own model is then that of the operating point.
+    regions: tuple[Region, ...] = ()
+    along: int = 0  # the place in a reading along which they rise
 
     @property
     def policy(self) -> str:
@@ -95,6 +100,28 @@ class Design(ReleasedFields):
     def depth(self) -> int:
         """N: the number of levels outside the terminal set, and the longest recovery in samples. 0 with the filter."""
         return max(len(self.levels) - 1, 0)
+
+    @cached_property
+    def parts(self) -> tuple["Design", ...]:
+        """A design of one model for each region, or else this one."""
+        local: list[dict[str, Any]] = [region._asdict() for region in self.regions]
+        return tuple(replace(self, regions=(), **fields) for fields in local) or (self,)
+
+    @cached_property
+    def atlas(self) -> Atlas:
+        return Atlas(self.regions, self.along, self.layout)
+
+    def near(self, x: ArrayLike) -> "Design":
+        """The part whose band x is deepest in. x is in the user's units."""
+        at = float(self.readings.scaled(self._with_loads(x))[self.along])
+        depths = [min(at - lower, upper - at) for lower, upper in self.atlas.ends]
+        return self.parts[int(np.argmax(depths))] if depths else self
+
+    @property
+    def filter_plans(self) -> Plans:
+        if not isinstance(self.rules, Filter):
+            raise InputError("A park design has levels, and no plans.")
+        return self.rules.plans
 
     @cached_property
     def readings(self) -> Channels:
@@ -119,14 +146,20 @@ class Design(ReleasedFields):
         return start_gains(self.model, self.layout)
 
     @cached_property
+    def warm_up(self) -> int:
+        """The samples for which an observer has start gains."""
+        return max(len(part.start_gains) for part in self.parts)
+
+    @cached_property
     def settling(self) -> int:
         """The samples that the observer needs, once the history is true, before the promise starts."""
-        return len(self.start_gains) + settling_time(self.model, self.layout, self.margin)
+        return self.warm_up + max(settling_time(part.model, self.layout, part.margin) for part in self.parts)
 
     @property
     def caveats(self) -> list[str]:
         """What was not checked, or failed its check. Every command that uses the design repeats them."""
-        return caveats_of(self.origin, self.model_kind)
+        along_load = self.regions and self.along >= len(self.states)
+        return caveats_of(self.origin, self.model_kind) + [REGIONS_OF_A_LOAD] * bool(along_load)
 
     @cached_property
     def protected(self) -> Array:
@@ -150,14 +183,25 @@ class Design(ReleasedFields):
         return Polytope(self.limits.H, np.minimum(self.limits.h, self.scaled_domain.h))
 
     @cached_property
+    def proved(self) -> Polytope:
+        """The part of `region` that this model serves."""
+        if self.band is None:
+            return self.region
+        (H, h), ends = self.region, box(*self.band.on(self.layout.reading)).h
+        return Polytope(H, np.minimum(h, np.append(ends, h[len(ends) :])))
+
+    @cached_property
     def memory_limits(self) -> Polytope:
         """The readings, errors and loads for which the filter was proved."""
-        layout, (H, h), pick = self.layout, self.region, np.eye(self.layout.size)
+        layout, (H, h), pick = self.layout, self.proved, np.eye(self.layout.size)
         loads, errors = np.full(layout.loads, 1 + ROUNDING), PAST_ERRORS * self.guarded_model.bound
         most, least = (
             layout.at_rest(reach + PAST, np.zeros(layout.inputs), loads, errors)
             for reach in h[: 2 * layout.states].reshape(2, -1)
         )
+        if self.band is not None:
+            lower, upper = self.band.on(slice(layout.states, -layout.inputs))
+            most[layout.load], least[layout.load] = upper + ROUNDING, ROUNDING - lower
         rest = np.r_[layout.older_readings, layout.past_errors, layout.all_loads].astype(int)
         others = Polytope(np.vstack([pick[rest], -pick[rest]]), np.append(most[rest], least[rest]))
         return intersect(Polytope(H @ pick[layout.reading], h + ROUNDING), others)
@@ -165,10 +209,12 @@ class Design(ReleasedFields):
     @cached_property
     def step_rows(self) -> StepRows:
         """What the filter checks in each sample."""
-        if not isinstance(self.rules, Filter):
-            raise InputError("A park design has levels, and no plans.")
-        inputs = self.inputs.scaled(self.inputs.lower), self.inputs.scaled(self.inputs.upper)
-        return step_rows(self.rules.plans, self.guarded_model, self.layout, inputs, self.input_cuts)
+        inputs, cuts = (self.inputs.scaled(self.inputs.lower), self.inputs.scaled(self.inputs.upper)), self.input_cuts
+        if self.band is not None:  # it binds the plans, and not the fail-safe or the best effort
+            H, h = box(*self.band.on(slice(-len(self.inputs), None)))
+            narrower = h < box(*inputs).h
+            cuts = intersect(cuts, Polytope(H[narrower], h[narrower]))
+        return step_rows(self.filter_plans, self.guarded_model, self.layout, inputs, cuts)
 
     @cached_property
     def balance(self) -> Array:
@@ -229,7 +275,7 @@ class Design(ReleasedFields):
 
     def resting_input(self, x: ArrayLike) -> Array:
         """The input within min and max that comes nearest to holding the plant at x. Both are in the user's units."""
-        u = self.inputs.unscaled(self.balance @ np.append(self.readings.scaled(self._with_loads(x)), 1.0))
+        u = self.inputs.unscaled(self.near(x).balance @ np.append(self.readings.scaled(self._with_loads(x)), 1.0))
         return np.clip(u, self.inputs.lower, self.inputs.upper)
 
     def covers(self, x: ArrayLike) -> bool:
@@ -237,6 +283,8 @@ class Design(ReleasedFields):
         reading = self._with_loads(x)
         if not (np.abs(reading - self.readings.operating) <= ABSURD * self.readings.scale).all():
             return False
+        if self.regions:
+            return any(part.covers(reading) for part in self.parts)
         state, load = np.split(self.readings.scaled(reading), [len(self.states)])
         if isinstance(self.rules, Park):
             return any((level.H @ state <= level.h + ROUNDING).all() for level in reversed(self.levels))

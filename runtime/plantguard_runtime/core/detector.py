@@ -23,11 +23,15 @@ class Detector:
 
     def __init__(self, design: Design) -> None:
         self._memory, self._past_inputs = Memory(design), design.history.inputs > 1
-        self._alarm = Alarm(design) if design.policy == "filter" else None
+        self._alarm = Alarm(design.parts[0]) if design.policy == "filter" else None
         self._x, self._load = np.zeros(len(design.states)), np.zeros(len(design.loads))
         self._measured = Sensors(design, self._x, self._load, plausible(design.states))
         self._input = Port(self._memory.u, design.inputs, *plausible(design.inputs))
-        self._reach = expected_bounds(design)
+        self._reaches = [expected_bounds(part) for part in design.parts]
+        self._atlas, self._alarms = (
+            design.atlas if design.regions else None,
+            [Alarm(part) for part in design.parts if design.regions],
+        )
         self._normals = design.model.normals
         self._excess = np.zeros(len(self._normals))
         self.reset()
@@ -35,8 +39,15 @@ class Detector:
     def reset(self) -> None:
         """Forget the past, and any alarm."""
         self._forget()
+        self._cross(0)
         if self._alarm is not None:
             self._alarm.reset()
+
+    def _cross(self, region: int) -> None:
+        if self._alarm is not None and region != self._memory.region:
+            self._memory.enter(region)
+            self._alarm.adopt(self._alarms[region])
+            self._alarm.change_sums()
 
     def _forget(self) -> None:
         self._memory.reset()
@@ -78,8 +89,11 @@ class Detector:
         return self._has_input
 
     def _foresee(self) -> None:
-        self._bounds = self._reach.at(self._memory.z) if self._has_input and self._memory.complete else None
-        if self._bounds is not None and (allowance := self._memory.allowance()) is not None:
+        memory = self._memory
+        if self._atlas is not None and self._has_input:
+            self._cross(self._atlas.predicting(memory.z, memory.region))
+        self._bounds = self._reaches[memory.region].at(memory.z) if self._has_input and memory.complete else None
+        if self._bounds is not None and (allowance := memory.allowance()) is not None:
             self._bounds += np.abs(self._normals).dot(allowance)
 
     def expect(self, x: ArrayLike | None, u: ArrayLike | None) -> None:
@@ -91,6 +105,9 @@ class Detector:
         if self._past_inputs and not self._has_input:
             memory.reset()
         memory.reading[:], memory.load[:], self._skipped = self._x, self._load, False
+        if self._atlas is not None and memory.starts:
+            at = float(np.append(self._x, self._load)[self._atlas.along])
+            self._cross(self._atlas.home(at, memory.region))
         memory.advance()
         if len(self._load) and self._measured.unread.any():
             memory.doubt_load(self._measured.unread)

@@ -22,6 +22,7 @@ class LastSample(NamedTuple):
     command: list[float] | None  # the one that was vetted
     z: Array
     plan: Array | None
+    region: int = 0
 
 
 class Vetter:

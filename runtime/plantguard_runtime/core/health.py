@@ -85,6 +85,10 @@ class Monitor:
         self.tripped, self._strikes = False, 0
         self._bounds: Array | None = None
 
+    def adopt(self, other: "Monitor") -> None:
+        """Keep the state, and go on with the constants of another region's model."""
+        self._health, self._reach, self._table = self.health, other._reach, other._table
+
     def expect(self, z: Array, allowance: Array | None = None) -> None:
         self._bounds = self._reach.at(z)
         if allowance is not None:

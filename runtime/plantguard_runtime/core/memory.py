@@ -1,13 +1,15 @@
 """What the guard and the detector remember, and how far it can be trusted."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .design import Array, Design
+from .shape.regions import Observers
 from .tolerances import ABSURD, MARGIN, PAST_ERRORS
 from .vectors import new_point
 
 
-def sources(design: Design) -> Array:
+def sources(design: Design) -> NDArray[np.intp]:
     """For each entry of the next memory, the entry of z that it copies. The newest entries are written afterwards."""
     layout = design.layout
     return np.asarray(layout.transition(np.eye(layout.states, layout.width)).argmax(axis=1))
@@ -30,7 +32,7 @@ def momentum(design: Design) -> Array:
 
 def momentum_from_error(design: Design) -> Array:
     """From the error of the first prediction, to the units of input that would explain it."""
-    return np.linalg.pinv(design.model.centre @ momentum(design), 1e-3)
+    return np.asarray(np.linalg.pinv(design.model.centre @ momentum(design), 1e-3), np.float64)
 
 
 class Memory:
@@ -49,14 +51,33 @@ class Memory:
         self._momentum, self._from_error = momentum(design), momentum_from_error(design)
         self._assumed = self.u.copy()  # the input that the plant is taken to have had before the first reading
         self._doubt = np.zeros(len(self.z))  # how far each entry may be from the truth
+        self.region, self._locals = 0, [Memory(part) for part in design.parts if design.regions]
+        self._observers = Observers(design.regions, self._layout) if design.regions and self._layout.errors else None
+        self._settling, self._warm_up = design.settling, design.warm_up
+        if design.regions:
+            self.enter(0)
         self.reset()
+
+    def enter(self, region: int) -> None:
+        """Go on with another region's model, and with the errors that its observer has seen."""
+        local = self._locals[region]
+        self._design, self._centre, self._sensitivity = local._design, local._centre, local._sensitivity
+        self._momentum, self._from_error = local._momentum, local._from_error
+        if self._observers:
+            self._observers.swap(self.z, self.region, region)
+        self.region = region
+
+    def _stop_observers(self) -> None:
+        if self._observers:
+            self._observers.running = False
 
     def reset(self) -> None:
         self.fresh, self._input_known, self._guessed, self._second = True, False, 0, False
         self._waiting, self._doubtful, self._starting, self._untrue = self._layout.lags - 1, 0, 0, 0
-        self._warming = len(self._design.start_gains)  # how many of them are still to be used
+        self._warming = self._warm_up  # how many start gains are still to be used
         self.complete = False  # it holds no entry that was merely assumed
         self.load[:] = self._doubt[:] = 0.0
+        self._stop_observers()
 
     @property
     def true(self) -> bool:
@@ -86,7 +107,7 @@ class Memory:
     def restore(self, z: Array) -> None:
         self.reset()
         self.z[:], self.load[:] = z, z[self._layout.load]
-        self.fresh, self.complete, self._waiting, self._untrue = False, True, 0, 1 + self._design.settling
+        self.fresh, self.complete, self._waiting, self._untrue = False, True, 0, 1 + self._settling
         self._warming = 0
 
     def _first_point(self, reading: Array, load: Array) -> Array:
@@ -107,7 +128,7 @@ class Memory:
         if (np.abs(error) <= model.bound + model.spread(self.z) + MARGIN).all():
             return self.z
         u = np.clip(self._assumed + self._from_error @ error, *self._input_range)
-        return self.z + self._momentum @ (u - self._assumed)
+        return np.asarray(self.z + self._momentum @ (u - self._assumed))
 
     def next_point(self, reading: Array, load: Array | None = None) -> Array:
         """What z would be after a scaled reading. With no past and no known input, the plant is taken to be at rest."""
@@ -120,8 +141,8 @@ class Memory:
         z[layout.reading] = reading
         if layout.errors:
             z[layout.error] = error = reading - self._centre.dot(before)
-            if self._warming:
-                z[layout.past_errors] += np.kron(self._design.start_gains[-self._warming], error)
+            if (age := self._warm_up - self._warming) < self._design.warm_up:
+                z[layout.past_errors] += np.kron(self._design.start_gains[age], error)
         if self._guessed > layout.lags:
             z[layout.readings], z[layout.past_errors] = np.tile(reading, layout.history.readings), 0.0
         if layout.loads:
@@ -144,6 +165,8 @@ class Memory:
     def _shift(self) -> None:
         """What `next_point` gives in an ordinary sample, in place."""
         if self.remembers:
+            if self._observers:
+                self._observers.update(self.z, self.reading)
             self._past[:] = self.z[self._sources]
             if self._layout.errors:
                 self.z[self._layout.error] = self.error
@@ -155,7 +178,7 @@ class Memory:
         if self.complete:
             self._starting, self._untrue = max(self._starting - 1, 0), self._untrue - 1
         else:
-            self._starting = self._untrue = self._design.settling
+            self._starting = self._untrue = self._settling
             self._doubt[:], self._doubtful = 0.0, 0
             self.complete, self._waiting = self._waiting == 0, max(self._waiting - 1, 0)
         self.fresh, self._guessed, self._warming = False, 0, max(self._warming - 1, 0)
@@ -170,7 +193,7 @@ class Memory:
 
     def _distrust(self) -> None:
         self._doubtful = self._layout.lags
-        self._untrue = max(self._untrue, self._layout.lags + self._design.settling)
+        self._untrue = max(self._untrue, self._layout.lags + self._settling)
 
     def doubt_load(self, unread: Array) -> None:
         """After `advance`: the loads that are marked with 1 were not read, and may be anywhere in their ranges."""
@@ -180,6 +203,7 @@ class Memory:
     def guess(self) -> None:
         """No reading came. The model's prediction stands in, but over a long gap it would only drift."""
         layout, z, self._second = self._layout, self.z, False
+        self._stop_observers()
         error = z[layout.past_errors].reshape(layout.errors, layout.states).sum(axis=0) / max(layout.errors, 1)
         reading = self._centre.dot(z) + error if self._guessed < layout.lags else self._x.copy()
         model = self._design.model
@@ -197,7 +221,8 @@ class Memory:
             self._guessed += 1
         lags = max(self._layout.history.readings, self._layout.load_lags) if input_known else self._layout.lags
         self._waiting = max(self._waiting, lags - 1)
-        self.complete, self._warming = False, len(self._design.start_gains)
+        self.complete, self._warming = False, self._warm_up
+        self._stop_observers()
 
     def surprise(self) -> tuple[Array, Array]:
         """Before `advance`: the error of `reading`, and what guesses may have added to it."""

@@ -29,6 +29,9 @@ class Actuators:
         self._owed = np.zeros(len(self._motions))  # to a hold's wishes, by switched inputs
         self.lower[:], self.upper[:] = self._range
 
+    def adopt(self, other: "Actuators") -> None:
+        self._plans = other._plans
+
     def take(self, u: Array, samples: int = 1) -> None:
         """The plant has had u for this many samples."""
         for i, (values, dwell, _) in enumerate(self._motions):

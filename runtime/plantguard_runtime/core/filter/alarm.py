@@ -51,9 +51,19 @@ class Alarm:
         self._offset[:] = 0.0
         self.restart_sums()
 
+    def adopt(self, other: "Alarm") -> None:
+        self._sums, self._step, self._bound = other._sums, other._step, other._bound
+        self._least_patience, self._convincing = other._least_patience, other._convincing
+
     def restart_sums(self) -> None:
         self._summed[:], self._warming = 0.0, 0 if self._sums is None else self._sums.warmup
         self.drift, self.drifting = 0.0, False  # the largest sum as a share of its limit; and whether that is an alarm
+
+    def change_sums(self) -> None:
+        """Another region's sums start from nothing. A drift stands until they can speak."""
+        drift, drifting = self.drift, self.drifting
+        self.restart_sums()
+        self.drift, self.drifting = drift, drifting
 
     def update(self, error: Array, misfit: bool, settling: bool) -> None:
         if settling:

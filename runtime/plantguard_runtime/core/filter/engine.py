@@ -133,9 +133,7 @@ class FilterEngine(ObservingEngine):
         else:
             allowed = self._wish_for_command(reason, command)
 
-        found = Found.NOTHING
-        if within and not self._load.beyond:
-            found = self._actuators.search(self._planner, self._z, allowed is not None)
+        found = self._search(within, allowed is not None)
         if allowed is not None and found is Found.THAT_INPUT:
             self._waivers.starting_up = False
             self._calm.let_pass(self._last)
@@ -153,6 +151,11 @@ class FilterEngine(ObservingEngine):
         if reason == Reason.ACCEPTED:
             reason = Reason.INPUT_LIMIT if allowed is None else Reason.UNSAFE_COMMAND
         return Decision(self._design.input_for(self._u), True, reason, 0)
+
+    def _search(self, within: bool, exact: bool) -> Found:
+        if not within or self._load.beyond:
+            return Found.NOTHING
+        return self._actuators.search(self._planner, self._z, exact)
 
     def _smooth(self) -> None:
         """Replace the planner's answer by a calmer one, if that is good too."""
@@ -187,7 +190,7 @@ class FilterEngine(ObservingEngine):
         self._best_effort.prepare(self._z, np.array(load.quick), self._waivers.kept(load.answers))
         self._u[:] = self._best_effort.choose(wish, self._actuators)
         if allowed is not None and np.abs(self._u - wish).max() <= ROUNDING:
-            self._u[:], (H, h) = wish, self._design.region
+            self._u[:], (H, h) = wish, self._design.proved
             verdict = reason if load.beyond and (H @ self._reading <= h).all() else Reason.OUTSIDE
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, verdict, NO_LEVEL)
         return Decision(self._design.input_for(self._u), True, Reason.OUTSIDE, NO_LEVEL)

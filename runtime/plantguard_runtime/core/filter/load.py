@@ -67,6 +67,9 @@ class Load:
         self.answers = [Answer.FOLLOWS] * n
         self._anchors, self._anchored = [ABSENT] * n, [0.0] * n  # where each reading came to rest, and `quick` then
 
+    def adopt(self, other: "Load") -> None:
+        self._table, self._leads, self._at_rest = other._table, other._leads, other._at_rest
+
     def assume_rest(self, z: Array) -> None:
         """Take the input that the device holds as one that meets a load, as far as that is likely."""
         for i, (error, (_, whole, _)) in enumerate(zip(self._at_rest.dot(z).tolist(), self._table, strict=True)):

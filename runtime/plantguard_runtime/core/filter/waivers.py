@@ -44,6 +44,10 @@ class Waivers:
     def reset(self) -> None:
         self._beyond, self.starting_up = np.zeros(2 * self._n, bool), False
 
+    def adopt(self, other: "Waivers") -> None:
+        self._well_inside, self._toward, self._may_yield = other._well_inside, other._toward, other._may_yield
+        self._design, self._needed, self._kept_gains = other._design, other._needed, other._kept_gains
+
     def start(self, x: Array) -> None:
         self._beyond = (self._H @ x > self._well_inside) & (self._toward > 0)
         self.starting_up = bool((self._beyond & (self._H @ x > self._h)).any())

@@ -35,7 +35,7 @@ def settling_time(model: ModelSet, layout: Layout, margin: float) -> int:
 
     They start within what the guard admits, and each gives a wrong error in the next sample.
     """
-    if not layout.errors:
+    if not model.centre[:, layout.past_errors].any():
         return 0
     step = layout.transition(model.centre)[layout.past_errors, layout.past_errors]
     step[: layout.states] = -model.centre[:, layout.past_errors]
