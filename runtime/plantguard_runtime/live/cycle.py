@@ -88,7 +88,8 @@ class Cycle:
         events = int(self._rig.take_events())
         missed, self._next_slot = slot.number - self._next_slot, slot.number + 1
         last = self._device.review(x, read_back, events, missed, control)
-        skipped = bool(slot.missed or self._off_time or last.irregular)
+        was_late = pacer.was_late(slot)
+        skipped = missed > 0 or was_late or self._off_time or last.irregular
         if last.told >= Told.RESUMED:
             missed = last.missed
 
@@ -163,7 +164,7 @@ class Cycle:
             self._flag = flag
         self._returning = control == Control.MANUAL or (self._returning and decision.reason not in REFUSALS)
         self._received, self._tripped, self._control = received, health.tripped, control
-        self._off_time = late or pacer.was_late(slot)
+        self._off_time = was_late or (late and pacer.acted_late(slot))
 
     def stop(self) -> Array | None:
         """Leave the fail-safe input on, unless the plant is not the guard's. Returns what the device is left with."""

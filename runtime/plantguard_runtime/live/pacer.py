@@ -13,6 +13,7 @@ _WINDOW_SHARE, _LONGEST_WINDOW, _LOCK_STEP_WINDOW = 0.4, 0.05, 2.0
 _MOST_SHARE = 0.9  # of the period: the rest is for recording, and for getting back to sleep
 _BRISK_WINDOW = 0.0004  # seconds: about two round trips on one machine, so --speed shrinks no default further
 _SHORTEST_WINDOW = 0.0001  # seconds: not even the guard's own step is sure to fit in less
+_HARMLESS_SLIP = 0.02  # of the period: a step this much too long or short is still judged, like any other
 _PING = 0.5  # seconds: well inside any usable WatchdogSec
 
 
@@ -91,6 +92,7 @@ class Pacer:
         self._start, self._next, self._next_ping = time.monotonic(), 0, 0.0
         self._watchdog.tell(b"READY=1")
         self._excused_until = 0.0
+        self._most_slip = max(timing.window / 2, _HARMLESS_SLIP * timing.period)
 
     def _ping_until(self, deadline: float) -> None:
         """The links may wait out a long window. A loop that is still stuck after it is no longer vouched for."""
@@ -147,8 +149,12 @@ class Pacer:
 
     def was_late(self, slot: Slot) -> bool:
         """Whether the sample was taken so late that the step after it is shorter than the design's."""
-        period, window, lock_step = self._timing
-        return not lock_step and slot.time - slot.number * period > window / 2
+        period, _, lock_step = self._timing
+        return not lock_step and slot.time - slot.number * period > self._most_slip
+
+    def acted_late(self, slot: Slot) -> bool:
+        """Just after a late input: whether it was so late that the step cannot be judged."""
+        return time.monotonic() - slot.deadline > self._most_slip
 
     def time_of_day(self, slot: Slot) -> float:
         """When the sample was taken, in seconds since 1970. It follows the board's clock when that is set."""

@@ -81,7 +81,8 @@ def test_in_manual_it_only_watches_and_it_takes_the_plant_back_with_no_bump(engi
     rig.manual = False
     assert bench.run(150) == Reason.ACCEPTED
     assert np.abs(np.diff(np.array(rig.path)[85:, 1])).max() <= 5 + 1e-9
-    assert any(record.control == Control.HANDOVER for record in bench.records) == (not tracking)
+    eased = sum(record.control == Control.HANDOVER for record in bench.records)
+    assert eased in (range(8) if tracking else range(10, 21))
     assert (rig.plant.x[0], bench.board.status()["promised"]) == (pytest.approx(60, abs=0.5), True)
     assert reproduced(bench, tmp_path)
 

@@ -181,3 +181,21 @@ def test_only_a_fast_loop_reports_while_it_waits_to_act(two_tank, clock, speed, 
     bench.rig.command = lambda k, u: seen.append((len(bench.records) - k, clock.now - 100 - k / speed))
     bench.run(3)
     assert seen == [(reported_first, pytest.approx(timing_for(1.0, speed).window, abs=2e-4))] * 3
+
+
+@pytest.mark.parametrize(("pause", "judged"), [(0.1, True), (0.3, False)])
+@pytest.mark.parametrize("struck", ["sample", "input"])
+def test_a_pause_that_is_short_beside_the_period_costs_no_history(clock, pause, judged, struck):
+    bench = Bench(filter_design((2, 2)), timing=timing_for(10.0))
+    bench.run(5)
+    sleep, count = clock.sleep, bench.tally.samples
+
+    def held_up(seconds):
+        sleep(seconds)
+        due = 100 + 10 * count + (0.05 if struck == "input" else 0)
+        clock.now += pause * (due <= clock.now < due + 0.01)
+
+    clock.sleep = held_up
+    bench.run(3)
+    assert bench.tally.overruns + bench.tally.late_inputs == 1
+    assert all(record.reason == 0 and not record.skipped for record in bench.records[5:]) == judged
