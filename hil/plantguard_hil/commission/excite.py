@@ -35,7 +35,7 @@ def limit_rows(plant: Plant) -> Array:
     states = plant.states
     ends = box(states.scaled(states.lower), states.scaled(states.upper))
     H, h = intersect(ends, scaled_cuts(plant.state_cuts, states))
-    rows: Array = H / (h - np.abs(H) @ (plant.sensor_error / states.scale))[:, None]
+    rows: Array = H / (h - np.abs(H) @ (plant.sensor_error / states.least_scale))[:, None]
     return rows
 
 
@@ -55,7 +55,8 @@ class Exciter:
     def __init__(self, plant: Plant, amplitude: float, hold: int | None, seed: int, guarded: bool = False) -> None:
         states, inputs = self._states, self._inputs = plant.states, plant.inputs
         self._limits, self._is_kept = limit_rows(plant), protected_rows(plant)
-        self._most_move, self._dwell = most_moves(plant) / inputs.scale, max(dwell_samples(plant))
+        flattest = inputs.scales(inputs.lower, inputs.upper)[1]  # where a slew moves a curve's effect least
+        self._most_move, self._dwell = most_moves(plant) / flattest, max(dwell_samples(plant))
         self._applied = np.zeros(len(inputs))
         self._cuts: Polytope = scaled_cuts(plant.input_cuts, inputs)
         self._lower, self._upper = amplitude * inputs.scaled(inputs.lower), amplitude * inputs.scaled(inputs.upper)

@@ -59,8 +59,10 @@ def _fit_actuators(device: Device, actuators: Sequence[Actuator], sample_time: f
 
 def true_device(plant: TruePlant, seed: int, speed: float, lock_step: bool, local: bool = False) -> Device:
     """With `local`, the plant's everyday controller drives it through its routine set-points."""
-    names, failsafe = plant.names("state", "load", "input"), plant.column("input", "failsafe").tolist()
-    device = _device(plant.start(seed), names, failsafe, plant.period / speed, lock_step)
+    failsafe = [float(keys.get("failsafe", keys["operating"])) for keys in plant.table["input"]]
+    device = _device(
+        plant.start(seed), plant.names("state", "load", "input"), failsafe, plant.period / speed, lock_step
+    )
     actuators = [
         Actuator(tuple(keys.get("values", ())), keys.get("dwell", 0.0), keys.get("slew"))
         for keys in plant.table["input"]

@@ -43,7 +43,7 @@ def amount(channels: Channels, i: int, value: float, against: float = math.nan) 
     """With the unit, and the digits that the channel's range calls for. It never reads the same as `against`."""
     if not abs(value) < _HUGE:
         return _with_unit(channels, i, f"{value:.3g}")
-    decimals = math.ceil(_DIGITS - math.log10(2 * channels.scale[i]) - 1e-9)
+    decimals = math.ceil(_DIGITS - math.log10(channels.upper[i] - channels.lower[i]) - 1e-9)
     for _ in range(_MOST_DIGITS - _DIGITS):
         if value == against or round(value, max(decimals, 0)) != round(against, max(decimals, 0)):
             break
@@ -92,7 +92,7 @@ def _broken(channels: Channels, cuts: tuple[Array, Array], values: list[float], 
 
 def _not_finite(channels: Channels, values: list[float] | None) -> str:
     names = [name for name, value in zip(channels.names, values or (), strict=False) if not np.isfinite(value)]
-    if names and len(names) < len(channels):
+    if len(names) == 1 or 0 < len(names) < len(channels):
         return f"{', '.join(names)} is not a finite number"
     return f"there must be one finite number for each of {', '.join(channels.names)}"
 
@@ -200,7 +200,7 @@ def _detail(design: Design, reason: Reason, sample: LastSample, health: Health) 
     if reason == Reason.BAD_COMMAND:
         return _not_finite(inputs, command)
     if reason == Reason.BAD_READING and health.ok:
-        return _not_finite(states, reading)
+        return None if reading is None else _not_finite(states, reading)
     if reason == Reason.INPUT_LIMIT and command:
         return _broken(inputs, design.input_cuts, command, "input_limits")
     if reason == Reason.UNSAFE_COMMAND and command:

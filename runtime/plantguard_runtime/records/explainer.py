@@ -4,7 +4,6 @@ from ..core.decision import Decision, Reason
 from ..core.health import HEALTHY, Health
 from ..guard import Guard
 from .incidents import SILENT, WORSE, Words
-from .modes import REFUSALS
 
 _EXPLANATIONS = 50  # in a second, as many as the log shows: an attacker must not make the loop spend its time on words
 _NO_NEWS = (Reason.ACCEPTED, Reason.RECOVERING, Reason.TRIPPED)
@@ -18,11 +17,11 @@ class Explainer:
         self._second, self._spent, self._explained, self._diagnosed = 0, 0, 0.0, 0.0
 
     def words(self, decision: Decision, health: Health, now: float, cleared: bool, again: float) -> Words:
-        """A refusal or a fault that goes on is put in words again after `again` seconds."""
+        """A decision or a fault that goes on is put in words again after `again` seconds."""
         reason = decision.reason if decision.emergency else Reason.ACCEPTED
         changed, self._reason = reason != self._reason, reason
         explanation = diagnosis = ""
-        if reason not in _NO_NEWS and (changed or (reason in REFUSALS and now - self._explained >= again)):
+        if reason not in _NO_NEWS and (changed or now - self._explained >= again):
             explanation = self._explain(health, now)
         told = self._health
         is_new = cleared or health.fault != told.fault or health.tripped != told.tripped

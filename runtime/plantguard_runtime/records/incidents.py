@@ -85,6 +85,7 @@ _TOLD_BY_NAME = ~int(Event.NOT_FOLLOWING)  # that one is told with its figures
 _TOLD_ELSEWHERE = ("misfit", "no_reading", "tripped")  # standings that a fault or a decision tells better
 _GRAVE = (Reason.OUTSIDE, Reason.BAD_READING, Reason.BAD_DESIGN)
 _QUIET = {Control.HANDOVER: "taking the plant back, gently", Control.SHADOW: "the guard would change nothing"}
+_WOULD = ". It would apply "
 _PAST_LIMIT = "Make the plant safe by hand. Then find the cause in the recording, with plantguard report."
 
 
@@ -186,6 +187,7 @@ class Watch:
         if not record.changed or reason == Reason.TRIPPED:  # a trip is told with its cause, as a matter of health
             self._decision = None
             text = _QUIET.get(Control(record.control), "tracking")
+            same |= record.control == Control.SHADOW and before is not None and not before.changed
             return Incident("tracking", Severity.OK, text) if reason == Reason.ACCEPTED and not same else None
         old, self._decision = self._decision, self._of_decision(record, reason, words.explanation)
         # A refusal that goes on is news only when it names another channel or limit.
@@ -197,7 +199,9 @@ class Watch:
             explanation = explanation[:1].lower() + explanation[1:]
         text = explanation or reason_in_words(reason)
         if record.control == Control.SHADOW:
-            return Incident(reason.value, Severity.WARNING, f"SHADOW, NOT APPLIED: {text}")
+            return Incident(
+                reason.value, Severity.WARNING, f"SHADOW, NOT APPLIED: {text.replace('. Applied ', _WOULD)}"
+            )
         text = f"{label_of(self._design, record)}: {text}"
         if reason == Reason.OUTSIDE and record.standing == STARTING_UP:
             return Incident("starting up", Severity.WARNING, text)

@@ -212,7 +212,7 @@ def check_precision(design: Design | None, grids: Sequence[Grid], wire: str, cur
     limits = zip(grids, [*readings.lower, *inputs.lower], [*readings.upper, *inputs.upper], strict=True)
     steps = np.array([grid.step(lower, upper) for grid, lower, upper in limits])
     # A reading is rounded to the nearest step. An input may go a whole step, to stay inside a limit.
-    errors = steps / np.concatenate([2 * readings.scale, inputs.scale])
+    errors = steps / np.concatenate([2 * readings.least_scale, inputs.least_scale])
     for i, logged in enumerate(_logged_readings(design).T):
         if (i < n and steps[i] / 2 <= design.sensor_error[i] * (1 + 1e-9)) or _lies_on(logged, grids[i], steps[i]):
             errors[i] = 0.0

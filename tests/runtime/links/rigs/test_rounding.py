@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kettles import kettle
 from plantguard_runtime.core.design import Actuator, Polytope
 from plantguard_runtime.errors import LinkError
 from plantguard_runtime.links.modbus.registers import TYPES, Register
@@ -84,3 +85,12 @@ def test_the_serial_link_refuses_a_channel_too_far_from_zero_for_its_floats(two_
     design = dataclasses.replace(two_tank, **{role: dataclasses.replace(channels, **moved)})
     with pytest.raises(LinkError, match=f'"{name}" in steps of 0.125'):
         open_rig("none", spec_for(design, timing_for(1.0)))
+
+
+def test_rounding_is_judged_where_a_curve_is_steepest():
+    plain = kettle()
+    steep = dataclasses.replace(plain, inputs=plain.inputs.with_curves([np.array([[0, 0], [95, 1], [100, 20.0]])]))
+    wire = [Register(name="", address=0, scale=scale) for scale in (0.01, 0.25)]
+    assert check_precision(plain, wire, "The map", "") == []
+    with pytest.raises(LinkError, match=r'"heat" in steps of 0\.25,'):
+        check_precision(steep, wire, "The map", "")
