@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,13 @@ TESTS = [
 DUMP = "\nvoid __gcov_dump(void);\nvoid dump(void) { __gcov_dump(); }\n"
 
 
+def parts_of(header: str) -> tuple[str, ...]:
+    """The files that make up pg.c, in order."""
+    parts = KERNEL_PARTS["filter" if "under the filter policy" in header else "park"]
+    regions = int(re.search(r"#define PG_REGIONS (\d+)", header)[1])
+    return parts if regions == 1 else ("regions.h", *(*parts, "region.c") * regions, "regions.c")
+
+
 class Instrumenter:
     """A pytest plugin. Every kernel that the tests load is built with counters, in a folder of its own."""
 
@@ -42,8 +50,7 @@ class Instrumenter:
             for name, text in sources.items():
                 (folder / name).write_text(text + DUMP * (name == main), encoding="utf-8")
             compiler.compile_library(folder / "kernel.so", "-O0", "--coverage", folder / main)
-            policy = "filter" if "under the filter policy" in sources["pg.h"] else "park"
-            self.built[key] = ctypes.PyDLL(str(folder / "kernel.so")), folder, policy
+            self.built[key] = ctypes.PyDLL(str(folder / "kernel.so")), folder, parts_of(sources["pg.h"])
         return self.built[key][0]
 
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
@@ -52,9 +59,9 @@ class Instrumenter:
     def counts(self) -> Counter[tuple[str, int]]:
         """How often each line ran, by the part of the kernel that it comes from."""
         total = Counter()
-        for library, folder, policy in self.built.values():
+        for library, folder, parts in self.built.values():
             library.dump()
-            places = [(part, i + 1) for part in KERNEL_PARTS[policy] for i in range(template(part).count("\n"))]
+            places = [(part, i + 1) for part in parts for i in range(template(part).count("\n"))]
             report = subprocess.check_output(["gcov", "--json-format", "--stdout", *folder.glob("*.gcda")], cwd=folder)
             (kernel,) = (file for file in json.loads(report)["files"] if file["file"].endswith("pg.c"))
             for line in kernel["lines"]:
@@ -74,7 +81,8 @@ def main() -> int:
     for part, line in missed:
         print(f"{part}:{line} never ran: {template(part).splitlines()[line - 1].strip()}")
     print(f"The tests ran {len(counts) - len(missed)} of the kernel's {len(counts)} lines.")
-    return bool(missed) or {part for part, _ in counts} != {part for parts in KERNEL_PARTS.values() for part in parts}
+    expected = {part for parts in KERNEL_PARTS.values() for part in parts} | {"region.c", "regions.c"}
+    return bool(missed or expected - {part for part, _ in counts})
 
 
 if __name__ == "__main__":

@@ -36,6 +36,8 @@ class KernelRun(MutationRun):
     def __init__(self, folder: Path) -> None:
         schemata, parts = Schemata(), sorted({part for parts in tables.KERNEL_PARTS.values() for part in parts})
         self.parts = {tables.template(part): schemata.add(part[:-2], tables.template(part)) for part in parts}
+        union = tables.template("regions.c").rpartition("@};")[2]  # past the lines that differ between designs
+        self.parts[union] = schemata.add("regions", union)
         self.mutants, self.folder = schemata.descriptions, folder
         self.libraries, self.sources, self.reached, self.alive = {}, {}, defaultdict(list), -1
         self.make_sources, tables.kernel_sources = tables.kernel_sources, self.kernel_sources

@@ -135,7 +135,9 @@ def _filter_rows(
         field |= {C_ENGINE: filter_race.python_player(design, "c"), IN_C: filter_race.c_player(design)}
     except ToolchainError as error:
         notes.append(str(error))
-    if with_peers:
+    if with_peers and design.regions:
+        notes.append("The peers were not run. Each solves for one model, and this design has several.")
+    elif with_peers:
         field[DAQP] = filter_race.daqp_player(design)
         if importlib.util.find_spec("cvxpy"):
             field[CVXPY] = filter_race.cvxpy_player(design)

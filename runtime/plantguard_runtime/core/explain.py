@@ -123,7 +123,7 @@ def _limit_at_stake(design: Design, labels: Array, point: Array) -> tuple[str, s
     moved = np.abs(rows.rows[: len(labels), design.layout.input]).sum(axis=1) > 0
     excess = np.where(on_states & moved, np.abs(values) - rows.radii[: len(labels)], -np.inf)
     row = excess.argmax()
-    if excess[row] < -SLACK and design.actuators:
+    if excess[row] < -SLACK and (design.actuators or design.band):
         return None
     i, ahead = map(int, labels[row])
     when = f"in {_duration((ahead + 1) * design.sample_time)}" if ahead >= 0 else "in the end"
@@ -132,10 +132,10 @@ def _limit_at_stake(design: Design, labels: Array, point: Array) -> tuple[str, s
         return f"the plant keeps to {kept}", f"break that row {when}"
     above, name = bool(values[row] > 0), states.names[i]
     side, stays = (i, "stays under") if above else (n + i, "stays over")
-    if design.region.h[side] >= design.limits.h[side] - SLACK and design.protected[side]:
+    if design.proved.h[side] >= design.limits.h[side] - SLACK and design.protected[side]:
         end = exact_amount(states, i, _end(states, i, above))
         return f"{name} {stays} {end}", f"take {name} past {_limit(states, i, above)} {when}"
-    edge = states.unscaled(design.region.h[side] * design.region.H[side])[i]
+    edge = states.unscaled(design.proved.h[side] * design.proved.H[side])[i]
     beyond = f"past where the model is sure enough, short of {_limit(states, i, above)},"
     return f"{name} {stays} {amount(states, i, edge)}", f"take {name} {beyond} {when}"
 
@@ -161,6 +161,19 @@ def _not_a_value(design: Design, command: list[float]) -> str | None:
     for i, actuator in enumerate(design.actuators):
         if actuator.values and not np.isclose(actuator.values, command[i], 0, SLACK * design.inputs.scale[i]).any():
             return f"{design.inputs.names[i]} takes only {' or '.join(f'{value:g}' for value in actuator.values)}"
+    return None
+
+
+def _past_band(design: Design, command: list[float]) -> str | None:
+    """A region's model may be trusted with only part of an input's range."""
+    if design.band is None:
+        return None
+    inputs = design.inputs
+    lower, upper = (inputs.unscaled(end).tolist() for end in design.band.on(slice(-len(inputs), None)))
+    for i, value in enumerate(command):
+        if inputs.lower[i] <= value <= inputs.upper[i] and not lower[i] - SLACK <= value <= upper[i] + SLACK:
+            span = f"from {amount(inputs, i, lower[i])} to {amount(inputs, i, upper[i])}"
+            return f"in this part of the range the model is trusted only with {inputs.names[i]} {span}"
     return None
 
 
@@ -190,7 +203,7 @@ def _filtered(design: Design, labels: Array, decision: Decision, command: list[f
     assert sample.plan is not None
     stake = _limit_at_stake(design, labels, np.append(_with_command(design, command, sample), sample.plan))
     if stake is None:
-        return [f"{changes}, since {_pace(design, command, u)}"]
+        return [f"{changes}, since {_past_band(design, command) or _pace(design, command, u)}"]
     kept, harm = stake
     return [f"{changes}, so that {kept}", f"That is the nearest safe input: {_listing(inputs, command)} could {harm}"]
 

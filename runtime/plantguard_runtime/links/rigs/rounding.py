@@ -206,13 +206,25 @@ def check_precision(design: Design | None, grids: Sequence[Grid], wire: str, cur
 
     Returns a warning if only the design's margin covers it.
     """
-    if design is None:
-        return []
+    parts = () if design is None else design.parts
+    return [warning for part in parts for warning in _check_part(part, grids, wire, cure)][:1]
+
+
+def _least_scales(design: Design) -> Array:
+    """Of each state, load and input, where its curve is steepest within the band that the model serves."""
+    readings, inputs = design.readings, design.inputs
+    if design.band is None:
+        return np.append(readings.least_scale, inputs.least_scale)
+    groups = (readings, slice(len(readings))), (inputs, slice(len(readings), None))
+    return np.concatenate([group.scales(*map(group.unscaled, design.band.on(part)))[0] for group, part in groups])
+
+
+def _check_part(design: Design, grids: Sequence[Grid], wire: str, cure: str) -> list[str]:
     states, readings, inputs, n = design.states, design.readings, design.inputs, len(design.states)
     limits = zip(grids, [*readings.lower, *inputs.lower], [*readings.upper, *inputs.upper], strict=True)
     steps = np.array([grid.step(lower, upper) for grid, lower, upper in limits])
     # A reading is rounded to the nearest step. An input may go a whole step, to stay inside a limit.
-    errors = steps / np.concatenate([2 * readings.least_scale, inputs.least_scale])
+    errors = steps / _least_scales(design) / np.repeat([2, 1], [len(readings), len(inputs)])
     for i, logged in enumerate(_logged_readings(design).T):
         if (i < n and steps[i] / 2 <= design.sensor_error[i] * (1 + 1e-9)) or _lies_on(logged, grids[i], steps[i]):
             errors[i] = 0.0
