@@ -33,13 +33,15 @@ class Lp:
             self._model.setOptionValue(option, value)
         self._columns = np.arange(len(lower), dtype=np.int32)
         self._model.addVars(len(lower), lower, upper)
+        self._whole = True  # HiGHS refuses rows with huge entries, and would go on without them
         self.add(H, h, floor)
 
     def add(self, H: Array, h: Array, floor: Array | None = None) -> None:
         count, width = H.shape
         starts = np.arange(count, dtype=np.int32) * width
         floor = np.full(count, -np.inf) if floor is None else floor
-        self._model.addRows(count, floor, h, H.size, starts, np.tile(self._columns, count), H.ravel())
+        status = self._model.addRows(count, floor, h, H.size, starts, np.tile(self._columns, count), H.ravel())
+        self._whole &= status != highspy.HighsStatus.kError
 
     def set_bound(self, row: int, bound: float) -> None:
         self._model.changeRowBounds(row, -np.inf, bound)
@@ -47,7 +49,7 @@ class Lp:
     def maximise(self, direction: Array) -> Optimum | None:
         """None if the set is empty or the solver fails."""
         self._model.changeColsCost(len(self._columns), self._columns, -direction)
-        for _ in range(2):  # a warm start sometimes ends without an optimum that a cold one finds
+        for _ in range(2 if self._whole else 0):  # a warm start sometimes ends without an optimum that a cold one finds
             self._model.run()
             if self._model.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 solution = self._model.getSolution()

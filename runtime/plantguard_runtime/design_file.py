@@ -6,14 +6,16 @@ import io
 import numpy as np
 
 from .core.design import Design
-from .design_arrays import MOST_LAGS as MOST_LAGS
-from .design_arrays import MOST_MARGIN as MOST_MARGIN
-from .design_arrays import MOST_MEMORY as MOST_MEMORY
-from .design_arrays import MOST_PLAN as MOST_PLAN
-from .design_arrays import MOST_PLAN_ROWS as MOST_PLAN_ROWS
-from .design_arrays import Arrays, assemble, flatten, require
 from .errors import DesignFileError, InputError
 from .files import MEGABYTE, PathLike, read_bytes, unpack_arrays, write_atomically
+from .stored.checks import Arrays, require
+from .stored.limits import MOST_LAGS as MOST_LAGS
+from .stored.limits import MOST_MARGIN as MOST_MARGIN
+from .stored.limits import MOST_MEMORY as MOST_MEMORY
+from .stored.limits import MOST_PLAN as MOST_PLAN
+from .stored.limits import MOST_PLAN_ROWS as MOST_PLAN_ROWS
+from .stored.reading import assemble
+from .stored.writing import flatten
 
 FORMAT_VERSION = 3
 SIZE_LIMIT = 64 * MEGABYTE  # what a small board can load beside its own copy of the sets

@@ -14,11 +14,11 @@ from plantguard import PlantguardError
 from plantguard_runtime import design_file, files
 from support import FIXTURES, GENERATED, case, within
 
-SMALL = (FIXTURES / "design-v1.npz").read_bytes()
+SMALL, NEWEST = ((FIXTURES / f"design-v{version}.npz").read_bytes() for version in (1, 3))
 
 
-def repacked(change, seal=True):
-    arrays = dict(np.load(io.BytesIO(SMALL)))
+def repacked(change, seal=True, content=SMALL):
+    arrays = dict(np.load(io.BytesIO(content)))
     change(arrays)
     if seal:
         del arrays["checksum"]
@@ -43,6 +43,14 @@ def test_the_stored_sample_of_format_1_opens_whole():
     assert (design.name, design.depth, design.inputs.names) == ("two-tank", 3, ("u1", "u2", "u3"))
     assert len(plantguard.verify(design)) == 8
     assert design_file.checksum(design) == np.load(FIXTURES / "design-v1.npz")["checksum"].tobytes().hex()
+
+
+def test_the_stored_sample_of_format_3_opens_whole():
+    design = plantguard.load(FIXTURES / "design-v3.npz")
+    assert (len(design.regions), design.loads.names, design.actuators[0].slew) == (2, ("draught",), 5)
+    assert design.states.curves and design.inputs.curves and design.sums and design.layout.errors == 2
+    assert len(plantguard.verify(design)) == 10
+    assert design_file.checksum(design) == np.load(FIXTURES / "design-v3.npz")["checksum"].tobytes().hex()
 
 
 @pytest.mark.parametrize(
@@ -85,9 +93,11 @@ def test_any_damage_is_refused_or_harmless(at, cut, patch):
     assert design_file.checksum(design) == design_file.checksum(design_file.from_bytes(SMALL, "d.npz"))
 
 
-@settings(max_examples=200)
+@settings(max_examples=300)
 @given(
-    st.sampled_from(sorted(set(np.load(io.BytesIO(SMALL))) - {"checksum"})),
+    st.sampled_from(
+        [(j, name) for j in (0, 1) for name in np.load(io.BytesIO((SMALL, NEWEST)[j])) if name != "checksum"]
+    ),
     st.sampled_from(
         [
             np.zeros_like,
@@ -101,13 +111,14 @@ def test_any_damage_is_refused_or_harmless(at, cut, patch):
         ]
     ),
 )
-def test_a_forged_file_with_a_good_checksum_is_refused_or_keeps_the_input_limits(name, change):
+def test_a_forged_file_with_a_good_checksum_is_refused_or_keeps_the_input_limits(where, change):
+    (content, x), name = ((SMALL, [0.05, 0.045]), (NEWEST, [70, 0]))[where[0]], where[1]
     try:
-        design = design_file.from_bytes(repacked(lambda a: a.update({name: change(a[name])})), "d.npz")
+        design = design_file.from_bytes(repacked(lambda a: a.update({name: change(a[name])}), content=content), "d.npz")
         plantguard.verify(design)
     except PlantguardError:
         return
-    assert within(design.inputs, plantguard.Guard(design).step([0.05, 0.045], None, False).u)
+    assert within(design.inputs, plantguard.Guard(design).step(x, None, False).u)
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_scratch(tmp_path, monkeypatch):

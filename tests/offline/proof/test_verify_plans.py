@@ -7,10 +7,11 @@ import pytest
 
 import plantguard
 from filters import NAMES, filter_design, with_plans
+from kettles import KINDS, kettle
 from plantguard import PlantguardError, verify
 from plantguard_offline.proof.certify import BandProver
 from plantguard_runtime import design_file
-from plantguard_runtime.core.design import Polytope
+from plantguard_runtime.core.design import Actuator, Polytope
 from support import FIXTURES, with_model
 
 each_plant = pytest.mark.parametrize("name", NAMES)
@@ -159,3 +160,40 @@ def test_a_bound_holds_whatever_the_solver_suggests(monkeypatch):
     for lie in lambda direction: honest(direction)._replace(multipliers=random.normal(size=6) / 9), lambda _: None:
         monkeypatch.setattr(prover._lp, "maximise", lie)
         assert (list(map(prover.by_solver, directions)) >= peaks).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "words"),
+    [
+        ("slew", {"actuators": (Actuator(slew=1.9),)}, "past its slew"),
+        ("plain", {"actuators": (Actuator(slew=2.0),)}, "past its slew"),
+        ("plain", {"actuators": (Actuator((0.0, 100.0)),)}, "wrong about whether"),
+        ("relay", {"actuators": ()}, "a debt for an input that is not switched"),
+        ("relay", {"actuators": (Actuator((0.0, 100.0), 10.1),)}, "less than the switching"),
+        ("stages", {"actuators": (Actuator((0.0, 50.0, 100.0), 15.0),)}, "less than the switching"),
+        ("relay", {"actuators": (Actuator((0.0, 90.0), 10.0),)}, "are not its values"),
+        ("relay", {"failsafe": np.ones(1)}, "not one of the values"),
+        ("max", {"protect": ()}, "outside the state limits"),
+        ("plain", {"margin": 1.0}, "no room for the observer's start"),
+    ],
+)
+def test_facts_that_the_plans_were_not_built_for(kind, changes, words):
+    refused(dataclasses.replace(kettle(**KINDS[kind]), **changes), words)
+
+
+def test_a_law_that_moves_faster_than_it_says():
+    design = kettle(**KINDS["slew"])
+    refused(with_plans(design, moves=0.9 * design.plans.moves), "moves an input too fast")
+
+
+def test_a_load_that_does_more_than_the_rows_allow_for():
+    design = kettle(**KINDS["load"])
+    centre = design.model.centre.copy()
+    centre[:, design.layout.load] *= 1.5
+    refused(with_model(design, centre=centre), "can break row")
+
+
+def test_an_observer_that_forgets_its_start_later_than_the_guard_waits():
+    design = dataclasses.replace(kettle())
+    vars(design)["settling"] = kettle().settling - 3
+    refused(design, "does not forget its start in time")

@@ -1,0 +1,1 @@
+"""A design as named arrays, and back."""
