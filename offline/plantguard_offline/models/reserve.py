@@ -39,6 +39,11 @@ def stated_reserve(plant: Plant) -> Array:
     return np.divide([reserve or 0.0 for reserve in plant.reserve], plant.inputs.least_scale, dtype=float)
 
 
+def lasting_effect_of(reserve: Array, found: Identified) -> Array:
+    """What such a load adds to each prediction error if it comes slowly, as a hidden motion does."""
+    return np.asarray(np.abs(found.responses(input_columns(found.layout)).sum(axis=0)) @ reserve)
+
+
 def effect_of(reserve: Array, found: Identified) -> Array:
     """The most that such a load adds to each prediction error, however it comes and goes."""
     gains = np.abs(found.responses(input_columns(found.layout))).sum(axis=0)

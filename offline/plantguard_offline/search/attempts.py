@@ -21,7 +21,8 @@ from .ranking import Attempt
 
 _SHORTLIST = 4  # candidates of one kind whose merit is measured: each takes up to half a second
 _HOPELESS_LOSS = 2.0  # half-ranges for each state: the quick guess at the loss is never out by this much
-_SHARES_ALLOWED = (1.0, 0.3, 0.0)  # of what may lie beyond the logs: as much is allowed for as leaves a design
+# Shares of what may lie beyond the logs, and whether it may come suddenly. As much is allowed for as leaves a design.
+_ALLOWED = ((1.0, True), (1.0, False), (0.3, True), (0.0, True))
 _FAR_BEHIND = 1.3  # times the loss of the best so far: the guess is not out by more
 _GOOD_PARK = 0.75  # merit from which a park design is kept, whatever a filter might gain
 
@@ -67,8 +68,8 @@ def search(surveys: list[Survey], progress: Progress, effort: Effort = Effort())
         if (survey, kind) not in proposed:
             progress(f"Fitting models of {kind.name}")
             proposed[survey, kind] = _shortlist(outcome, kind, survey, effort)
-        for share in _SHARES_ALLOWED:
-            candidates = [candidate.beyond_the_logs(share, policy) for candidate in proposed[survey, kind]]
+        for share, sudden in _ALLOWED:
+            candidates = [candidate.beyond_the_logs(share, policy, sudden) for candidate in proposed[survey, kind]]
             for candidate in candidates:
                 _judge(outcome, kind, Attempt(candidate, policy, effort.quick, progress))
             if outcome.best or candidates == proposed[survey, kind]:

@@ -12,7 +12,7 @@ from plantguard_runtime.core.design import Array, History
 from ..models.allowances import with_wider_bound
 from ..models.identify import Identified
 from ..models.innovation.observer import start_samples
-from ..models.reserve import default_reserve, effect_of
+from ..models.reserve import default_reserve, effect_of, lasting_effect_of
 from ..models.validation.agreement import bias_of
 from ..models.validation.verdict import Survey, Verdict, judge
 from ..sets.noise_loss import noise_loss
@@ -68,12 +68,16 @@ class Candidate:
         growth = self.survey.growth if any(found.estimated) else 1.0
         return np.asarray((growth - 1) * found.own_bound * found.estimated)
 
-    def beyond_the_logs(self, share: float, policy: str = "filter") -> "Candidate":
+    def beyond_the_logs(self, share: float, policy: str = "filter", sudden: bool = True) -> "Candidate":
         """With this share of the allowance for a curve and of the default reserve.
 
+        Unless `sudden`, the reserve is only as large as it takes to cover a slow motion of that size.
         Park's levels are widened only for logs that a controller made. Its design carries a caveat for a curve.
         """
         reserve = share * self.default_reserve * (policy == "filter" or bool(self.survey.controls))
+        if not sudden and reserve.any():
+            slow, any_pace = lasting_effect_of(reserve, self.found), effect_of(reserve, self.found)
+            reserve *= np.ceil(20 * (slow / np.maximum(any_pace, 1e-300)).max()) / 20
         curve = share * self.curve_allowance * (policy == "filter")
         if not reserve.any() and not curve.any():
             return self
@@ -86,7 +90,7 @@ class Candidate:
             return self
         if not (survey.controls or self._sensor_noise_shows()) or survey.reference is None:
             return self
-        return self._widened({"bias": bias_of(survey.plant, self.found, survey.reference)}, 0.0)
+        return self._widened({"bias": bias_of(survey.plant, self.found, survey.reference, bool(survey.controls))}, 0.0)
 
     def _sensor_noise_shows(self) -> bool:
         """A history averages that noise out. A plain model has the past explain its errors, and no curve does."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..models.behaviour import figure
-from ..models.reserve import stated_reserve
+from ..models.reserve import effect_of, lasting_effect_of, stated_reserve
 from ..models.validation.verdict import Survey, too_many_beyond
 from ..readers.decoding import quoted
 from ..spec.plant import MOST_VALUES
@@ -50,10 +50,12 @@ def _curve(candidate: Candidate) -> str | None:
 
 
 def _reserve(candidate: Candidate, policy: str) -> str | None:
+    """The default reserve is for slow motions. One that is smaller, and covers sudden loads, may cover those too."""
     inputs, wanted = candidate.plant.inputs, candidate.default_reserve
     kept = candidate.found.reserve - stated_reserve(candidate.plant)
     j = int((wanted - kept).argmax())
-    if kept[j] >= 0.99 * wanted[j] or (policy == "park" and not candidate.survey.controls):
+    covered = effect_of(kept, candidate.found) >= 0.99 * lasting_effect_of(wanted, candidate.found)
+    if covered.all() or (policy == "park" and not candidate.survey.controls):
         return None
     return (
         f"the limits lie well beyond the logs, which calls for a reserve of {figure(wanted[j] * inputs.scale[j])} on "

@@ -134,11 +134,16 @@ class Gain(NamedTuple):
     end_upper: Array
 
 
+def settles_in_time(radius: float) -> bool:
+    """Whether a loop whose slowest pole has this size dies away within the longest plan."""
+    return bool(radius**LONGEST < _SETTLED)
+
+
 def assess(setting: Setting, K: Array) -> Gain | None:
     """None if the gain settles too slowly, or leaves no equilibrium that is safe."""
     m, loop = setting.m, setting.A + setting.B @ K
     radius = np.abs(np.linalg.eigvals(loop)).max()
-    if not radius**LONGEST < _SETTLED:
+    if not settles_in_time(radius):
         return None
     count = min(int(3 * np.log(_SETTLED) / np.log(max(radius, 0.5))) + 2 * len(loop), 2 * LONGEST)
     first, at_once = setting.limit_rows(K, loop)

@@ -7,7 +7,7 @@ import pytest
 
 from lagging import Heater, plant_file
 from plantguard import Guard, PlantguardError, design_plant, summarise
-from plantguard_hil.simulate.truth import PLANTS, awkward_plant, honest, hostile, play, routine_log
+from plantguard_hil.simulate.truth import PLANTS, awkward_plant, honest, hostile, play, random_plant, routine_log
 from plantguard_offline.advice import logged_a_row_late, needed_period
 from plantguard_offline.comparison import compare_designs
 from plantguard_offline.models.behaviour import step_responses
@@ -62,6 +62,18 @@ def test_what_looks_like_a_dead_time_may_be_a_start_the_wrong_way():
     trial = hostile(drum, Guard(design), 1200)
     assert (design.caveats, trial.past_limit) == ([], 0)
     assert trial.reach > 0.9
+
+
+@pytest.mark.parametrize("seed", [93, 104], ids=["a slow hidden mass", "a short lag that a plain model would pass for"])
+def test_random_plants_that_mislead_least_squares_get_an_observer_and_hold(seed):
+    plant = random_plant(seed)
+    design = design_plant(plant.table, [routine_log(plant, 4000)])
+    assert (design.origin["innovation_form"], design.caveats) == (True, [])
+    assert hostile(plant, Guard(design), 1200).past_limit == 0
+
+
+def test_the_house_has_room_for_a_slow_motion_and_so_no_caveat():
+    assert (designed("house").caveats, designed("house").reserve[0] > 0) == ([], True)
 
 
 @pytest.mark.parametrize("at", [130, 150, 170])

@@ -8,13 +8,14 @@ import dataclasses
 import functools
 
 import numpy as np
+from numpy.typing import NDArray
 
-from plantguard_runtime.core.design import Array, Evidence, History, Layout, ModelSet
+from plantguard_runtime.core.design import Array, Evidence, History, ModelSet
 from plantguard_runtime.errors import DesignError
 
 from ...spec.plant import Plant
 from ..disturbance import disturbance_set, sensor_share
-from ..history.regressors import ancestors, columns, layout_with, padded, with_history
+from ..history.regressors import ancestors, columns, layout_with, mean_point, padded, with_history
 from ..hostile import hostile_runs
 from ..identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, STANDARD_ERRORS
@@ -53,16 +54,12 @@ def _doubt(fit: InnovationFit, unusual: Array) -> Array:
     return np.asarray(STANDARD_ERRORS * np.transpose(errors))
 
 
-def _errors_if_true(other: Array, rows: Array, layout: Layout, z: Array) -> Array:
-    """The errors of `rows` under the inputs of its own runs `z`, if the plant is `other`. Each run starts at rest."""
-    step, errors = layout.transition(other)[:, layout.memory], (z - z[0]) @ (other - rows).T
-    apart = np.zeros((z.shape[1], layout.size))  # the other plant's memory, less that of the runs
-    for error in errors:
-        pushed = error.copy()
-        error += apart @ (other - rows)[:, layout.memory].T
-        apart = apart @ step.T
-        apart[:, layout.reading] += pushed
-    return np.asarray(errors)
+def _errors_if_true(plant: Plant, other: InnovationFit, fit: InnovationFit) -> tuple[Array, NDArray[np.bool_]]:
+    """The errors of `fit` on hostile runs of `other`, and which of them count. Both are right at the logs' mean."""
+    whole = layout_with(fit.layout, History(*np.maximum(fit.layout.history, other.layout.history).tolist()))
+    truth, rows = (padded(each.rows, each.layout, whole) for each in (other, fit))
+    runs = hostile_runs(plant, truth, whole)
+    return (runs.z - mean_point(fit.steps, whole)) @ (truth - rows).T, runs.inside
 
 
 def _earlier(fit: InnovationFit, observer: Array, steps: Steps) -> ObserverFit | None:
@@ -81,13 +78,8 @@ class Observers:
     def __init__(self, plant: Plant, fit: InnovationFit, dropped: list[str]) -> None:
         self._plant, self._fit, self._dropped = plant, fit, dropped
         self._steps = with_history(fit.steps, fit.layout.history)
-        longest = np.max([each.layout.history for each in (fit, *fit.others)], axis=0)
-        whole = layout_with(fit.layout, History(*longest.tolist()))
-        rows, curves = padded(fit.rows, fit.layout, whole), curves_of(fit)
-        runs = hostile_runs(plant, rows, whole)
-        self._hostile = runs._replace(z=runs.z[..., columns(fit.layout, whole)])
-        others = (padded(each.rows, each.layout, whole) for each in fit.others)
-        self._other_errors = [_errors_if_true(other, rows, whole, runs.z) for other in others]
+        self._hostile, curves = hostile_runs(plant, fit.rows, fit.layout), curves_of(fit)
+        self._other_errors = [_errors_if_true(plant, other, fit) for other in fit.others]
         logged, beyond = (np.stack([curve.at(z) for curve in curves], -1) for z in (self._steps.z, self._hostile.z))
         self._curve_errors = logged - logged.mean(axis=0), beyond - logged.mean(axis=0)
 
@@ -95,9 +87,11 @@ class Observers:
         """At rest near a limit the fit's error lasts, so there the worst counts."""
         unusual = filtered(observer, self._hostile.z - self._steps.z.mean(axis=0))
         moving, resting = _doubt(self._fit, unusual[self._hostile.inside]), _doubt(self._fit, unusual[0])
-        for errors in self._other_errors:
-            moving = np.maximum(moving, np.abs(filtered(observer, errors))[self._hostile.inside])
-        return np.asarray(np.maximum(np.quantile(moving, _TYPICAL, axis=0), resting.max(axis=0)))
+        doubts = [np.quantile(moving, _TYPICAL, axis=0), resting.max(axis=0)]
+        for errors, inside in self._other_errors:
+            sizes = np.abs(filtered(observer, errors))
+            doubts += [np.quantile(sizes[inside], _TYPICAL, axis=0), sizes[0].max(axis=0)]
+        return np.asarray(np.max(doubts, axis=0))
 
     def _curve_beyond_logs(self, observer: Array, worst: Array) -> Array:
         """What the curve adds to the worst error, past what an estimated bound has to spare."""

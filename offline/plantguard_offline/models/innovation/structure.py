@@ -27,6 +27,7 @@ _MOST_WANDER = 2  # poles of that load: two make a cycle, such as the day's
 _CLEAR_GAIN, _CLEAR_CHANGE = 0.04, 0.1
 _LATENESS = 1.5  # on the criterion, for each sample of dead time: where the logs cannot tell, a short one is likelier
 _RULED_OUT, _MOST_SHIFT = 9.0, 4  # on the criterion, which is three standard errors; and samples of dead time each way
+_SLOW_ZERO = 0.03  # from 1: slower than any observer that is tried
 _COMPARED = 300  # samples of that response
 _WANDER = Noise(np.array([1.0, -0.9]), np.array([1.0, -0.99]))  # a slow load that nobody measures
 
@@ -63,6 +64,23 @@ class InnovationFit:
     def earlier(self) -> "InnovationFit | None":
         """Fitted to the steps that are not held out."""
         return self.refitted(np.arange(len(self.steps)) < (1 - HELD_OUT) * len(self.steps))
+
+    @cached_property
+    def simpler(self) -> "InnovationFit | None":
+        """With an order less for each state that has a slow hidden motion, such as a wall's. It then counts as a load.
+
+        Such a motion shows as a slow zero. No input can hurry it, so a plan that follows it may never end.
+        """
+        structures = list(self.structures)
+        for state, (row, rivals) in enumerate(zip(self.rows, self.rivals, strict=False)):
+            zeros = np.concatenate([np.roots(taps) for taps in row[input_columns(self.layout)].T])
+            lower = [each for each in rivals if each.order == structures[state].order - 1]
+            if lower and (np.abs(zeros - 1) < _SLOW_ZERO).any():
+                structures[state] = lower[0]
+        if all(new is old for new, old in zip(structures, self.structures, strict=True)):
+            return None
+        fit = fit_structures(self.steps, self.offset, tuple(structures))
+        return fit and dataclasses.replace(fit, others=(self, *self.others))
 
     def refitted(self, use: NDArray[np.bool_]) -> "InnovationFit | None":
         """The same structure, on some of the steps."""

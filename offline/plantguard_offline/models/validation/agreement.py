@@ -10,11 +10,13 @@ from ..hostile import hostile_runs
 from ..identify import Identified
 from ..innovation.structure import InnovationFit
 
-_TYPICAL = 0.9  # of the hostile steps; the rest are too rare to build up
+# Of the hostile steps; the rest are too rare to build up. A controller's logs lack the sharp moves with which a guard
+# brakes at a limit, so there nearly all count.
+_TYPICAL, _NEARLY_ALL = 0.9, 0.995
 _COVERED = 0.6  # of the bound: in squares, its own factor of 1.25 holds so much
 
 
-def bias_of(plant: Plant, found: Identified, reference: InnovationFit) -> Array:
+def bias_of(plant: Plant, found: Identified, reference: InnovationFit, under_control: bool) -> Array:
     """What the bound lacks for hostile commands, if the reference is the plant. `plant` is the reference's."""
     found = found.undelayed or found
     whole = layout_with(found.layout, History(*np.maximum(found.history, reference.layout.history).tolist()))
@@ -24,5 +26,5 @@ def bias_of(plant: Plant, found: Identified, reference: InnovationFit) -> Array:
     unusual = runs.z[runs.inside] - mean_point(reference.steps, whole)
     errors = np.abs(unusual @ (rows - padded(found.model.centre, found.layout, whole)).T)
     errors -= found.model.spread(unusual[:, columns(found.layout, whole)] + found.steps.z.mean(axis=0))
-    error, bound = np.quantile(errors, _TYPICAL, axis=0), found.own_bound
+    error, bound = np.quantile(errors, _NEARLY_ALL if under_control else _TYPICAL, axis=0), found.own_bound
     return np.where(error > _COVERED * bound, np.hypot(bound, error) - bound, 0.0)

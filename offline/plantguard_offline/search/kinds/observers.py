@@ -29,9 +29,13 @@ def propose(survey: Survey, effort: Effort) -> Iterator[Candidate | DesignError]
         survey = survey.without_faults
     except DesignError:
         return  # the histories have recorded why
-    if (fit := survey.reference) is None:
-        return
-    observers = Observers(plant, fit, list(survey.dropped))
+    if best := survey.reference:
+        for fit in (best, best.simpler) if best.simpler else (best,):
+            yield from _with_each_observer(survey, fit, effort)
+
+
+def _with_each_observer(survey: Survey, fit: InnovationFit, effort: Effort) -> Iterator[Candidate]:
+    observers = Observers(survey.plant, fit, list(survey.dropped))
 
     def candidate(observer: Array) -> Candidate:
         return Candidate(*pose_model(*observers.identify(observer)), survey)
