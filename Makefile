@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/plantguard demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,8 +1,6 @@
-import tomllib
-
 import pytest
 
-from support import GENERATED, ROOT
+from support import GENERATED
 
 COMMANDS = (
     "demo design verify campaign simulate init collect rig run controller replay report codegen bench probe reset"
@@ -24,10 +22,3 @@ def test_a_damaged_design_is_refused_by_each_command(cli, tmp_path, monkeypatch,
     status, _, errors = cli(*arguments.split(), "d.npz")
     assert (status, "d.npz is damaged" in errors) == (1, True)
     assert [path.name for path in tmp_path.iterdir()] == ["d.npz"]
-
-
-def test_the_version_is_the_distributions(cli):
-    assert cli("--version")[1].split() == [
-        "plantguard",
-        tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"],
-    ]

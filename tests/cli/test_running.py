@@ -5,7 +5,7 @@ import numpy as np
 
 import plantguard
 from loop_support import Bench
-from support import FIXTURES, GENERATED, ROOT
+from support import FIXTURES, GENERATED
 
 
 def test_replay_and_codegen_write_their_files(cli, tmp_path):
@@ -15,17 +15,6 @@ def test_replay_and_codegen_write_their_files(cli, tmp_path):
     assert len((tmp_path / "r.csv").read_text().splitlines()) == 31
     assert cli("codegen", GENERATED, "-o", tmp_path, "--prefix", "tank")[0] == 0
     assert "tank_guard_step" in (tmp_path / "tank.h").read_text()
-
-
-def test_the_systemd_unit_is_a_valid_command_with_a_watchdog():
-    from plantguard.cli import build_parser
-
-    unit = (ROOT / "deploy" / "plantguard.service").read_text().replace("\\\n", "")
-    settings = dict(line.split("=", 1) for line in unit.splitlines() if "=" in line and not line.startswith("#"))
-    arguments = build_parser().parse_args(settings["ExecStart"].replace("$OPTIONS", "").split()[1:])
-    assert (settings["Type"], int(settings["WatchdogSec"]) >= 2) == ("notify", True)
-    assert arguments.priority <= int(settings["LimitRTPRIO"])
-    assert (arguments.wait, str(arguments.state_dir)) == (0, f"/var/lib/{settings['StateDirectory']}")
 
 
 def test_replay_repeats_the_designs_caveats(cli, two_tank, tmp_path):

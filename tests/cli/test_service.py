@@ -26,3 +26,11 @@ def test_it_serves_either_kind_of_controller(environment, expected):
     words = subprocess.check_output(command, env={"PORT": port, **environment}, text=True).splitlines()
     arguments = vars(build_parser().parse_args(words))
     assert arguments.items() >= {"port": port, **expected}.items()
+    settings = dict(line.split("=", 1) for line in unit.splitlines() if "=" in line and not line.startswith("#"))
+    assert (settings["Type"], settings["KillMode"], int(settings["WatchdogSec"]) >= 2) == (
+        "notify",
+        "control-group",
+        True,
+    )
+    assert arguments["priority"] <= int(settings["LimitRTPRIO"])
+    assert (arguments["wait"], str(arguments["state_dir"])) == (0, f"/var/lib/{settings['StateDirectory']}")

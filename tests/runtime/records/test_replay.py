@@ -46,7 +46,8 @@ def test_what_a_gap_hides_is_unchecked_and_never_a_mismatch(bench, tmp_path, cli
         result = replay(bench.save(tmp_path / "r.pgr", bench.records[:start] + bench.records[stop:]))
         assert (result.gaps, result.mismatches) == (1, 0)
         assert (result.unchecked > 0) == (stop < 110)
-        assert result.unchecked < result.samples / 4
+        # A calm input remembers its past for long, but nothing before the gap or after the trip is in doubt.
+        assert result.unchecked <= (max(111 - stop, 0) if bench.design.calm else result.samples / 4)
     status, output, _ = cli("replay", bench.save(tmp_path / "r.pgr", bench.records[14:]))
     assert (status, "could NOT BE CHECKED" in output, "Every decision" in output) == (0, True, False)
 
