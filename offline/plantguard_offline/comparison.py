@@ -8,6 +8,7 @@ from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.errors import InputError
 
 from .models.behaviour import figure, in_words, is_stable, step_responses
+from .readers.headers import same_unit
 from .summary import summarise
 
 _SAME = 0.05  # of a figure: two fits to one plant differ by about this
@@ -82,7 +83,8 @@ def _range_changes(design: Design, old: dict[str, Any], new: dict[str, Any]) -> 
 def compare_designs(old: Design, new: Design) -> tuple[dict[str, Any], str]:
     """The figures of each with the changes between them, and those changes as text."""
     for kind, one, other in ("states", old.states, new.states), ("inputs", old.inputs, new.inputs):
-        if one.labels != other.labels:
+        units = zip(one.units, other.units, strict=False)
+        if one.names != other.names or any(all(pair) and not same_unit(*pair) for pair in units):
             raise InputError(
                 f"The designs are of different plants: one has the {kind} {', '.join(one.labels)}, and the other "
                 f"{', '.join(other.labels)}."

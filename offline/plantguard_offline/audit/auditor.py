@@ -24,6 +24,7 @@ FORMAT_VERSION = 1
 _WORTH_COMPILING = 20_000  # samples: Python plays fewer in about the time that the compiler takes
 _SURELY_WORTH_IT = 2_000_000  # bytes of logs: the compiler then starts while they are read
 _OFTEN = {"drift": 0.1, "misfit": 0.01, "loads": 0.01}  # shares of the samples that are no longer a passing event
+_NOTABLY_UNJUDGED, _MOST_UNJUDGED = 0.1, 0.9  # shares of a log: worth a note; and too much to call it clean
 _LASTING = 500  # samples: a drift that has stood so long by the end of a log is not going away
 
 
@@ -97,6 +98,21 @@ def _audited(design: Design, samples: Samples, library: ctypes.CDLL | None, prog
     return AuditedLog(samples, played, verdicts, sorted(verdicts.findings(), key=lambda found: found.first_row))
 
 
+def _unjudged(log: AuditedLog) -> list[str]:
+    """A note if much of a log could not be judged. "No finding" must not be said of one that hardly was."""
+    count, share = log.verdicts.unjudged, log.verdicts.unjudged / len(log.samples)
+    cause = (
+        f"{log.samples.source}: {count:,} of {counted(len(log.samples), 'sample')} could not be judged in full, "
+        "because they lack an input, or come just after the start or a gap."
+    )
+    if share > _MOST_UNJUDGED and not log.findings:
+        raise InputError(
+            f'{cause} Give a longer, evenly spaced log. If values are logged only on change, set hold = "inputs" '
+            'or "all" under [data].'
+        )
+    return [cause] if share > _NOTABLY_UNJUDGED else []
+
+
 def audit_logs(
     design: Design,
     logs: Sequence[LogSource] | LogSource,
@@ -127,4 +143,5 @@ def audit_logs(
         notes.append("This design does not record its logs' usual errors, so only a large drift shows. Design again.")
     notes += [note for samples in read for note in samples.notes]
     audited = [_audited(design, samples, library, progress) for samples in read]
+    notes += [note for log in audited for note in _unjudged(log)]
     return Audit(design, audited, "python" if library is None else "c", notes)

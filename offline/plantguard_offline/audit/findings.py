@@ -87,9 +87,11 @@ class Verdicts:
         cut = (states.scaled(self._x) @ H.T > h).any(axis=1)
         unread = np.isnan(samples.readings).any(axis=1) | played.because(Reason.BAD_READING)
         unread |= played.faulted(Fault.INVALID) | played.stood(Standing.BRIDGED)
-        undecided = played.because(Reason.STARTING, Reason.BAD_READING) | filling(design, samples)
+        blind = played.because(Reason.STARTING) | filling(design, samples)
+        undecided = played.because(Reason.BAD_READING) | blind
         # A row that has lost its input says nothing of what was commanded. A recording says that no command came.
         unknown = np.isnan(samples.commands).any(axis=1) & np.isnan(samples.applied).any(axis=1)
+        self.unjudged = int((blind | unknown | (samples.missed > 0)).sum())
         self.loads_outside: Mask = np.asarray((self._load_past > 0).any(axis=1))
         self.masks: dict[str, Mask] = {
             "past_limit": np.asarray((self._past > 0).any(axis=1) | cut),

@@ -21,7 +21,7 @@ from ..readers.shapes.recordings import RECORDED_TIME, Recording, is_recording, 
 from ..spec.draft.columns import column_name
 from ..spec.plant import Plant
 from ..spec.plant_file import parse_plant
-from ..spec.plant_logs import Log, log_from, read_logs
+from ..spec.plant_logs import LARGEST, Log, log_from, read_logs
 from .words import date_text
 
 RESTART = -1  # in `missed`: the clock began again, so the guard does too
@@ -59,23 +59,18 @@ class Samples:
         return None if self.dates is None else date_text(self.dates[row], self.zone)
 
 
-def _sections(channels: Channels, valid: Sequence[Any] = (), operating: bool = True) -> list[dict[str, Any]]:
-    """Only what reading needs. The range is a stand-in, since a log may go anywhere."""
-    sections = []
-    for k, (name, unit) in enumerate(zip(channels.names, channels.units, strict=True)):
-        low, high = (valid[k] if valid else None) or (-1.0, 1.0)
-        section = {"name": name, "unit": unit, "min": low, "max": high}
-        section |= {"operating": (low + high) / 2} if operating else {}
-        sections.append(section | ({"valid": [low, high]} if valid and valid[k] else {}))
-    return sections
-
-
 def _by_name(design: Design) -> dict[str, Any]:
+    """Only what reading needs. The ranges are stand-ins: a log may go anywhere, and the guard judges each reading."""
+
+    def sections(channels: Channels, **keys: Any) -> list[dict[str, Any]]:
+        pairs = zip(channels.names, channels.units, strict=True)
+        return [{"name": name, "unit": unit, "min": -1, "max": 1, **keys} for name, unit in pairs]
+
     return {
         "sample_time": design.sample_time,
-        "state": _sections(design.states, design.valid),
-        "load": _sections(design.loads, design.load_valid, operating=False),
-        "input": _sections(design.inputs),
+        "state": sections(design.states, operating=0, valid=[-LARGEST, LARGEST]),
+        "load": sections(design.loads, valid=[-LARGEST, LARGEST]),
+        "input": sections(design.inputs, operating=0),
     }
 
 

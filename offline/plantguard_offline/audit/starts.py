@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from plantguard_runtime.core.decision import Reason
 from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.vectors import readable, readable_loads
 
 from .samples import NOT_LIVE, Samples
 
@@ -23,10 +24,10 @@ def _stretches(design: Design, samples: Samples) -> Iterator[tuple[int, int]]:
 
     Where a recording shows that its guard really did start cold, so does the audit's.
     """
-    cold = samples.decided_live(Reason.STARTING) | (design.layout.lags == 1) & (samples.live != NOT_LIVE)
-    read = np.isfinite(samples.readings).all(axis=1)
+    cold = samples.decided_live(Reason.STARTING) if design.layout.lags > 1 else np.asarray(samples.live != NOT_LIVE)
+    lowest, highest = np.hstack([readable(design), readable_loads(design)])
     known = np.isfinite(samples.applied).all(axis=1)
-    whole = read & known
+    whole = ((lowest <= samples.readings) & (samples.readings <= highest)).all(axis=1) & known
     follows = np.append(False, whole[:-1] & whole[1:] & (samples.missed[1:] == 0))
     firsts, stops = np.flatnonzero(whole & ~follows), np.flatnonzero(whole & ~np.append(follows[1:], False)) + 1
     blind = np.append(0, np.cumsum(~known | (samples.missed != 0)))
@@ -64,7 +65,7 @@ def _past_errors(design: Design, points: Array) -> Array:
         found = np.linalg.lstsq(weights * rows[:, :-1], -weights[:, 0] * rows[:, -1], rcond=None)[0]
         sizes = np.abs(rows @ np.append(found, 1.0))[:, None]
         weights = np.maximum(sizes, 2 * np.median(sizes) + 1e-9) ** -0.5
-    return found
+    return np.asarray(found)
 
 
 def warm_starts(design: Design, samples: Samples) -> dict[int, Array]:

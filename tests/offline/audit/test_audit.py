@@ -166,6 +166,21 @@ def test_a_date_keeps_the_zone_that_the_log_gives_it(run):
         assert finding["when"] == f"2025-03-01 {when}"
 
 
+def test_a_log_that_could_hardly_be_judged_is_not_called_clean():
+    log = clean()
+    log["heat"][600:] = np.nan
+    assert "could not be judged" in audit_logs(design(), log, reading={"data": {"hold": "none"}}).notes[-1]
+    log["heat"][1:] = np.nan
+    with pytest.raises(plantguard.PlantguardError, match="1,200 of 1,200 samples could not be judged"):
+        audit_logs(design(), log)
+
+
+def test_a_loggers_code_for_an_overload_is_a_bad_reading():
+    log = clean()
+    log["air"][500] = 9.9e37
+    assert [(one.kind, one.first_row) for one in found(log)] == [("bad_reading", 500)]
+
+
 @pytest.mark.parametrize("size", [3, 6])
 def test_a_spike_is_dated_and_is_not_put_down_to_wear(size):
     log = clean()
