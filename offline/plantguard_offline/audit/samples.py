@@ -18,11 +18,11 @@ from ..readers.headers import MissingColumnError, matches
 from ..readers.log_files import LogSource, read_table
 from ..readers.options import Progress
 from ..readers.shapes.recordings import RECORDED_TIME, Recording, is_recording, open_recording
+from ..readers.stamps import DateStyle
 from ..spec.draft.columns import column_name
 from ..spec.plant import Plant
 from ..spec.plant_file import parse_plant
 from ..spec.plant_logs import LARGEST, Log, log_from, read_logs
-from .words import date_text
 
 RESTART = -1  # in `missed`: the clock began again, so the guard does too
 NOT_LIVE = -1
@@ -38,7 +38,7 @@ class Samples:
     source: str
     times: Array  # seconds on the log's clock
     dates: Array | None  # seconds since 1970, if the log gives dates
-    zone: float | None  # seconds by which the log's dates are ahead of UTC
+    style: DateStyle
     lines: NDArray[np.int64]
     readings: Array  # the states, then the loads
     commands: Array  # the logged inputs, unless the guard itself recorded what it was asked for
@@ -56,7 +56,7 @@ class Samples:
         return np.asarray(self.live == REASONS.index(reason))
 
     def when(self, row: int) -> str | None:
-        return None if self.dates is None else date_text(self.dates[row], self.zone)
+        return None if self.dates is None else self.style.text(self.dates[row])
 
 
 def _by_name(design: Design) -> dict[str, Any]:
@@ -158,7 +158,7 @@ def _samples(log: Log, period: float, live: Recording | None = None) -> Samples:
         source=log.source,
         times=log.start + times,
         dates=dates,
-        zone=log.zone,
+        style=log.style,
         lines=log.lines[rows],
         readings=readings[rows],
         commands=commands,

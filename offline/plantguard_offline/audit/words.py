@@ -1,7 +1,6 @@
 """Figures as an operator reads them."""
 
 import math
-from datetime import datetime, timedelta, timezone
 
 from plantguard_runtime.core.design import Array, Channels
 
@@ -36,15 +35,6 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
-def date_text(since_1970: float, zone: float | None) -> str | None:
-    """With no zone, as a log that has none shows it."""
-    try:
-        moment = datetime.fromtimestamp(round(since_1970, 3), timezone(timedelta(seconds=zone or 0)))
-        return (moment.replace(tzinfo=None) if zone is None else moment).isoformat(" ", "seconds")
-    except (ValueError, OverflowError, OSError):
-        return None
 
 
 def clock_text(seconds: float) -> str:

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 
 _MISSING = frozenset((
     "", "-", "--", "---", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "#nv", "ovf",
-    "unavailable", "unknown",
+    "unavailable", "unknown", "#div/0!", "#value!", "#ref!", "#num!", "#wert!",
+    # What historians and recorders write in place of a value.
+    "bad", "bad input", "bad data", "no data", "no sample", "i/o timeout", "comm fail", "intf shut", "shutdown",
+    "scan off", "not connect", "pt created", "calc failed", "over range", "under range", "+over", "-over", "burnout",
 ))  # fmt: skip
 _ON_OFF = (
     "true/false on/off yes/no open/closed opened/close high/low running/stopped run/stop active/inactive "

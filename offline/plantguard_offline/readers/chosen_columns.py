@@ -11,6 +11,7 @@ from plantguard_runtime.errors import InputError
 
 from .headers import locate, names_counter, names_period, names_time, split_unit
 from .options import Column
+from .stamps import DateStyle
 
 MOST_COLUMNS = 2000  # when all are asked for, since each is then compared with every other
 MOST_CELLS = 60_000_000  # of one table: about half a gigabyte
@@ -36,7 +37,7 @@ class Table:
     unread: dict[int, str] = field(default_factory=dict)  # why a column of `values` is empty
     lost: NDArray[np.bool_] | None = None  # the empty cells in which a value was lost, and not just left unchanged
     tagged: bool = False  # each channel came with times of its own, so most cells are empty
-    zone: float | None = None  # seconds by which its first stamp is ahead of UTC, if it says
+    style: DateStyle = DateStyle()  # noqa: RUF009
     matrices: list[range] = field(default_factory=list)  # the file's columns that each matrix gave
 
     @property

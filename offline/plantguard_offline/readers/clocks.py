@@ -25,6 +25,7 @@ _COUNTED = re.compile(
 )
 _MULTIPLE = re.compile(r"[x*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d)?) ?[^\W\d]+")  # a unit such as 10 ms, or 1/100 s
 _EPOCHS = {"ms": 1e12, "us": 1e15, "ns": 1e18}  # 2001 in each unit; a stamp is between 0.3 and 5 times that
+_WINDOWS_TICKS = (1.26e17, 1.42e17), (6.31e17, 6.47e17)  # from 2000 to 2050, counted from 1601 and from the year 1
 _UNIX = (1e9, 4.2e9)  # seconds from 1970, or from LabVIEW's 1904, to these years
 _SERIAL_DAYS = (15_000, 3e6)  # from a spreadsheet's 1941, past MATLAB's date numbers, to Julian days
 _USUAL_SECONDS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 300, 600, 900, 1200, 1800, 3600])
@@ -128,6 +129,8 @@ def clock_at(table: Table, position: int, options: DataOptions) -> Clock:
             f"{', '.join(SECONDS)}, or row_interval to the seconds between rows.",
         )
     size, cure = np.nanmedian(ticks), "Set time_unit under [data] if that is wrong."
+    if any(low < size < high for low, high in _WINDOWS_TICKS):
+        return clock._replace(scale=1e-7, remark=f"{where} was read as ticks of 100 ns, as Windows counts. {cure}")
     for key, epoch in _EPOCHS.items():
         if 0.3 * epoch < size < 5 * epoch:
             return clock._replace(scale=SECONDS[key], remark=f"{where} was read as {key} since 1970. {cure}")

@@ -107,7 +107,7 @@ def find_heading(head: list[tuple[int, Row]], width: int, columns: Sequence[Colu
     scores = {i: sum(bool(matches(labels(rows[i][:2000]), name)) for name in names) for i in texts}
     first = next((i for i, row in enumerate(rows) if is_data(row) and len(row) >= width), 0)
     if any(scores.values()):
-        at = max(texts, key=scores.__getitem__)
+        at = max(texts, key=lambda i: (scores[i], len(labels(rows[i])) >= width))
     else:
         above = [
             i

@@ -6,10 +6,10 @@ import io
 import itertools
 import os
 import re
-import zlib
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,18 +19,21 @@ from plantguard_runtime.files import MEGABYTE, PathLike, read_bytes
 
 from .arrays import array_table, check_length, npz_variables, read_arrays
 from .clocks import seconds_per_unit as seconds_per_unit
-from .headers import matches
+from .header_rows import filled
+from .headers import matches, names_time
 from .mat_files import OBJECTS_CURE, mat_contents
 from .options import Column, DataOptions, Progress, silent
 from .shapes.frames import frame_columns, frame_sheet, is_frame
 from .shapes.recordings import is_recording, read_recording
+from .shapes.side_columns import with_side_columns
 from .shapes.tags import Series, find_layout, merged, read_tagged
 from .shapes.words import with_words_as_numbers
-from .sheets import HEAD, Sheet, text_sheet, workbook_sheet
+from .sheets import HEAD, Row, Sheet, is_data, is_value, spread, text_sheet, workbook_sheet
 from .sheets import SIZE_LIMIT as SIZE_LIMIT
 from .tables import Table, read_sheet
 
 _LARGE = 2 * MEGABYTE  # a workbook of this size takes about a second to open
+_ZIP = b"PK\x03\x04"
 _UNREAD = (b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"PAR1", b"TDSm", b"SQLite format")
 _SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".dat", ".lvm", ".jsonl", ".gz", ".xlsx", ".mat")
 
@@ -66,15 +69,45 @@ def sources_of(logs: Sequence[LogSource] | LogSource) -> list[LogSource]:
     return [file for log in several for file in _files_in(log)]
 
 
+def _lone_log(raw: bytes, source: str) -> IO[bytes] | None:
+    """The one file in a zip archive. None for a workbook or an npz file, which are archives too."""
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX") and not name.endswith("/")]
+    if not names or not all(name.lower().endswith(_SUFFIXES) for name in names):
+        return None
+    if len(names) > 1:
+        raise InputError(f"{source} is an archive of {len(names)} logs. Unpack it, and give the folder.")
+    return archive.open(names[0])
+
+
 def _unpacked(raw: bytes, source: str) -> bytes:
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(SIZE_LIMIT + 1)
-        except (OSError, EOFError, zlib.error) as error:
+    is_gzip = raw.startswith(b"\x1f\x8b")
+    try:
+        stream = gzip.GzipFile(fileobj=io.BytesIO(raw)) if is_gzip else raw.startswith(_ZIP) and _lone_log(raw, source)
+        raw = stream.read(SIZE_LIMIT + 1) if stream else raw
+    except InputError:
+        raise
+    except Exception as error:  # each way of compressing has errors of its own
+        if is_gzip:
             raise InputError(f"{source} is a damaged gzip file ({error}). Copy it again.") from None
-        if len(raw) > SIZE_LIMIT:
-            raise InputError(f"{source} unpacks to more than {SIZE_LIMIT // MEGABYTE} MB. Shorten it.")
+    if len(raw) > SIZE_LIMIT:
+        raise InputError(f"{source} unpacks to more than {SIZE_LIMIT // MEGABYTE} MB. Shorten it.")
     return raw
+
+
+def _with_head(sheet: Sheet) -> tuple[Sheet, list[Row]]:
+    head = list(itertools.islice(sheet.rows, HEAD))
+    return sheet._replace(rows=itertools.chain(head, sheet.rows)), [row for _, row in head]
+
+
+def _turned(head: list[Row]) -> list[Row] | None:
+    """A sheet with a row for each channel, and its name in front, as one with a column for each."""
+    rows = [row for row in head if filled(row)]
+    if not 1 < len(rows) < HEAD / 2 or filled(rows[0]) < 2 * len(rows) or not names_time(rows[0][0]):
+        return None
+    if not all(is_data(row[1:]) and not is_value(row[0]) for row in rows):
+        return None
+    return [list(cells) for cells in itertools.zip_longest(*rows, fillvalue="")]
 
 
 def _read_cells(
@@ -82,9 +115,12 @@ def _read_cells(
 ) -> Table:
     if options.words:
         sheet = with_words_as_numbers(sheet, options.words)
-    head = list(itertools.islice(sheet.rows, HEAD))
-    sheet = sheet._replace(rows=itertools.chain(head, sheet.rows))
-    if layout := find_layout([row for _, row in head], sheet.sample, columns):
+    sheet, head = _with_head(sheet)
+    if turned := _turned(head):
+        head, sheet = turned[:HEAD], Sheet(enumerate(turned, 1), [*spread(turned)], length=len(turned))
+    if not find_layout(head, sheet.sample, columns):
+        sheet, head = _with_head(with_side_columns(sheet, head, columns))
+    if layout := find_layout(head, sheet.sample, columns):
         return read_tagged(sheet, layout, source, columns, options, progress)
     return _without_spacing(read_sheet(sheet, source, columns, options, progress, clocks))
 
@@ -136,7 +172,7 @@ def read_table(
     raw = _unpacked(read_bytes(path, SIZE_LIMIT), source)
     if len(raw) > _LARGE:
         progress(f"Opening {source}")
-    zipped = raw.startswith(b"PK\x03\x04")
+    zipped = raw.startswith(_ZIP)
     if raw.startswith(_UNREAD) or (zipped and (b"xl/workbook.bin" in raw or b"opendocument" in raw[:100])):
         raise InputError(f"{source} is a kind of file that plantguard does not read. Save it as CSV, xlsx, MAT or npz.")
     if zipped and b"xl/workbook" not in raw:

@@ -13,6 +13,7 @@ from .cells import is_missing, is_number, is_switch, split_suffix
 from .decoding import LONGEST_LINE, decode, quoted
 from .isolated.workbooks import Page, read_pages
 from .options import DataOptions
+from .shapes.json_files import json_lines
 from .shapes.labview import labview_lines
 from .shapes.pairs import pair_lines
 from .shapes.reports import report_lines
@@ -25,7 +26,9 @@ _SAMPLE = 400  # rows that decide the delimiter and the decimal mark
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # What serial monitors put before each line: "10:00:00.000 -> ", "10:00:00.000 > " or "[2024-03-01 10:00:00.000] ".
 _MONITOR_TIME = r"(?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:[.,:]\d{1,9})?"
-_MONITOR_STAMP = re.compile(rf"({_MONITOR_TIME}) ?-?> ?|\[({_MONITOR_TIME})\] ?")
+# And what a system's journal does: "Mar 13 10:00:00 pi oven[312]: ".
+_JOURNAL = rf"((?:[A-Z][a-z][a-z] [ \d]\d )?{_MONITOR_TIME}(?:[+-]\d\d:?\d\d)?) [\w.-]{{1,64}} [\w.-]{{1,64}}\[\d+\]: "
+_MONITOR_STAMP = re.compile(rf"({_MONITOR_TIME}) ?-?> ?|\[({_MONITOR_TIME})\] ?|{_JOURNAL}")
 _COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")  # as a terminal's capture keeps them
 # A quoted word, a date with its time, or a word with the unit that follows it.
 _WORD = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d?[-/.]\d{2,4} \d\d?:\S+(?: [AP]M)?|\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
@@ -130,7 +133,7 @@ def _take_stamps(lines: list[str]) -> list[str]:
     stamps = [""] * len(lines)
     for i, found in enumerate(map(_MONITOR_STAMP.match, lines)):
         if found:
-            stamps[i], lines[i] = found[1] or found[2], lines[i][found.end() :]
+            stamps[i], lines[i] = found[1] or found[2] or found[3], lines[i][found.end() :]
     return stamps
 
 
@@ -142,6 +145,8 @@ def text_sheet(raw: bytes, source: str, options: DataOptions) -> Sheet:
     if max(raw.count(b"\n"), raw.count(b"\r")) > MOST_ROWS:
         raise InputError(f"{source} has more than {MOST_ROWS:,} rows. Shorten it, or log less often.")
     content, guessed = decode(raw, source, options.encoding)
+    if records := json_lines(content, source):
+        return _sheet(records, _cells)._replace(guessed=guessed)
     lines = (_COLOUR.sub("", content) if "\x1b" in content else content).split("\n")
     notes = _long_lines(lines, source)
     if labview := labview_lines(lines, source):

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
 
 import numpy as np
 from dateutil import parser
@@ -37,6 +38,31 @@ _DAYS = re.compile(r"(-?\d{1,5})(?: ?d(?:ays?)?,? ?\+?|\.)(?=\d\d?:\d\d:\d\d)") 
 _SPAN_PART = re.compile(r"(\d+(?:[.,]\d+)?) ?([^\W\d_]+)[ _]?")
 _SPAN = re.compile(rf"(?:(?i:t#)|P(?=\d+D|T))?(-?)T?((?:{_SPAN_PART.pattern})+)")  # 0.5s, 1m 10s, PT1M10S, T#2s
 _ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:Z|UTC|([+-])([01]\d):?([0-5]\d)?)$")
+_RESPELLINGS = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"^(?i:L?DT|DATE_AND_TIME|TOD)#", ""),  # a PLC's
+        (r" GMT([+-]\d{4})( \(.*\))?$", r"\1"),  # JavaScript's
+        (r"(?<=\d:\d\d:\d\d);(\d{3})$", r".\1"),  # Rockwell's
+        (r"^(\d{1,4}[-/.]\d\d?[-/.]\d{2,4} \d\d?)\.(\d\d)\.(\d\d)\b", r"\1:\2:\3"),  # Nordic
+        ("^(\\d{4})\u5e74(\\d\\d?)\u6708(\\d\\d?)\u65e5", r"\1/\2/\3"),  # Chinese and Japanese
+    )
+]
+_MONTH_NAMES = (
+    "jan january januar janv ene gen",
+    "feb february februar f\xe9vr fev",
+    "mar march m\xe4r m\xe4rz mrz mars mrt",
+    "apr april avr abr",
+    "may mai mei mag",
+    "jun june juni juin giu",
+    "jul july juli juil lug",
+    "aug august ao\xfbt ago",
+    "sep sept september set",
+    "oct october okt oktober ott out",
+    "nov november",
+    "dec december dez dezember d\xe9c dic",
+)
+_HEAD = 100  # cells, among which a column of stamps has one
 _LONGEST = 60  # characters: a day's and a month's name, nanoseconds and a zone
 _MOST_DATES = 40_000  # a century of days; past that the cells are noise, and dateutil would take minutes over it
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
@@ -45,6 +71,31 @@ EPOCH_SINCE_1970 = _EPOCH.timestamp()  # stamps with a date are counted from 200
 
 class AmbiguousDateError(InputError):
     """The stamps give other intervals with the day first than with the month first."""
+
+
+class DateStyle(NamedTuple):
+    """How to write a log's dates back, so that they are the ones that it shows."""
+
+    zone: float | None = None  # seconds ahead of UTC, if it says
+    form: str = "%Y-%m-%d"  # where the day and the month could not be told apart, they stay in the log's order
+
+    def text(self, since_1970: float) -> str | None:
+        try:
+            moment = datetime.fromtimestamp(round(since_1970, 3), timezone(timedelta(seconds=self.zone or 0)))
+        except (ValueError, OverflowError, OSError):
+            return None
+        time = (moment.time() if self.zone is None else moment.timetz()).isoformat("seconds")
+        return f"{moment.strftime(self.form)} {time}"
+
+
+class _Months(parser.parserinfo):
+    MONTHS = [tuple(names.split()) for names in _MONTH_NAMES]  # type: ignore[misc]  # noqa: RUF012
+
+
+def _respelt(text: str) -> str:
+    for pattern, replacement in _RESPELLINGS:
+        text = pattern.sub(replacement, text)
+    return text
 
 
 def unit_named(word: str) -> str | None:
@@ -77,10 +128,12 @@ def _span(text: str) -> float | None:
 
 
 def is_stamp(cell: str) -> bool:
-    text = tidy(cell)
+    text = _respelt(tidy(cell)) if 9 < len(cell) < 2 * _LONGEST else tidy(cell)
     if len(text) >= _LONGEST or text.count(",") > 2 or ";" in text:
         return False
-    if _CLOCK.search(text) or _DATE.fullmatch(text) or _COMPACT.fullmatch(text):
+    if clock := _CLOCK.search(text):
+        return "," not in text[clock.end() :]  # or it is several cells
+    if _DATE.fullmatch(text) or _COMPACT.fullmatch(text):
         return True
     return _span(text) is not None and split_suffix(text)[1] not in ("m", "M", "S", "H", "mS", "uS", "\xb5S")
 
@@ -90,11 +143,34 @@ def is_bare_pair(cell: str) -> bool:
     return bool(re.fullmatch(r"\d{1,6}:\d\d", tidy(cell)))
 
 
-def zone_of(cells: Iterable[str]) -> float | None:
-    """The seconds by which the first stamp that gives a zone is ahead of UTC."""
-    for found in filter(None, (_ZONE.search(tidy(cell)) for cell in cells)):
-        return float(f"{found[1] or '+'}1") * (int(found[2] or 0) * SECONDS["h"] + int(found[3] or 0) * SECONDS["min"])
-    return None
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(tidy(cell)))
+
+
+def is_time_of_day(cell: str) -> bool:
+    found = _CLOCK.fullmatch(tidy(cell))
+    return bool(found and found[3] and int(found[1]) < 24)
+
+
+def _short_dates(cells: Iterable[str]) -> tuple[list[re.Match[str]], bool, bool]:
+    """The dates such as 01/02/2024, and whether any proves that the day is first, or that the month is."""
+    dates = [found for cell in {cell[:12] for cell in cells} if (found := _SHORT_DATE.match(tidy(cell)))]
+    return dates, any(int(date[1]) > 12 for date in dates), any(int(date[2]) > 12 for date in dates)
+
+
+def order_in_doubt(cells: Iterable[str]) -> bool:
+    dates, day_first, month_first = _short_dates(cells)
+    return bool(dates) and day_first == month_first
+
+
+def style_of(cells: Sequence[str], time_format: str | None) -> DateStyle:
+    first = next((_respelt(tidy(cell)) for cell in cells[:_HEAD] if is_stamp(cell)), "")
+    zone = None
+    if found := _ZONE.search(first):
+        zone = float(f"{found[1] or '+'}1") * (int(found[2] or 0) * SECONDS["h"] + int(found[3] or 0) * SECONDS["min"])
+    if time_format is None and (date := _SHORT_DATE.match(first)) and order_in_doubt(cells):
+        return DateStyle(zone, "%m{0}%d{0}%Y".format(first[date.end(1)]))
+    return DateStyle(zone)
 
 
 def _since_epoch(moment: datetime) -> float:
@@ -136,6 +212,7 @@ def _seconds(text: str, day_first: bool, midnights: dict[str, float], minutes_fi
         if len(midnights) < _MOST_DATES:
             moment = parser.parse(
                 date,
+                _Months(),
                 default=datetime(2000, 1, 1),
                 dayfirst=day_first and not date[:4].isdigit(),
                 tzinfos=lambda _, offset: offset or 0,
@@ -164,8 +241,7 @@ def fits_format(cells: Sequence[str], time_format: str) -> bool:
 
 def _either_order(cells: Sequence[str], lines: Sequence[int], source: str) -> Array:
     """01/02/2024 needs no answer if another row settles it, or if both readings give the same intervals."""
-    dates = [found for cell in {cell[:12] for cell in cells} if (found := _SHORT_DATE.match(tidy(cell)))]
-    day_first, month_first = (any(int(date[field]) > 12 for date in dates) for field in (1, 2))
+    dates, day_first, month_first = _short_dates(cells)
     seconds = _read(cells, day_first, None)
     if day_first == month_first and len({date[0] for date in dates}) > 1:
         known = np.flatnonzero(np.isfinite(seconds))
@@ -182,6 +258,8 @@ def _either_order(cells: Sequence[str], lines: Sequence[int], source: str) -> Ar
 def parse_stamps(cells: Sequence[str], lines: Sequence[int], source: str, time_format: str | None) -> Array:
     """Seconds from an arbitrary origin, and NaN where a stamp cannot be read."""
     first = next((tidy(cell) for cell in cells if is_stamp(cell)), "")
+    if time_format is None and _respelt(first) != first:
+        cells, first = [_respelt(tidy(cell[: 2 * _LONGEST])) for cell in cells], _respelt(first)
     if time_format is None and _SHORT_DATE.match(first) and not _DAYS.match(first):
         return _either_order(cells, lines, source)
     seconds = _read(cells, False, time_format)

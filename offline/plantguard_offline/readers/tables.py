@@ -25,7 +25,7 @@ from .isolated.workbooks import UNSAVED_CURE
 from .options import Column, DataOptions, Progress, silent
 from .shapes.columns import Kind, column_kind
 from .sheets import HEAD, Row, Sheet, is_data, is_value
-from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps, zone_of
+from .stamps import AmbiguousDateError, is_bare_pair, is_stamp, parse_stamps, style_of
 
 _FORGIVEN = 0.002  # this share of damaged rows is skipped and reported; more is an error
 _BLOCK, _FEW = 500, 8  # rows converted at once. An odd row spoils its block, which is halved down to this few.
@@ -166,7 +166,10 @@ class _Reader:
         for k, column in stamps.items():
             table[:, k] += self._seconds(k, column, lines, np.isfinite(table[:, k]))
         self._drop_summaries(table, lines)
-        return self._table(table, np.array(lines), list(stamps))
+        whole = self._table(table, np.array(lines), list(stamps))
+        styles = (style_of(column, self._kinds[k].time_format) for k, column in stamps.items())
+        whole.style = next((style for style in styles if style != whole.style), whole.style)
+        return whole
 
     def _seconds(self, k: int, cells: list[str], lines: Sequence[int], whole: NDArray[np.bool_]) -> Array:
         try:
@@ -283,7 +286,6 @@ class _Reader:
             period=self._sheet.period or self._period,
             arrivals=parse_stamps(monitor, lines.tolist(), self._source, None) if monitor else None,
             unsure=[k for k in stamped if not self._kinds[k].time_format and all(map(is_bare_pair, self._picked[k]))],
-            zone=zone_of(cell for k in stamped for cell in self._picked[k][:1]),
             suffixed=[k for k, kind in enumerate(self._kinds) if kind.unit],
             unread={k: kind.unread for k, kind in enumerate(self._kinds) if kind.unread},
             lost=np.isnan(values) & spoilt[:, None] if spoilt.any() else None,

@@ -19,7 +19,7 @@ from ..readers.options import Progress, silent
 from ..readers.shapes.joined import joined, signals_of
 from ..readers.shapes.recordings import RECORDED_TIME, is_recording, open_recording
 from ..readers.shapes.repeated_hour import drop_repeated_hour
-from ..readers.stamps import EPOCH_SINCE_1970, SECONDS
+from ..readers.stamps import EPOCH_SINCE_1970, SECONDS, DateStyle
 from .data_section import stated_options
 from .held_values import Rows, at_readings, held, logged_on_change
 from .log_timing import agreed_times, evenly, mean_interval, overruled, runs_backwards, stated_interval
@@ -45,7 +45,7 @@ class Log:
     loads: Array = field(default_factory=lambda: np.zeros((0, 0)))  # read with the state; no columns if there are none
     start: float = 0.0  # what the log's own clock showed at `times` = 0, in seconds; 0 if it shows dates
     date: float | None = None  # seconds since 1970 at `times` = 0, if it shows dates. With no zone they count as UTC.
-    zone: float | None = None  # seconds by which those dates are ahead of UTC, if the log says
+    style: DateStyle = DateStyle()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if not self.loads.shape[1]:
@@ -251,7 +251,7 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
     if rows.times is not None and np.isfinite(rows.times).any():
         first = float(np.nanmin(rows.times))
         start, date = _zero(table, clock, first)
-        log = replace(log, times=rows.times - first, start=start, date=date, zone=table.zone)
+        log = replace(log, times=rows.times - first, start=start, date=date, style=table.style)
     is_late = plant.data.input_row == "after" and table.input_delay is None  # `collect` always writes the same row
     return with_inputs_a_row_earlier(log) if is_late else log
 

@@ -111,7 +111,7 @@ def joined(
     table = merged(series, time_label, True, source, names)
     if used := {table.label(k): series[table.label(k)] for k in range(1, len(table.chosen))}:
         _check_overlap(used, source)
-    table.zone = tables[0].zone
+    table.style = tables[0].style
     table.suffixed = [k for k in range(len(table.chosen)) if table.label(k) in suffixed]
     listing = ", ".join(split_unit(label)[0] for label in list(used)[:20])
     table.notes[:0] = [*notes, f"{source} each hold only some of the signals, and were joined by time: {listing}."]

@@ -12,7 +12,7 @@ from plantguard_runtime.errors import InputError
 from ..cells import is_missing, is_switch
 from ..chosen_columns import MOST_CELLS
 from ..decoding import LONGEST_LINE, quoted
-from ..isolated.workbook_cells import cell_text
+from .json_files import fields
 
 _STAMP = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T])?\d\d?:\d\d:\d\d(?:[.,]\d{1,9})?(?:Z|[+-]\d\d:?\d\d)?"
 _NAME = r"[^\W\d][\w.]{0,80}(?: \w[\w.]{0,20}){0,3}(?: ?[(\[][^)\]\t]{0,20}[)\]])?"
@@ -31,24 +31,13 @@ class Pairs(NamedTuple):
     notes: list[str]
 
 
-def _fields(record: dict[str, object], prefix: str = "") -> dict[str, str]:
-    fields: dict[str, str] = {}
-    for key, value in record.items():
-        name = " ".join((prefix + key).split())
-        if isinstance(value, dict):
-            fields |= _fields(value, f"{name}.")
-        elif name and not isinstance(value, list):
-            fields[name] = cell_text(value)
-    return fields
-
-
 def _pairs(line: str) -> dict[str, str]:
     """Empty unless the line is made of pairs and little else."""
     if len(line) > LONGEST_LINE or line.startswith("#"):
         return {}
     if line.startswith("{"):
         with contextlib.suppress(ValueError, RecursionError):
-            return _fields(json.loads(line))
+            return fields(json.loads(line))
     lead = _LEAD.match(line)
     parts = _PAIR.split(line[lead.end() :] if lead else line)
     if len(parts) == 1 or any(map(str.isdigit, "".join(parts[::3]))):

@@ -21,13 +21,17 @@ from ..chosen_columns import Table
 from ..decoding import LONGEST_LINE, decode
 from ..options import Column, DataOptions, Progress, silent
 from ..sheets import MOST_ROWS, SIZE_LIMIT, text_sheet
-from ..stamps import EPOCH_SINCE_1970
+from ..stamps import EPOCH_SINCE_1970, DateStyle
 from ..tables import read_sheet
 from .words import with_words_as_numbers
 
 RECORDED_TIME = "recorded time"  # the name of a recording's clock, among its channels
 _MAGIC = b"PGREC"
-_EXPORTED = re.compile(rf'"?(guard )*run\W+(guard )*k\W+(guard )*t\W.* command\W.*\W(guard )*{PLANT_TIME}\W')
+_OWN = r"\W+(?:guard )*"  # before the heading of a column that is no channel's
+_EXPORTED = re.compile(
+    rf'"?(?:guard )*run{_OWN}k{_OWN}t\W.* command\W.*{_OWN}flag{_OWN}emergency{_OWN}reason\W.*{_OWN}time of day\W'
+    rf".*{_OWN}standing\W.*{_OWN}{PLANT_TIME}{_OWN}skipped{_OWN}input delay{_OWN}coast"
+)
 
 
 class Recording(NamedTuple):
@@ -89,7 +93,7 @@ def _recorded(path: PathLike) -> Recording:
     header, values = _labels(runs[0]), np.column_stack([whole("time"), whole("x"), whole("u")])
     values[~np.isfinite(values)] = np.nan
     table = Table(Path(path).name, header, list(range(len(header))), values, np.arange(1, len(values) + 1), [0])
-    table.input_delay, table.zone = max(run.input_delay for run in runs), runs[0].zone
+    table.input_delay, table.style = max(run.input_delay for run in runs), DateStyle(runs[0].zone)
     return Recording(table, whole("command"), whole("flag"), whole("reason"), whole("clock"), runs[-1].coast)
 
 
@@ -115,7 +119,7 @@ def _exported(path: PathLike, progress: Progress) -> Recording:
     flags, reasons, dates, delays, coasts = (
         whole.values[:, own(name)] for name in ("flag", "reason", "time of day", "input delay", "coast")
     )
-    table = Table(source, header, list(range(len(header))), values, whole.lines, [0], zone=whole.zone)
+    table = Table(source, header, list(range(len(header))), values, whole.lines, [0], style=whole.style)
     table.input_delay = float(np.nan_to_num(delays).max())
     commands, coasts = whole.values[:, first_command:first_input], coasts[coasts >= 0]
     coast = int(coasts[-1]) if len(coasts) else None

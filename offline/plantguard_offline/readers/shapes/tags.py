@@ -25,16 +25,16 @@ from ..stamps import is_stamp
 from ..tables import Table, choose, read_sheet
 from .columns import switch_or_number
 from .repeated_hour import in_repeated_hour, repeated_hour_note
+from .side_columns import QUALITY, bad_quality
 
 _TAG = re.compile(
     r"_?(entity|tag|var(iable)?|sensor|channel|topic|field|signal|param(eter)?|point|key|metric|item|series|measurement"
     r"|node)?[_ ]?(id|name|index|path)?",
     re.IGNORECASE,
 )
-_VALUE = re.compile(r"_?(var|tag|raw|float|numeric)?[_ ]?(value|val)|state|reading|payload|wert|valeur|valor", re.I)
+_VALUE = re.compile(r"_?(var|tag|raw|float|int|numeric)?[_ ]?val(ue|eur|or)?|state|reading|payload|wert", re.I)
+_TYPED = re.compile(r"int|float", re.IGNORECASE)  # a column for each type, of which a row fills one
 _UNIT = re.compile(r"(eng(ineering)?)?[_ ]?units?(_of_measurement)?|uom", re.IGNORECASE)
-_QUALITY = re.compile(r"quality|status|validity", re.IGNORECASE)
-_BAD = re.compile(r"\s*(bad|uncertain|invalid|error|fail)", re.IGNORECASE)
 _UNTAGGED = "reading"  # the name for lines that have none, among lines that do
 _MOST_TAGS = 10_000  # a whole home or a plant's area; more are free text
 
@@ -87,7 +87,9 @@ def _headed(names: list[str], start: int, sample: list[Row]) -> Layout | None:
         return None
     tag, value = max(tags, key=variety), max(values, key=variety)
     time = max(times, key=lambda i: (2 * variety(i) > max(map(variety, times)), is_stamp(rows[0][i]), variety(i)))
-    unit, quality = named(_UNIT)[:1], named(_QUALITY)[:1]
+    unit, quality = named(_UNIT)[:1], named(QUALITY)[:1]
+    is_bad = bad_quality([row[i] for i in quality for row in rows])
+    typed = [i for i in values if _TYPED.match(bare[i]) and _TYPED.match(bare[value])]
     others = [i for i in range(len(names)) if i not in (value, *times) and is_number(rows[0][i]) and variety(i) > 1]
     if variety(tag) < 2 and others:
         return None  # an ordinary table, with the name of its one device in each row
@@ -95,10 +97,12 @@ def _headed(names: list[str], start: int, sample: list[Row]) -> Layout | None:
     def entry(row: Row) -> Entry | None:
         if len(row) <= max(time, tag, value) or any(row[len(names) :]) or row[tag] == names[tag]:
             return None
-        bad = quality and any(_BAD.match(row[i]) for i in quality if i < len(row))
-        return Entry(
-            row[time], row[tag].strip(), "" if bad else row[value], row[unit[0]] if unit and unit[0] < len(row) else ""
-        )
+        if row[tag].startswith("$RT_"):  # WinCC's notes to itself
+            return None
+        text = next((row[i] for i in typed if i < len(row) and not is_missing(row[i])), "") if typed else row[value]
+        bad = quality and any(is_bad(row[i]) for i in quality if i < len(row))
+        own_unit = row[unit[0]] if unit and unit[0] < len(row) else ""
+        return Entry(row[time], row[tag].strip(), "" if bad else text, own_unit)
 
     return Layout(start, names[time], entry)
 
@@ -188,6 +192,7 @@ def read_tagged(
         cell for entry in sample for cell in (entry.time, split_suffix(entry.value)[0])
     )
     numbers: dict[tuple[str, str], int] = {}
+    texts: dict[str, tuple[int, str]] = {}  # the first value of each tag that is no number
     tags, values, skipped = array("q"), array("d"), []
 
     def clock_row(line: int, row: Row) -> tuple[int, Row]:
@@ -205,7 +210,8 @@ def read_tagged(
                 'Set decimal = "," or decimal = "." under [data].'
             ) from None
         except ValueError:
-            values.append(math.nan)  # such as "I/O Timeout"
+            values.append(math.nan)
+            texts.setdefault(entry.tag, (line, text))
         tags.append(numbers.setdefault((entry.tag, unit or plain_unit(entry.unit)), len(numbers)))
         if len(numbers) > _MOST_TAGS:
             raise InputError(f"{source} has more than {_MOST_TAGS:,} tags. Export only those of the plant.")
@@ -222,8 +228,14 @@ def read_tagged(
     series = _series(numbers, np.array(tags), Series(clock.values[:, 0], np.array(values), clock.lines), source)
     table = merged(series, clock.label(0), bool(clock.stamped), source, columns)
     table.suffixed = list(range(len(table.chosen)))
-    table.unsure, table.zone = table.stamped if clock.unsure else [], clock.zone
+    table.unsure, table.style = table.stamped if clock.unsure else [], clock.style
     table.notes += [*sheet.notes, f"{source} has one row for each tag and time. Each tag was read as a column."]
+    for k in np.flatnonzero(np.isfinite(table.values).any(axis=0)).tolist():
+        if found := texts.get(name := split_unit(table.label(k))[0]):
+            table.notes.append(
+                f"{source}: values of {quoted(name)} that are no number count as empty, first line {found[0]}: "
+                f"{quoted(found[1])}."
+            )
     if skipped:
         table.notes.append(
             f"{source}: {len(skipped)} lines hold no tag's value and were skipped, first line {skipped[0]}."
