@@ -17,7 +17,7 @@ def as_vector(value: object, shape: tuple[int]) -> Array | None:
 
     A plain number stands for a vector of one.
     """
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape:
+    if type(value) is np.ndarray and value.shape == shape and value.dtype == _FLOAT:
         return value
     try:
         array = np.asarray(value)

@@ -38,6 +38,7 @@ class FilterEngine(ObservingEngine):
         self._calm, self._past = Calm(len(design.inputs)), self._z[design.layout.memory]
         self._last, self._before = self._u.copy(), self._u.copy()  # the last two inputs
         self._limits = Membership(*design.memory_limits)
+        self._wildest = tuple(design.inputs.unscaled(np.array([[-WILDEST], [WILDEST]])))
         self._failsafe = design.inputs.scaled(design.failsafe)
         self._is_switched = np.array([bool(motion.values) for motion in design.motions])
         self._smooths = design.calm and not self._actuators.switched
@@ -73,8 +74,7 @@ class FilterEngine(ObservingEngine):
         if self._actuators.switched:
             command = self._design.on_values(command)
         if (allowed := self._vetter.load(command)) is None:
-            inputs = self._design.inputs
-            self._u[:] = inputs.scaled(np.clip(command, *inputs.unscaled(np.array([[-WILDEST], [WILDEST]]))))
+            self._u[:] = self._design.inputs.scaled(np.minimum(np.maximum(command, self._wildest[0]), self._wildest[1]))
         if allowed is None or not self._actuators.limited:
             return allowed
         if not self._actuators.allow(self._u):

@@ -64,6 +64,13 @@ class Holder:
             self._equilibria.offset(self._layout, self._gain),
             load_offset(design, self._gain),
         )
+        # The wish is one product, with `[memory; place; 1; error]`.
+        on_error, on_loads = np.split(self.load_offset, [self._layout.states], axis=1)
+        self._law = np.hstack([self._gain, self.offset, on_error])
+        self._law[:, self._layout.load] += on_loads
+        self._terms = np.ones(self._law.shape[1])
+        ends = np.cumsum([self._layout.size, len(design.inputs), 1])
+        self._memory, self._goal, _, self._error = np.split(self._terms, ends)
         self._solver = solver(self._equilibria.normals, 0)
         self._cold = np.zeros(len(self._equilibria.lower), np.intc)
         self.start(np.zeros(len(design.states)), np.zeros(len(design.inputs)))
@@ -80,10 +87,12 @@ class Holder:
 
     def wish(self, memory: Array, retreat: float, error: list[float]) -> Array:
         """`retreat` is the share of the way to the operating point."""
-        place, load = self._place + retreat * (self.home - self._place), [*error, *memory[self._layout.load]]
-        return np.asarray(self._gain.dot(memory) + self.offset.dot([*place, 1.0]) + self.load_offset.dot(load))
+        self._memory[:], self._error[:] = memory, error
+        self._goal[:] = self._place + retreat * (self.home - self._place) if retreat else self._place
+        wish: Array = self._law.dot(self._terms)
+        return wish
 
     def give_way(self, wished: Array, granted: Array) -> None:
         """After a wish that was changed, move toward the nearest equilibrium that no disturbance can spoil."""
-        if np.abs(granted - wished).max() > CHANGED:
+        if max(map(abs, (granted - wished).tolist())) > CHANGED:
             self._place = self._place + GIVING * (self._safe_place - self._place)

@@ -1,5 +1,6 @@
 """Find the good input nearest a wanted one. DAQP proposes and arithmetic decides."""
 
+import math
 import operator
 from enum import Enum
 from typing import Any
@@ -65,7 +66,7 @@ class Planner:
     def holds(self) -> bool:
         """The check. The caller keeps the input within its own bounds."""
         np.less_equal(np.abs(self._matrix.dot(self._point, self._values), self._excess), self._rows.radii, self._passes)
-        return 0 not in self._bytes and bool(self.next_plan.dot(self.next_plan) <= PLAN_RADIUS**2)
+        return 0 not in self._bytes and math.hypot(*self.next_plan.tolist()) <= PLAN_RADIUS
 
     def _clip(self) -> None:
         np.minimum(np.maximum(self.input, self.lower, out=self.input), self.upper, out=self.input)
