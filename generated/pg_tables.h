@@ -9,7 +9,6 @@
 #define INPUTS_AT 2
 #define ERRORS_AT 2
 #define LOADS_AT 2
-#define FILTER 0
 #define MOST_SKIPPED 10
 #define ROUNDING 1e-09
 #define MARGIN 1e-07
@@ -22,10 +21,6 @@
 #define GROSS 10.0
 #define SETTLING 0
 #define WARM_UP 0
-#define LEVELS 41
-#define DOMAIN_ROWS 6
-#define NOT_FOLLOWED 0.02
-#define FAR 4.0
 static const double KNOT[1][2] = {
     {0.0, 0.0},
 };
@@ -124,6 +119,11 @@ static const double BALANCE[3][3] = {
 static const double START_GAIN[1][1] = {
     {0.0},
 };
+#define FILTER 0
+#define LEVELS 41
+#define DOMAIN_ROWS 6
+#define NOT_FOLLOWED 0.02
+#define FAR 4.0
 static const double DOMAIN_H[6][2] = {
     {-0.8944271909999159, -0.4472135954999579},
     {0.8944271909999159, 0.4472135954999579},

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..sets.family import build_sets, room, share
+from ..sets.family import build_sets, estimated_share, share
 from ..sets.growth import Family, Progress
 from ..sets.problem import Problem
 from .candidate import Candidate
@@ -46,12 +46,8 @@ class Attempt:
 
     def _usable_share(self) -> float:
         problem = self.problem
-        if self.policy == "filter":
-            # The reading also stays a whole bound short of each limit, which a controller feels more than the rest.
-            estimate = room(problem) * max(1 - float(problem.model.bound.mean()), 0.0) ** 2
-            # A model set that is too wide for the limits may still serve a part of them.
-            if estimate > 0 or not problem.model.generators.any():
-                return estimate
+        if (estimate := estimated_share(problem)) is not None:
+            return estimate
         if self.family is None:
             return 0.0
         if problem.domain is not None or problem.levels is not None:

@@ -1,23 +1,20 @@
 """The constants of the filter's C, each from the Python that it copies."""
 
 from types import ModuleType
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..core.design import Design, ErrorSums, Plans
 from ..core.filter import alarm, best_effort, calm, engine, holding, load, observing, rows, waivers
+from .literals import Constants, declared
 from .planner_tables import planner_constants
 
-_Constants = dict[str, float | NDArray[Any]]
 
-
-def _named(module: ModuleType, names: str) -> _Constants:
+def _named(module: ModuleType, names: str) -> Constants:
     return {name: getattr(module, name) for name in names.split()}
 
 
-def _alarm(design: Design) -> _Constants:
+def _alarm(design: Design) -> Constants:
     sums = design.sums or ErrorSums(np.zeros((1, 1)), np.zeros((1, len(design.states))), np.zeros((0, 1)), np.zeros(0))
     return _named(alarm, "OVER SWAMPED LONG_PATIENCE SHORT_PATIENCE") | {
         **dict(zip(("LEAST_PATIENCE", "CONVINCING"), alarm.patience(design), strict=True)),
@@ -29,7 +26,7 @@ def _alarm(design: Design) -> _Constants:
     }
 
 
-def _actuators(design: Design, plans: Plans) -> _Constants:
+def _actuators(design: Design, plans: Plans) -> Constants:
     motions, m = design.motions, len(design.inputs)
     values = np.zeros((2, m, max(1, *(len(motion.values) for motion in motions))))
     for i, (motion, actuator) in enumerate(zip(motions, design.actuators, strict=False)):
@@ -50,7 +47,7 @@ def _actuators(design: Design, plans: Plans) -> _Constants:
     }
 
 
-def _past_the_model(design: Design, plans: Plans) -> _Constants:
+def _past_the_model(design: Design, plans: Plans) -> Constants:
     ahead, states = best_effort.forecast(design, plans), design.states
     stated = np.append(states.scaled(states.upper), -states.scaled(states.lower))
     return {
@@ -76,7 +73,7 @@ def _past_the_model(design: Design, plans: Plans) -> _Constants:
     }
 
 
-def filter_constants(design: Design, plans: Plans) -> _Constants:
+def _constants(design: Design, plans: Plans) -> Constants:
     places, holder, (H, h) = holding.equilibria(design, plans), holding.Holder(design, plans), design.memory_limits
     cuts = np.arange(2 * len(design.states), len(design.limits.h))
     ends, bounds = np.delete(H, cuts, axis=0), np.delete(h, cuts)[:, None]
@@ -90,6 +87,7 @@ def filter_constants(design: Design, plans: Plans) -> _Constants:
         **_named(observing, "GRACE NEARLY"),
         **_named(holding, "CHANGED GIVING"),
         **_named(calm, "SWING SAME LEANING SHORT PULL AVERAGING"),
+        "FILTER": 1,
         "CALM": int(design.calm),
         "BRIDGE": design.bridge,
         "STATE_CUTS": len(cuts),
@@ -104,3 +102,7 @@ def filter_constants(design: Design, plans: Plans) -> _Constants:
         "HOLD_GAIN": plans.hold_gain,
         "HOLD_OFFSET": np.hstack([holder.offset, holder.load_offset]),
     }
+
+
+def filter_tables(design: Design) -> list[str]:
+    return declared(_constants(design, design.filter_plans))

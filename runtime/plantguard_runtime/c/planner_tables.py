@@ -16,13 +16,6 @@ _FLOAT_ROUNDING = 2.0**-24  # the most that rounding to a float changes a number
 _TINY = 2.0**-60  # less counts as zero, so that no product is subnormal: some processors are slow with those
 
 
-def float_literal(values: NDArray[np.float32]) -> str:
-    """A C initialiser that reads back exactly."""
-    if values.ndim:
-        return "{" + ", ".join(map(float_literal, values)) + "}"
-    return f"{values!s}f"
-
-
 def _in_blocks(values: NDArray[Any], filler: float = 0) -> NDArray[Any]:
     padding = np.full((-len(values) % _LANES, *values.shape[1:]), filler, values.dtype)
     return np.concatenate([values, padding]).reshape(-1, _LANES, *values.shape[1:])

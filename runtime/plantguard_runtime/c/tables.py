@@ -1,24 +1,20 @@
 """A design as C constants. No text of the user's reaches the source: only numbers and a checksum."""
 
-import math
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from ..core import detector, health, memory, tolerances
-from ..core.design import Array, Channels, Design, Filter, Park
+from ..core.design import Array, Channels, Design
 from ..core.engine import COAST
 from ..core.filter.crossing import NO_ANSWER
-from ..core.park import engine as parking
-from ..core.park.emergency import whitened_cost
 from ..core.vectors import plausible, readable, readable_loads, rounded_limits
 from ..design_file import checksum
 from .copies import numbered, own_names
-from .filter_tables import filter_constants
-from .planner_tables import float_literal
+from .filter_tables import filter_tables
+from .literals import Constants, declared
+from .literals import literal as literal
+from .park_tables import park_tables
 
 TEMPLATES = Path(__file__).parent
 _SEARCH = ("wide.c", "active_set.c", "check.c", "planner.c")
@@ -31,16 +27,7 @@ KERNEL_PARTS = {
 _INCLUDE = '#include "pg_tables.h"'
 _WARNING = "/* The design's numbers, for pg.c alone. Do not edit: the verification holds only for these. */\n"
 
-_Constants = dict[str, float | NDArray[Any]]
-
-
-def literal(values: ArrayLike) -> str:
-    """A C initialiser that reads back exactly."""
-    array = np.asarray(values, np.float64)
-    if array.ndim:
-        return "{" + ", ".join(map(literal, array)) + "}"
-    value = float(array)
-    return repr(value) if math.isfinite(value) else "NAN" if math.isnan(value) else f"{'-' * (value < 0)}INFINITY"
+_OWN_TABLES = {"park": park_tables, "filter": filter_tables}
 
 
 def template(name: str, **fields: object) -> str:
@@ -48,17 +35,6 @@ def template(name: str, **fields: object) -> str:
     for field, value in fields.items():
         text = text.replace(f"@{field}@", str(value))
     return text
-
-
-def _table(name: str, values: NDArray[Any]) -> str:
-    if not len(values):  # C has no empty arrays
-        values = np.zeros((1, *values.shape[1:]), values.dtype)
-    kinds = {"float64": ("double", literal), "float32": ("float", float_literal)}
-    kind, spell = kinds.get(values.dtype.name, ("short", str))
-    per_line = 1 if values.ndim > 1 else 24 if kind == "short" else 4
-    lines = (", ".join(map(spell, values[i : i + per_line])) for i in range(0, len(values), per_line))
-    shape = "".join(f"[{size}]" for size in values.shape)
-    return f"static const {kind} {name}{shape} = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"
 
 
 def _knots(channels: Channels) -> list[Array]:
@@ -71,18 +47,7 @@ def _channel_table(channels: Channels, lower: Array, upper: Array, first_knot: i
     return np.column_stack([lower, upper, channels.origin, channels.scale, starts, counts])
 
 
-def _level_entries(design: Design) -> Iterable[str]:
-    row = step = gain = 0
-    for level in design.levels:
-        vectors = ", ".join(map(literal, (level.input_lower, level.input_upper, level.offset)))
-        yield f"{{{row}, {len(level.h)}, {step}, {gain}, {len(level.gains)}, {vectors}}}"
-        row, step, gain = row + len(level.h), step + len(level.f), gain + len(level.gains)
-    inputs = design.inputs
-    vectors = ", ".join(map(literal, (inputs.scaled(inputs.lower), inputs.scaled(inputs.upper), np.zeros(len(inputs)))))
-    yield f"{{0, 0, 0, 0, 0, {vectors}}}"
-
-
-def _common(design: Design) -> _Constants:
+def _common(design: Design) -> Constants:
     model, inputs, cuts = design.model, design.inputs, design.input_cuts
     layout, knots = design.layout, np.vstack(_knots(inputs) + _knots(design.states))
     state_knots = sum(map(len, _knots(inputs)))
@@ -98,7 +63,6 @@ def _common(design: Design) -> _Constants:
         "INPUTS_AT": layout.past_inputs.start,
         "ERRORS_AT": layout.past_errors.start,
         "LOADS_AT": layout.all_loads.start,
-        "FILTER": int(isinstance(design.rules, Filter)),
         "MOST_SKIPPED": detector.MOST_SKIPPED,
         **{name: getattr(tolerances, name) for name in ("ROUNDING", "MARGIN", "SLACK", "ABSURD", "PAST_ERRORS")},
         "LOAD": _channel_table(design.loads, *readable_loads(design)),
@@ -129,41 +93,11 @@ def _common(design: Design) -> _Constants:
     }
 
 
-def _park(design: Design) -> _Constants:
-    model, levels, cost, (H, h) = design.guarded_model, design.levels, whitened_cost(design), design.scaled_domain
-    return {
-        "LEVELS": len(levels),
-        "DOMAIN_ROWS": len(h),
-        "NOT_FOLLOWED": parking.NOT_FOLLOWED,
-        "FAR": tolerances.FAR,
-        "DOMAIN_H": H,
-        "DOMAIN_BOUND": h - model.push(H) - tolerances.MARGIN,
-        "IDEAL": cost.ideal,
-        "COLOUR": cost.colour,
-        "COLOURED_B": (model.B @ cost.colour).T,
-        "COLOURED_CUT": design.input_cuts.H @ cost.colour,
-        "ROW_H": np.concatenate([level.H for level in levels]),
-        "ROW_BOUND": np.concatenate([level.h for level in levels]),
-        "STEP_BOUND": np.concatenate([level.f for level in levels]),
-        "GAIN": np.concatenate([level.gains for level in levels]),
-    }
-
-
-def _declared(constants: _Constants) -> list[str]:
-    lines = [f"#define {name} {value!r}" for name, value in constants.items() if not isinstance(value, np.ndarray)]
-    return lines + [_table(name, value) for name, value in constants.items() if isinstance(value, np.ndarray)]
-
-
 def _tables(design: Design, whole: Design) -> str:
     """Of one part of the whole."""
     gains = np.pad(design.start_gains, ((0, whole.warm_up - design.warm_up), (0, 1)))  # C has no empty rows
-    start: _Constants = {"SETTLING": whole.settling, "WARM_UP": whole.warm_up, "START_GAIN": gains}
-    rules, common = design.rules, _common(design) | start
-    lines = _declared(common | (_park(design) if isinstance(rules, Park) else filter_constants(design, rules.plans)))
-    if isinstance(rules, Park):
-        entries = (f"    {entry}," for entry in _level_entries(design))
-        lines += [template("level.h"), "static const level_table LEVEL[LEVELS + 1] = {", *entries, "};"]
-    return "\n".join(lines) + "\n"
+    start: Constants = {"SETTLING": whole.settling, "WARM_UP": whole.warm_up, "START_GAIN": gains}
+    return "\n".join([*declared(_common(design) | start), *_OWN_TABLES[design.policy](design), ""])
 
 
 def _union(design: Design, kernel: str) -> tuple[str, str]:
@@ -179,7 +113,7 @@ def _union(design: Design, kernel: str) -> tuple[str, str]:
         KERNELS=", ".join(f"&CALLS{suffix}" for suffix in suffixes),
         MODELS=", ".join(f"MODEL{suffix}" for suffix in suffixes),
     )
-    shared: _Constants = {
+    shared: Constants = {
         "ALONG": design.along,
         "ALONG_IN_Z": atlas.entry,
         "NO_ANSWER": NO_ANSWER,
@@ -188,12 +122,12 @@ def _union(design: Design, kernel: str) -> tuple[str, str]:
         "INPUT_BAND": np.array([region.band for region in design.regions])[:, :, -m:],
     }
     tables = [numbered(text, names, j) for j, text in enumerate(tables)]
-    return "".join([template("regions.h"), *copies, union]), "\n".join([*tables, *_declared(shared), ""])
+    return "".join([template("regions.h"), *copies, union]), "\n".join([*tables, *declared(shared), ""])
 
 
 def plan_size(design: Design) -> int:
     """Park keeps no plan, but C has no empty arrays."""
-    return len(design.step_rows.shift) if isinstance(design.rules, Filter) else 1
+    return max(design.rules.plan_size, 1)
 
 
 def kernel_sources(design: Design) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.design import MODEL_KINDS, ON_FAULT, PROTECT, Design, Filter, Park, Ranges
+from ..core.design import MODEL_KINDS, ON_FAULT, PROTECT, Design, Ranges
 from ..core.parts import NO_CHANNELS, Actuator, Channels, ErrorSums, Evidence, ModelSet
 from ..core.shape.curves import MOST_KNOTS, Curve
 from ..core.shape.layout import History, Layout
@@ -99,13 +99,13 @@ def _facts(arrays: Arrays, settings: dict[str, Any], layout: Layout, inputs: Cha
     if "band_lower" in arrays:
         ends = (take(arrays, f"band_{end}", layout.states + layout.loads + layout.inputs) for end in Band._fields)
         band = facts["band"] = Band(*ends)
-        require((band.lower < band.upper).all() and settings["policy"] == Filter.policy, "the band is malformed")
+        require((band.lower < band.upper).all(), "the band is malformed")
     return facts | {"sums": _sums(arrays, layout.states) if "sums_step" in arrays else None}
 
 
 def assemble(arrays: Arrays, version: int) -> Design:
     text = json.loads(arrays["text"].tobytes())
-    settings: dict[str, Any] = text["settings"] if version > 1 else SETTINGS | {"policy": Park.policy}
+    settings: dict[str, Any] = text["settings"] if version > 1 else SETTINGS
     states, inputs = _channels(arrays, text, "state"), _channels(arrays, text, "input")
     loads = _channels(arrays, text, "load") if version > 2 else NO_CHANNELS
     layout = _layout(settings, len(states), len(inputs), len(loads))
@@ -157,7 +157,7 @@ def assemble(arrays: Arrays, version: int) -> Design:
         require(settings[key] is None or is_number(settings[key], 0, LARGEST), f"{key} is malformed")
     require(((inputs.lower <= design.failsafe) & (design.failsafe <= inputs.upper)).all(), "failsafe breaks a limit")
     require(np.allclose(loads.scaled(loads.upper), 1, rtol=0, atol=1e-10), "a load is not measured from its middle")
-    require(not loads.curves and (design.plans or not states.curves + inputs.curves), "a curve is out of place")
+    require(not loads.curves, "a load has a curve")
     for (H, _), channels in (design.state_cuts, states), (design.input_cuts, inputs):
         require(not any(curve and H[:, i].any() for i, curve in enumerate(channels.curves)), "a cut involves a curve")
     parts = model.generators, model.disturbance, model.normals, design.scaled_domain.h

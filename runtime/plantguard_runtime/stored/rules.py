@@ -83,5 +83,8 @@ def rules_of(arrays: Arrays, settings: dict[str, Any], layout: Layout, facts: di
         require(arrays["domain_h"].size == 2 * layout.states + arrays["state_cuts_h"].size, "the domain is malformed")
         return Filter(_plans(arrays, layout), settings["park_after"])
     plain = set(facts.get("protect", ())) <= {"both"} and set(facts.get("actuators", ())) <= {Actuator()}
-    require(settings["policy"] == Park.policy and plain and not facts.get("bridge"), "the policy is malformed")
+    straight = not facts.get("band") and not any("_curve_" in name for name in arrays)
+    require(
+        settings["policy"] == Park.policy and plain and straight and not facts.get("bridge"), "the policy is malformed"
+    )
     return _park(arrays, layout)

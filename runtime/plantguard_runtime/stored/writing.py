@@ -18,6 +18,7 @@ SETTINGS: dict[str, Any] = {
     "on_fault": "report",
     "park_after": None,
     "history": (1, 1),
+    "policy": Park.policy,
 }
 # The same for version 3, whose files also leave out the placeholders for park's arrays in a filter design.
 FACTS = {"load_valid": (), "protect": (), "bridge": 0, "actuators": (), "calm": False}
@@ -43,9 +44,11 @@ def _version(design: Design) -> int:
         or any(design.states.curves + design.inputs.curves)
     ):
         return 3
-    if any(getattr(design, key) != default for key, default in SETTINGS.items()):
-        return 2
-    return 1 if isinstance(design.rules, Park) and design.own_disturbance is None else 2
+    return 1 if _settings(design) == SETTINGS and design.own_disturbance is None else 2
+
+
+def _settings(design: Design) -> dict[str, Any]:
+    return {key: getattr(design, key) for key in SETTINGS} | {"margin": float(design.margin)}
 
 
 def _flat_rules(rules: Park | Filter, version: int) -> dict[str, Any]:
@@ -72,8 +75,7 @@ def flatten(design: Design) -> dict[str, Any]:
     if design.own_disturbance is not None:
         numbers["own_disturbance"] = design.own_disturbance
     if version > 1:
-        text["settings"] = {key: getattr(design, key) for key in SETTINGS}
-        text["settings"] |= {"margin": float(design.margin), "policy": design.policy}
+        text["settings"] = _settings(design)
     if version > 2:
         text["settings"] |= {key: getattr(design, key) for key in (*FACTS, "model_kind")}
         text["settings"] |= {"errors": design.layout.errors, "load_lags": design.layout.load_lags}
