@@ -1,8 +1,10 @@
 """The filter's C: a changed step beside DAQP's solve alone, and its instructions on an emulated Cortex-M4.
 
+A calm design solves twice while its controller leans on a limit, and DAQP is timed on the first of those alone.
 The quadrotor is read from ../shared, and left out where that is absent.
 """
 
+import dataclasses
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,7 +29,7 @@ def beside_daqp(design: Design) -> None:
         times = filter_race.race(design, field, pattern, SAMPLES)
         ours, theirs = (np.percentile(times["changed", name], [50, 99]) for name in field)
         print(
-            f"{design.name}, {len(design.states)} states, {pattern}: "
+            f"{design.name}, {len(design.states)} states, {'calm' if design.calm else 'not calm'}, {pattern}: "
             f"{ours[0]:.2f} / {ours[1]:.1f} us against DAQP's {theirs[0]:.2f} / {theirs[1]:.1f}, as median / p99"
         )
         judged("  DAQP's median over ours", theirs[0] / ours[0], least=2)
@@ -46,5 +48,7 @@ if __name__ == "__main__":
     subjects = plants()
     for name in "lagging motor", "quadrotor":
         if name in subjects:
-            beside_daqp(designed(subjects[name], name))
+            design = designed(subjects[name], name)
+            for calm in False, True:
+                beside_daqp(dataclasses.replace(design, calm=calm))
     on_a_cortex_m4(design_plant(EXAMPLE / "filter.toml"))

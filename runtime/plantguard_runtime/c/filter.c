@@ -133,6 +133,7 @@ static void smooth(pg_guard *guard, const span *bounds, double *point)
     pg_filter *filter = &guard->filter;
     const double *nearest = point + NM, *last = filter->last;
     double wanted[NU], reachable[NU], trial[WIDTH], *steady = filter->steady;
+    pg_binding binding;
     int held, swung = 0, cut = 0;
     for (int k = 0; k < NU; k++) {
         const double move = last[k] - filter->before[k], next = nearest[k] - last[k];
@@ -160,7 +161,8 @@ static void smooth(pg_guard *guard, const span *bounds, double *point)
     }
     filter->leaning = LEANING;
     clip_input(trial + NM, bounds);
-    if (search(trial, bounds, 1, &guard->plan.binding) != NO_PLAN) copy(point, trial, WIDTH);
+    binding = guard->plan.binding; /* the nearest input's rows are the better start for the next sample */
+    if (search(trial, bounds, 1, &binding) != NO_PLAN) copy(point, trial, WIDTH);
 }
 
 /* The planner has found another input than the wish. */
