@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Array, Channels, Design
 from plantguard_runtime.errors import InputError
 
-from .models.behaviour import figure, in_words, is_stable, step_responses
+from .audit.words import amount, span
+from .models.behaviour import figure, in_words, is_stable, responses_of
 from .readers.headers import same_unit
 from .summary import summarise
 
 _SAME = 0.05  # of a figure: two fits to one plant differ by about this
 _POINTS = 101  # along each state: they give the covered range to a percent
+_SHARES = (0.15, 0.5, 0.85)  # of a range: where models that change across it are compared
+_NUDGE = 1e-3  # of a half-range, over which a curve's slope is taken
 _RISEN = 0.63  # of a step response, as after one time constant
 
 
@@ -27,15 +30,48 @@ def _covered_ranges(design: Design) -> list[list[float] | None]:
     return ranges
 
 
-def _facts(design: Design) -> dict[str, Any]:
-    summary, responses = summarise(design), step_responses(design)
+def _slopes(channels: Channels, at: Array) -> Array:
+    """The user's units in one scaled unit, about these values."""
+    middle = channels.scaled(at)
+    return (channels.unscaled(middle + _NUDGE) - channels.unscaled(middle - _NUDGE)) / (2 * _NUDGE)
+
+
+def _near(design: Design, x: Array) -> dict[str, Any]:
+    """The model and its bound about a reading, in the user's units."""
+    local, slopes = design.near(x), _slopes(design.states, x[: len(design.states)])
+    responses = responses_of(local.model.centre, local.layout)
     risen: Array = (np.abs(responses) >= _RISEN * np.abs(responses[-1])).argmax(axis=0) * design.sample_time
+    gains = responses[-1] * slopes[:, None] / _slopes(design.inputs, design.resting_input(x))
+    return {
+        "model": in_words(local),
+        "gains": gains.tolist() if is_stable(local) else None,
+        "rise_times": risen.tolist() if is_stable(local) else None,
+        "bounds": (local.model.bound * slopes).tolist(),
+    }
+
+
+def _places(old: Design, new: Design) -> dict[str, Array]:
+    """The states at which to compare, by words for them. A straight model is the same everywhere."""
+    curved = [design for design in (new, old) if design.regions or design.states.curves or design.inputs.curves]
+    if not curved:
+        return {"": old.states.operating}
+    i = next((design.along for design in curved if design.regions and design.along < len(old.states)), 0)
+    lower, upper = max(old.states.lower[i], new.states.lower[i]), min(old.states.upper[i], new.states.upper[i])
+    places = {}
+    for share in _SHARES:
+        x = old.states.operating.copy()
+        x[i] = lower + share * (upper - lower)
+        places[f"With {old.states.names[i]} at {amount(old.states, i, x[i])}: "] = x
+    return places
+
+
+def _facts(design: Design, places: dict[str, Array]) -> dict[str, Any]:
+    summary = summarise(design)
     return {
         **{key: summary[key] for key in ("policy", "sample_time", "margin", "reserve", "coverage", "caveats")},
-        "model": in_words(design),
-        "gains": responses[-1].tolist() if is_stable(design) else None,
-        "rise_times": risen.tolist() if is_stable(design) else None,
-        "bounds": (design.model.bound * design.states.scale).tolist(),
+        **_near(design, design.states.operating),
+        "regions": len(design.parts),
+        "across": [{"state": x.tolist(), **_near(design, x)} for x in places.values()],
         "covered": _covered_ranges(design),
     }
 
@@ -46,27 +82,23 @@ def _change(what: str, old: float, new: float, unit: str = "") -> list[str]:
     return [f"{what} went from {figure(old)} to {figure(new)} {unit}".rstrip() + "."]
 
 
-def _model_changes(design: Design, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def _model_changes(design: Design, old: dict[str, Any], new: dict[str, Any], period: float) -> list[str]:
     if old["gains"] is None or new["gains"] is None:
         return [] if old["model"][0] == new["model"][0] else [f"Before: {old['model'][0]}", f"Now: {new['model'][0]}"]
     states, inputs, lines = design.states, design.inputs, []
-    sizes = np.maximum(np.abs(old["gains"]), np.abs(new["gains"])) * inputs.scale / states.scale[:, None]
+    sizes = np.maximum(np.abs(old["gains"]), np.abs(new["gains"])) * span(inputs) / span(states)[:, None]
     for i, j in np.argwhere(sizes > _SAME * sizes.max()):
         pair = f"{inputs.names[j]} on {states.names[i]}"
         lines += _change(f"The gain of {pair}", old["gains"][i][j], new["gains"][i][j])
         before, now = old["rise_times"][i][j], new["rise_times"][i][j]
-        if abs(now - before) > max(old["sample_time"], new["sample_time"]):
+        if abs(now - before) > period:
             lines += _change(f"The response time of {pair}", before, now, "s")
     return lines
 
 
-def _bound_changes(design: Design, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    lines = _change("The period", old["sample_time"], new["sample_time"], "s")
-    lines += _change("The margin", old["margin"], new["margin"])
-    for what, key, channels in ("bound", "bounds", design.states), ("reserve", "reserve", design.inputs):
-        for name, unit, before, now in zip(channels.names, channels.units, old[key], new[key], strict=True):
-            lines += _change(f"The {what} on {name}", before, now, unit)
-    return lines
+def _each_change(what: str, channels: Channels, old: list[float], new: list[float]) -> list[str]:
+    rows = zip(channels.names, channels.units, old, new, strict=True)
+    return [line for name, unit, before, now in rows for line in _change(f"The {what} on {name}", before, now, unit)]
 
 
 def _range_changes(design: Design, old: dict[str, Any], new: dict[str, Any]) -> list[str]:
@@ -89,16 +121,19 @@ def compare_designs(old: Design, new: Design) -> tuple[dict[str, Any], str]:
                 f"The designs are of different plants: one has the {kind} {', '.join(one.labels)}, and the other "
                 f"{', '.join(other.labels)}."
             )
-    before, now = _facts(old), _facts(new)
+    places = _places(old, new)
+    before, now, period = _facts(old, places), _facts(new, places), max(old.sample_time, new.sample_time)
+    model = _change("The number of regions", before["regions"], now["regions"])
+    bound = _change("The period", old.sample_time, new.sample_time, "s") + _change("The margin", old.margin, new.margin)
+    for where, one, other in zip(places, before["across"], now["across"], strict=True):
+        model += [where + line for line in _model_changes(new, one, other, period)]
+        bound += [where + line for line in _each_change("bound", new.states, one["bounds"], other["bounds"])]
+    bound += _each_change("reserve", new.inputs, before["reserve"], now["reserve"])
     others = [f"New caveat: {caveat}" for caveat in new.caveats if caveat not in old.caveats]
     others += [f"No longer: {caveat}" for caveat in old.caveats if caveat not in new.caveats]
     if old.policy != new.policy:
         others.insert(0, f"The policy went from {old.policy} to {new.policy}.")
-    changes = {
-        "model": _model_changes(new, before, now),
-        "bound": _bound_changes(new, before, now),
-        "covered range": _range_changes(new, before, now),
-    }
+    changes = {"model": model, "bound": bound, "covered range": _range_changes(new, before, now)}
     lines = []
     for heading, found in changes.items():
         lines += (

@@ -267,7 +267,7 @@ RAMPS = np.cumsum([5, 5, 5, 1.1, 0.3, -5, -5, -5, -0.4] * 4).round(1)
 @pytest.mark.parametrize(
     ("inputs", "flags", "actuator", "comment"),
     [
-        (np.repeat([0, 1] * 4, [1, 3, 5, 9, 4, 3, 7, 1]), [], ((0, 1), 30, None), "# reserve"),
+        (np.repeat([0, 1] * 4, [1, 3, 5, 9, 4, 3, 7, 1]), [], ((0, 1), 20, None), "one row less than its"),
         (np.repeat([0, 1] * 4, np.arange(20, 28)), [], ((0, 1), 0, None), "# dwell = 210"),
         (np.repeat([0, 50, 100] * 4, 12), ["--limits", "heater=0:100"], ((0, 50, 100), 120, None), "# reserve"),
         (np.repeat([0, 70] * 6, 3), ["--limits", "heater=0:100"], ((), 0, None), "# values = [0.0, 70.0]"),

@@ -3,7 +3,7 @@
 The guard's bound holds a reserve for loads, so it cannot tell this. The design records what its logs showed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,21 +25,42 @@ class Drift(NamedTuple):
     ratios: Array  # of that mean to its limit
 
 
+def _usual_errors(design: Design) -> list[dict[str, Any]]:
+    """One for each of the design's parts, or none."""
+    usual = design.origin.get("usual_errors")
+    each = usual if isinstance(usual, list) else [usual]
+    return each if len(each) == len(design.parts) and all(isinstance(one, dict) for one in each) else []
+
+
 def has_usual_errors(design: Design) -> bool:
-    return isinstance(design.origin.get("usual_errors"), dict)
+    return bool(_usual_errors(design))
 
 
-def _limits(design: Design, window: int) -> tuple[Array, Array]:
-    """The middle and the half-width of the means that are no drift."""
+def _limits(design: Design, window: int) -> Array:
+    """For each part and state, the largest mean that is no drift."""
     if not has_usual_errors(design):
         # All that such a design says is its bound. An error that sits near its edge for a whole window has moved.
-        corners = design.model.disturbance
-        return (corners.max(axis=0) + corners.min(axis=0)) / 2, 0.75 * np.ptp(corners, axis=0) / 2
-    usual = design.origin["usual_errors"]
-    noise = _BEYOND_NOISE * np.array(usual["deviation"], float) / np.sqrt(window)
-    # Logs too short for a window bound its mean by that of the next shorter one, or by a single error.
-    seen = [means for length, means in usual["means"].items() if int(length) <= window] or [usual["deviation"]]
-    return np.zeros(len(noise)), np.maximum(_BEYOND_LOGS * np.min(np.array(seen, float), axis=0), noise)
+        return np.array([0.75 * np.ptp(part.model.disturbance, axis=0) / 2 for part in design.parts])
+    limits = []
+    for usual in _usual_errors(design):
+        noise = _BEYOND_NOISE * np.array(usual["deviation"], float) / np.sqrt(window)
+        # Logs too short for a window bound its mean by that of the next shorter one, or by a single error.
+        seen = [means for length, means in usual["means"].items() if int(length) <= window] or [usual["deviation"]]
+        limits.append(np.maximum(_BEYOND_LOGS * np.min(np.array(seen, float), axis=0), noise))
+    return np.array(limits)
+
+
+def _along_the_log(design: Design, limits: Array, readings: Array) -> Array:
+    """At each sample, the widest limit of the regions that may have made its prediction."""
+    if not design.regions:
+        return np.maximum(limits[0], 1e-9)
+    ends = np.array(design.atlas.ends)
+    at = np.clip(design.readings.scaled(np.roll(readings, 1, axis=0))[:, design.along], ends.min(), ends.max())
+    widest = np.full((len(at), limits.shape[1]), 1e-9)
+    for (lower, upper), own in zip(ends, limits, strict=True):
+        inside = ~((at < lower) | (at > upper))
+        widest[inside] = np.maximum(widest[inside], own)
+    return np.where(widest > 1e-9, widest, limits.max(axis=0) + 1e-9)
 
 
 def _trailing_means(errors: Array, window: int) -> Array:
@@ -54,14 +75,15 @@ def _with_hysteresis(ratios: Array) -> NDArray[np.bool_]:
     return np.asarray(began > ended)
 
 
-def find_drift(design: Design, errors: Array) -> Drift:
+def find_drift(design: Design, readings: Array, errors: Array) -> Drift:
     """A sample with no prediction counts as one with no error."""
-    middle, shortest = _limits(design, _WINDOWS[0])
-    most = _LARGEST_SHARE * shortest
+    corners = design.model.disturbance
+    middle = 0.0 if has_usual_errors(design) else (corners.max(axis=0) + corners.min(axis=0)) / 2
+    limits = [_along_the_log(design, _limits(design, window), readings) for window in _WINDOWS]
+    most = _LARGEST_SHARE * limits[0]
     centred = np.nan_to_num(np.clip(errors - middle, -most, most), copy=False)
     means, ratios = np.zeros(errors.shape), np.zeros(errors.shape)
-    for window in _WINDOWS:
-        own = _trailing_means(centred, window)
-        own_ratios = np.abs(own) / np.maximum(_limits(design, window)[1], 1e-9)
+    for window, limit in zip(_WINDOWS, limits, strict=True):
+        own, own_ratios = _trailing_means(centred, window), np.abs(_trailing_means(centred / limit, window))
         means, ratios = np.where(own_ratios > ratios, own, means), np.maximum(own_ratios, ratios)
     return Drift(_with_hysteresis(ratios), means, ratios)

@@ -82,7 +82,7 @@ class Verdicts:
         self._past = np.maximum(self._x - self._upper, self._lower - self._x) / span(states)  # negative inside
         self._load_past = np.maximum(self._loads - loads.upper, loads.lower - self._loads) / span(loads)
         settling = played.stood(Standing.STARTING) & (samples.live != NOT_LIVE)
-        self._drift = find_drift(design, np.where(settling[:, None], np.nan, played.errors))
+        self._drift = find_drift(design, samples.readings, np.where(settling[:, None], np.nan, played.errors))
         H, h = design.state_cuts
         cut = (states.scaled(self._x) @ H.T > h).any(axis=1)
         unread = np.isnan(samples.readings).any(axis=1) | played.because(Reason.BAD_READING)
@@ -188,7 +188,7 @@ class Verdicts:
         """Of the limits from which this row's change leads away, the one that the plant came nearest to."""
         design, states, x = self._design, self._design.states, self._x[rows]
         change = design.inputs.scaled(self._played.decided[row]) - design.inputs.scaled(self._samples.commands[row])
-        effect = design.gains @ np.nan_to_num(change)
+        effect = design.near(self._samples.readings[row]).gains @ np.nan_to_num(change)
         rooms = np.hstack([self._upper - x, x - self._lower]) / np.tile(span(states), 2)
         relieved = np.append(-effect, effect) > _NOTABLE * np.abs(effect).max()
         if isinstance(design.rules, Park) or not np.isfinite(rooms[:, relieved]).any():

@@ -75,7 +75,7 @@ def warm_starts(design: Design, samples: Samples) -> dict[int, Array]:
         rows = np.arange(first + layout.lags - 1, min(stop, first + layout.lags + _AHEAD))
         if len(rows) > 2 * layout.errors:
             points = _points(design, samples, rows)
-            points[0, layout.past_errors] = _past_errors(design, points)
+            points[0, layout.past_errors] = _past_errors(design.near(samples.readings[rows[0]]), points)
             pasts[int(rows[1])] = np.append(points[0], np.zeros(2 * layout.states))
     return pasts
 

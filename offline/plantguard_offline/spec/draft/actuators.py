@@ -48,10 +48,13 @@ def _dwell(moves: Array, interval: float) -> list[Shown]:
     holds = np.diff(ends)[np.isfinite(moves[ends[:-1]] + moves[ends[1:]])]
     if not len(holds) or holds.min() < 2:
         return []
-    shortest = int((holds == holds.min()).sum())
-    likely = bool(holds.min() <= _SHORT) or shortest >= max(_OFTEN, _PILE * len(holds))
-    why = f"its shortest hold in the logs, in seconds, seen in {shortest} of {len(holds)} holds"
-    return [Shown("dwell", float(f"{holds.min() * interval:.6g}"), likely, why)]
+    least, often = int(holds.min()), int((holds == holds.min()).sum())
+    is_timed = often >= max(_OFTEN, _PILE * len(holds))
+    seen = f"seen in {often} of {len(holds)} holds"
+    why = f"its shortest hold in the logs, in seconds, {seen}"
+    if not is_timed and 2 < least <= _SHORT:  # the plant set that pace, and will in time ask for a shorter hold
+        least, why = least - 1, f"one row less than its shortest hold in the logs, {least * interval:.6g} s, {seen}"
+    return [Shown("dwell", float(f"{least * interval:.6g}"), is_timed or least <= _SHORT, why)]
 
 
 def _slew(moves: Array, interval: float, span: float) -> list[Shown]:

@@ -20,14 +20,19 @@ from .choices import Channel, Choices
 
 _INPUT = re.compile(
     r"(u|q|mv|op|co|cv)[_ ]?\d*|u(est|val)|.*[._ ](op|mv|co|cv)|(switch|number|input_number)\..*"
+    r"|[aflpt]c?v[_ -]?\d{2,}\w?"  # a valve, as an instrument's tag names it: LV_106
     r"|.*(pump|valve|ventil|heat(er|ing)|heizung|cooler|input|pwm|duty|command|cmd|drive|throttle|relay|actuat).*"
     r"|.*(?<![a-z])(fan|heat|steam|boiler|burner|compressor|damper|dos(e|ing)|hvac_action)(?![a-z]).*",
     re.IGNORECASE,
 )
 _STATE = re.compile(
-    r"(x|y|pv|ph)[_ ]?\d*|.*[._ ]pv|.*(temp|level|pressure|speed|rpm|angle|position|height|humidity).*", re.IGNORECASE
+    r"(x|y|pv|ph)[_ ]?\d*|.*[._ ]pv|.*(temp|level|pressure|speed|rpm|angle|position|height|humidity).*"
+    r"|[aflpt](i?t|i|e)[_ -]?\d{2,}\w?",  # a transmitter: FT_115
+    re.IGNORECASE,
 )
-_LOAD = re.compile(r".*(?<![a-z])(outside|outdoors?|ambient|weather|feed|demand|disturbance)(?![a-z]).*", re.I)
+_LOAD = re.compile(
+    r".*(?<![a-z])(outside|outdoors?|ambient|weather|sun|solar|wind|feed|demand|disturbance)(?![a-z]).*", re.I
+)
 _REFERENCE = re.compile(r"(sp|sv|r|ref)[_ ]?\d*|.*[._ ]sp|.*(set.?point|set.?temp|reference|target|sollwert).*", re.I)
 _PID_TERM = re.compile(r"(pid[_ ]?)?(k?[pid]|[pid][_ ]?term|err(or)?|integral|derivative)", re.IGNORECASE)
 _PID_INPUT, _PID_OUTPUT = (re.compile(rf"(pid[_ ]?)?{word}[_ ]?\d*", re.IGNORECASE) for word in ("input", "output"))
