@@ -10,7 +10,7 @@ import numpy as np
 from plantguard_runtime import design_file
 from plantguard_runtime.core.caveats import UNCHECKED_LIMITS
 from plantguard_runtime.core.design import Actuator, Array, Design, Filter, ModelSet, Park
-from plantguard_runtime.errors import InputError
+from plantguard_runtime.errors import DesignError, InputError
 from plantguard_runtime.files import PathLike
 
 from .diagnose import refusal
@@ -24,6 +24,8 @@ from .models.validation.prediction import free_run
 from .models.validation.verdict import Survey
 from .proof.verify import verify
 from .readers.log_files import LogSource
+from .regions.assembly import assemble_regions
+from .regions.choice import check_regions_key, choose
 from .search.attempts import search, surveys_of
 from .search.candidate import Candidate, Effort
 from .search.doubts import switched_inputs, warnings_of
@@ -52,19 +54,26 @@ def design_plant(
     """
     if not isinstance(plant, Plant):
         plant = parse_plant(plant) if isinstance(plant, Mapping) else read_plant(plant)
-    _check_keys_are_served(plant)
+    check_regions_key(plant)
     progress("Reading the logs")
     read = read_logs(plant, logs, progress)
     check_every_channel_moves(plant, read)
     plant = _with_logged_delay(plant, read)
     surveys = surveys_of(plant, read)
     outcome = search(surveys, progress)
+    regional, caveat, finding = choose(surveys[-1], outcome.best, progress)
+    if regional:
+        progress("Verifying")
+        return verified(assemble_regions(regional, lambda part, attempt: assemble(part, attempt, read)))
     if outcome.best is None and accept_unvalidated:
         outcome = search(surveys, progress, Effort(validate=False))
     if outcome.best is None:
-        raise refusal(plant, read, outcome, progress)
+        heading, *lines = str(error := refusal(plant, read, outcome, progress)).split("\n")
+        raise DesignError("\n".join([heading, f"- {finding}", *lines])) if finding else error
     progress("Verifying")
-    return verified(assemble(plant, outcome.best, read))
+    design = assemble(plant, outcome.best, read)
+    design.origin["caveats"] += [caveat] if caveat else []
+    return verified(design)
 
 
 def verified(design: Design) -> Design:
@@ -72,11 +81,6 @@ def verified(design: Design) -> Design:
     design = design_file.from_bytes(design_file.to_bytes(design), "The new design")
     verify(design)
     return design
-
-
-def _check_keys_are_served(plant: Plant) -> None:
-    if (plant.regions or 1) > 1:
-        raise InputError("`regions` above 1 is not served yet. Remove it, or narrow the limits.")
 
 
 def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:

@@ -1,0 +1,63 @@
+"""Build each part's filter, and keep those between which the plant can pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from plantguard_runtime.core.filter.rows import step_rows
+
+from ..search.ranking import Attempt
+from ..sets.coverage import share_with_a_plan
+from ..sets.growth import Progress
+from .cover import Part
+from .curved_plant import CurvedPlant
+from .local_model import LocalModel
+
+_POINTS = 101  # across a region, at which a plan from rest is looked for
+
+
+class Link(NamedTuple):
+    """A region that has a filter."""
+
+    local: LocalModel
+    attempt: Attempt
+    low: float  # between these, in the user's units, it can take the plant on
+    high: float
+
+
+def _link(along: int, local: LocalModel, progress: Progress) -> Link | None:
+    attempt, n = Attempt(local.candidate, "filter", False, progress), len(local.held.lower)
+    if attempt.family is None or (plans := attempt.family.plans) is None:
+        return None
+    low, high = float(local.readings.lower[along]), float(local.readings.upper[along])
+    if along >= n:
+        return Link(local, attempt, low, high)
+    problem, states = attempt.problem, local.candidate.plant.states
+    rows = step_rows(
+        plans, problem.model, problem.shape, (problem.input_lower, problem.input_upper), problem.input_cuts
+    )
+    points = np.tile(states.operating, (_POINTS, 1))
+    points[:, along] = np.linspace(low, high, _POINTS)
+    covered = [x[along] for x in points if share_with_a_plan(rows, problem.model, states.scaled(x)[None])]
+    return Link(local, attempt, min(covered), max(covered)) if covered else None
+
+
+def _contains(outer: Link, inner: Link, along: int) -> bool:
+    one, other = outer.local.readings, inner.local.readings
+    return bool(one.lower[along] <= other.lower[along] and other.upper[along] <= one.upper[along])
+
+
+def chain_of(curved: CurvedPlant, parts: list[Part], progress: Progress) -> list[Link]:
+    """The unbroken run of regions that holds the operating point, or else the longest."""
+    along, chains = curved.along, list[list[Link]]()
+    for part in parts:
+        if part.local is None or (link := _link(along, part.local, progress)) is None:
+            continue
+        while chains and chains[-1] and _contains(link, chains[-1][-1], along):
+            chains[-1].pop()
+        if not chains or (chains[-1] and link.low >= chains[-1][-1].high):
+            chains.append([link])
+        elif not chains[-1] or not _contains(chains[-1][-1], link, along):
+            chains[-1].append(link)
+    usual = np.append(curved.plant.states.operating, curved.plant.loads.operating)[along]
+    return max(chains, key=lambda run: (run[0].low <= usual <= run[-1].high, run[-1].high - run[0].low), default=[])

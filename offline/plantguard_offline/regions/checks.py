@@ -1,0 +1,99 @@
+"""Whether the logs support a surface, and whether one linear model is good enough for it."""
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array
+
+from ..models.identify import Trial, estimated_bound
+from ..models.innovation.pieces import pieces_of
+from ..models.least_squares import STANDARD_ERRORS
+from ..models.steps import HELD_OUT, filtered
+from ..models.validation.verdict import Survey, too_many_beyond
+from ..readers.decoding import quoted
+from ..search.candidate import Candidate
+from .curved_plant import Box, CurvedPlant
+from .fitting import Fitter
+from .runs import hostile_runs
+
+_ROUNDS, _MOST_STEPS = 8, 12_000
+_POLE = 0.8  # of the observer through which the held-out steps are judged: a middling one
+_FEWEST_MOVES = 3  # as for a linear model
+_TYPICAL, _SURELY = 0.998, 2.0  # of the hostile steps; and standard errors of the surface that are taken off a misfit
+
+
+def held_out(curved: CurvedPlant) -> list[Trial]:
+    """Fit the same form to the earlier steps alone, and try it on the later ones."""
+    plain, steps, frame = curved.survey.steps, curved.steps, curved.surface.frame
+    pieces = pieces_of(plain, frame.layout, _MOST_STEPS, np.arange(len(plain)) < (1 - HELD_OUT) * len(plain))
+    if pieces is None or pieces.steps < len(curved.surface.curves) + 2 * frame.layout.width:
+        return [None] * steps.layout.states
+    early, split = Fitter(frame, pieces).fitted(curved.surface, _ROUNDS), round(len(steps) * (1 - HELD_OUT))
+    observer = np.poly(np.full(steps.layout.history.readings, _POLE))
+    slopes = np.transpose(
+        [table.slope_at(x) for table, x in zip(early.tables, curved.sample.successors.T, strict=False)]
+    )
+    errors = early.errors(curved.sample)
+    errors = steps.filtered(observer, errors - errors[:split].mean(axis=0)) / slopes
+    doubts = np.linalg.norm(steps.filtered(observer, early.doubts(curved.sample))[split:], axis=-1) / slopes[split:]
+    bounds = estimated_bound(errors[:split], np.abs(errors[:split]).max(axis=0))
+    return [
+        {
+            "steps": len(own),
+            "beyond": int((own > bound).sum()),
+            "worst_ratio": float(own.max() / bound),
+            "unexplained": int((own > bound + STANDARD_ERRORS * doubt).sum()),
+            "worst_step": steps.place(split + int(own.argmax())),
+        }
+        for own, bound, doubt in zip(np.abs(errors[split:]).T, bounds, doubts.T, strict=True)
+    ]
+
+
+def logs_say_nothing(survey: Survey) -> bool:
+    """Of any model, curved or not."""
+    answers_only = any(not control.moves_alone for control in survey.controls)
+    return answers_only or survey.out_of_order or min(survey.moves) < _FEWEST_MOVES
+
+
+def failure_of(curved: CurvedPlant, trials: list[Trial]) -> str | None:
+    for name, trial in zip(curved.plant.states.names, trials, strict=True):
+        if trial and too_many_beyond(trial["unexplained"], trial, curved.steps.overlap):
+            return (
+                f"A curved model of the earlier steps does not predict the later: {trial['beyond']} of "
+                f"{trial['steps']} held-out steps of {quoted(name)} break its bound, by up to "
+                f"{trial['worst_ratio']:.3g} times ({trial['worst_step']}). The plant changed during the logs, or it "
+                "depends on something that they do not hold."
+            )
+    return None
+
+
+def _errors_of(single: Candidate, x: Array, u: Array, load: Array, successors: Array) -> tuple[Array, Array]:
+    """Its prediction errors along some runs, and its bound on each. A run that jumps begins again at rest."""
+    model, layout = single.problem.model, single.found.layout
+    step, memory, errors, bounds = layout.transition(model.centre), np.full((x.shape[1], layout.size), np.inf), [], []
+    for k in range(len(x)):
+        afresh = (np.abs(memory[:, layout.reading] - x[k]) > 1e-6).any(axis=1)
+        memory[afresh] = layout.at_rest(x[k], u[k], load[k])[afresh]
+        memory[:, layout.load] = load[k]
+        point = layout.point(memory, u[k])
+        errors.append(successors[k] - point @ model.centre.T)
+        bounds.append(model.bound + model.spread(point))
+        memory = point @ step.T + errors[-1] @ layout.entry[:, : layout.states].T
+    return np.array(errors), np.array(bounds)
+
+
+def misfit_of(curved: CurvedPlant, single: Candidate) -> Array:
+    """For each state, by how many times its bound one linear design is surely wrong under hostile commands."""
+    plant, own, surface, (states, inputs) = curved.survey.plant, single.plant, curved.surface, curved.served
+    readings = Box(np.append(states.lower, plant.loads.lower), np.append(states.upper, plant.loads.upper))
+    runs = hostile_runs(curved, surface, curved.scaled(readings), inputs.scaled(curved.plant.inputs))
+    z, successors = (part.reshape(*runs.inside.shape, -1) for part in (runs.sample.z, runs.sample.successors))
+    slopes = np.stack(
+        [table.slope_at(successors[..., i]) for i, table in enumerate(surface.tables[: len(plant.states)])], -1
+    )
+    doubts = surface.doubts(runs.sample).reshape(*successors.shape, -1) / slopes[..., None]
+    layout = surface.frame.layout
+    x, successors = (own.states.scaled(plant.states.unscaled(part)) for part in (z[..., layout.reading], successors))
+    u = own.inputs.scaled(plant.inputs.unscaled(z[..., layout.input]))
+    errors, bounds = _errors_of(single, x, u, z[..., layout.load], successors)
+    unsure = np.linalg.norm(filtered(single.found.observer, doubts), axis=-1)
+    return np.asarray(np.quantile(((np.abs(errors) - _SURELY * unsure) / bounds)[runs.inside], _TYPICAL, axis=0))

@@ -1,0 +1,136 @@
+"""Whether a plant gets regions. One model is kept for as long as it is sound and leaves room."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from plantguard_runtime.core.design import History
+from plantguard_runtime.errors import DesignError, InputError
+
+from ..models.identify import Trial
+from ..models.validation.verdict import Survey
+from ..readers.decoding import quoted
+from ..search.ranking import Attempt
+from ..sets.growth import Progress
+from ..spec.plant import Plant
+from .chain import Link, chain_of
+from .checks import failure_of, held_out, logs_say_nothing, misfit_of
+from .cover import Part, parts_of
+from .curved_plant import CurvedPlant, fit_curved, sketch_curved
+from .local_model import rest_box
+from .words import steepness, why_none
+
+_MOST_STATES = 4  # the surface of more would take minutes to fit
+# Times one model's bound, that a surface finds it wrong by. The rest of the bound is needed for the noise. A sketch has
+# the linear fit's lags and dead times, which may be wrong, so it clears a design only by a wide margin.
+_SOUND, _CLEARLY_SOUND = 0.85, 0.6
+_ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; and times its share, for regions
+_NEXT_TO_USELESS = 0.25  # times the share of one model that is not sound: with less, that is kept, with its caveat
+
+
+class Regional(NamedTuple):
+    curved: CurvedPlant
+    parts: list[Part]
+    chain: list[Link]
+    trials: list[Trial]
+
+
+class Choice(NamedTuple):
+    regional: Regional | None = None
+    caveat: str | None = None  # for the one model, if that is kept
+    finding: str | None = None  # for the refusal, if there is no design at all
+
+
+def _obstacle(plant: Plant) -> str | None:
+    """A key that regions cannot honour."""
+    keys = {
+        'policy = "park"': "filter" not in plant.policies,
+        "`history`": plant.history not in (None, History()),
+        'model_set = "zonotope"': plant.model_set == "zonotope",
+        "offset = false": not plant.offset,
+        f"more than {_MOST_STATES} states": len(plant.states) > _MOST_STATES,
+    }
+    return next((key for key, given in keys.items() if given), None)
+
+
+def check_regions_key(plant: Plant) -> None:
+    if (plant.regions or 1) > 1 and (obstacle := _obstacle(plant)):
+        raise InputError(f"`regions` cannot be used with {obstacle}. Remove one of the two.")
+
+
+def _share(attempt: Attempt) -> float:
+    """Of the limits, where its filter can rest."""
+    states, box = attempt.candidate.plant.states, rest_box(attempt.problem)
+    return (
+        0.0 if box is None else float(np.prod((states.unscaled(box[1]) - states.unscaled(box[0])) / states.scale / 2))
+    )
+
+
+def _has_room(single: Attempt) -> bool:
+    """A park design is never given up for room alone."""
+    return single.policy == "park" or _share(single) >= _ROOMY ** len(single.candidate.plant.states)
+
+
+def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tuple[Regional | None, float, str]:
+    """With its share of the limits, and why there is none."""
+    if failure := failure_of(curved, trials := held_out(curved)):
+        return None, 0.0, failure
+    parts = parts_of(curved, count, progress)
+    if not (chain := chain_of(curved, parts, progress)):
+        return None, 0.0, why_none(curved, parts)
+    kept = {id(link.local) for link in chain}
+    return Regional(curved, parts, chain, trials), sum(part.value for part in parts if id(part.local) in kept), ""
+
+
+def _as_asked(survey: Survey, count: int, progress: Progress) -> Choice:
+    if logs_say_nothing(survey):
+        return Choice()
+    if (curved := fit_curved(survey)) is None:
+        raise DesignError(
+            "Regions need longer unbroken runs within the limits than the logs hold. Log a longer run, or remove "
+            "`regions`."
+        )
+    regional, _, cause = _regional(curved, count, progress)
+    if regional is None:
+        raise DesignError(f"None of the {count} regions has a design.\n- {cause}")
+    return Choice(regional)
+
+
+def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice:
+    """`single` is the best design with one model, if there is any."""
+    plant = survey.plant
+    asked = (plant.regions or 1) > 1
+    if not asked and (len(plant.states) > _MOST_STATES or not plant.estimates_all or not plant.offset):
+        return Choice()
+    try:
+        survey = survey.without_faults
+    except DesignError:
+        return Choice()  # the search has recorded why
+    if asked:
+        return _as_asked(survey, plant.regions or 1, progress)
+    if logs_say_nothing(survey) or (sketch := sketch_curved(survey)) is None:
+        return Choice()
+    content = single is not None and not single.doubts and _has_room(single)
+    if single and content and misfit_of(sketch, single.candidate).max() <= _CLEARLY_SOUND:
+        return Choice()
+    progress("The plant is curved: fitting its shape")
+    if (curved := fit_curved(survey)) is None:
+        return Choice()
+    misfit = misfit_of(sketch_curved(survey, curved) or curved, single.candidate) if single else np.zeros(1)
+    sound = bool(misfit.max() <= _SOUND)
+    if content and sound:
+        return Choice()
+    regional, share, cause = None, 0.0, f"The plant file asks for {_obstacle(plant) or 'one region'}."
+    if plant.regions is None and not _obstacle(plant):
+        regional, share, cause = _regional(curved, None, progress)
+    if single is None:
+        return Choice(regional, finding=f"The plant is not linear: {steepness(curved)}. {cause}")
+    trusted = sound and not single.doubts
+    if regional and share > _share(single) * (_CLEAR_GAIN if trusted else _NEXT_TO_USELESS):
+        return Choice(regional)
+    caveat = (
+        f"CURVE NOT COVERED: the plant is not linear: {steepness(curved)}. Under hostile commands this one model of "
+        f"{quoted(plant.states.names[int(misfit.argmax())])} may be wrong by {misfit.max():.2g} times its bound, and a "
+        f"limit can be broken. {cause or 'Regions would serve next to none of the limits.'}"
+    )
+    return Choice(caveat=None if sound else caveat)

@@ -1,0 +1,208 @@
+"""What all the regions of a plant share: its surface, its learned curves, and how far the logs reach."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels, History, Layout
+
+from ..models.history.regressors import columns, layout_with, with_history
+from ..models.steps import Indices, Steps
+from ..models.validation.verdict import Survey
+from ..spec.plant import Plant
+from .bends import Bend, Span
+from .structures import Fitted, fit_surface, sketch_surface
+from .surface import Sample, Surface
+
+_STRAYS = 2  # readings at each end that do not count toward how far the logs went
+# How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
+# fit's doubt grows there, and the bound holds it.
+_PAST_LOGS, _PAST_LOGS_AT_MOST = 0.15, 0.08
+
+
+class Box(NamedTuple):
+    """In the user's units."""
+
+    lower: Array
+    upper: Array
+
+    def scaled(self, channels: Channels) -> "Box":
+        return Box(channels.scaled(self.lower), channels.scaled(self.upper))
+
+    def holds(self, values: Array) -> Array:
+        return np.asarray(((self.lower - 1e-9 <= values) & (values <= self.upper + 1e-9)).all(axis=-1))
+
+
+def logged(channels: Channels, scaled: Array) -> Box:
+    ordered = np.sort(scaled, axis=0)
+    return Box(channels.unscaled(ordered[_STRAYS]), channels.unscaled(ordered[-1 - _STRAYS]))
+
+
+def _served(channels: Channels, logs: Box, whole: Array, spare: Array | float = 0.0) -> Box:
+    past = np.minimum(_PAST_LOGS * (logs.upper - logs.lower), _PAST_LOGS_AT_MOST * 2 * channels.scale) + spare
+    past = np.where(whole, np.inf, past)
+    return Box(*np.clip([logs.lower - past, logs.upper + past], channels.lower, channels.upper))
+
+
+def _reach_of_logs(plant: Plant, steps: Steps) -> tuple[Box, Box]:
+    """The states and the inputs that the logs speak for. An input's own curve speaks for all its range."""
+    states, inputs = plant.states, plant.inputs
+    known = np.array([bool(inputs.curve(j) or actuator.values) for j, actuator in enumerate(plant.actuators)])
+    reserve = np.array([reserve or 0.0 for reserve in plant.reserve])
+    return (
+        _served(states, logged(states, steps.readings), np.zeros(len(states), bool)),
+        _served(inputs, logged(inputs, steps.inputs), known, reserve),
+    )
+
+
+def _bends(plant: Plant, steps: Steps, states: Box, inputs: Box) -> tuple[Bend, ...]:
+    """A channel gets no learned curve if it has one, or if a straight cut or a set of values must keep its meaning."""
+    free_states = ~plant.state_cuts.H.any(axis=0) & (plant.disturbance_vertices is None)
+    free_inputs = ~plant.input_cuts.H.any(axis=0) & [not actuator.values for actuator in plant.actuators]
+    groups = (
+        (plant.states, states, steps.readings, free_states),
+        (plant.loads, Box(plant.loads.lower, plant.loads.upper), steps.z[:, steps.layout.load], np.zeros(0, bool)),
+        (plant.inputs, inputs, steps.inputs, free_inputs),
+    )
+    bends = []
+    for channels, box, values, free in groups:
+        (lower, upper), limits = box.scaled(channels), Box(channels.lower, channels.upper).scaled(channels)
+        for i, column in enumerate(np.sort(values, axis=0).T):
+            span = Span(float(min(lower[i], column[_STRAYS])), float(max(upper[i], column[-1 - _STRAYS])))
+            learned = bool(free[i : i + 1].any()) and channels.curve(i) is None
+            bends.append(Bend(span, (float(limits.lower[i]), float(limits.upper[i])), learned))
+    return tuple(bends)
+
+
+def _with_curves(channels: Channels, surface: Surface, first: int) -> Channels:
+    rows: list[Array | None] = []
+    for i in range(len(channels)):
+        table, given = surface.tables[first + i], channels.curve(i)
+        values = channels.operating[i] + channels.scale[i] * table.values
+        values[[0, -1]] = min(values[0], channels.lower[i]), max(values[-1], channels.upper[i])
+        learned = surface.frame.bends[first + i].weights > 0
+        rows.append(np.column_stack([values, table.effects]) if learned else given.rows if given else None)
+    return channels.with_curves(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedPlant:
+    survey: Survey  # of the plant as its file has it
+    fitted: Fitted
+    served: tuple[Box, Box]  # the states and the inputs over which the surface was shaped
+
+    @property
+    def surface(self) -> Surface:
+        return self.fitted.surface
+
+    @property
+    def along(self) -> int:
+        return self.surface.frame.along
+
+    @cached_property
+    def plant(self) -> Plant:
+        """With the learned curves, whose units are the surface's."""
+        plant = self.survey.plant
+        states = _with_curves(plant.states, self.surface, 0)
+        inputs = _with_curves(plant.inputs, self.surface, len(plant.states) + len(plant.loads))
+        return dataclasses.replace(plant, states=states, inputs=inputs)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The least that holds the surface's linear part."""
+        structures = [each.structure for each in self.surface.equations]
+        lags = max(taps.stop for each in structures for taps in each.taps)
+        return layout_with(self.surface.frame.layout, History(max(each.order for each in structures), lags))
+
+    @cached_property
+    def columns(self) -> Indices:
+        """Of `layout`, in the surface's own."""
+        return columns(self.layout, self.surface.frame.layout)
+
+    @cached_property
+    def _plain(self) -> Steps:
+        return with_history(self.survey.steps, self.layout.history)
+
+    @cached_property
+    def sample(self) -> Sample:
+        z = np.zeros((len(self._plain), self.surface.frame.layout.width))
+        z[:, self.columns] = self._plain.z
+        return Sample(self.surface.frame, z, self._plain.successors)
+
+    @cached_property
+    def steps(self) -> Steps:
+        """All the logs, with `layout`, in the curves' units."""
+        z, successors = self.sample.straightened(self.surface.tables)
+        return dataclasses.replace(self._plain, z=z[:, self.columns], successors=successors)
+
+    @cached_property
+    def readings(self) -> Array:
+        """The states and the loads of each of `steps`."""
+        return self.steps.z[:, np.r_[self.layout.reading, self.layout.load]]
+
+    def scaled(self, readings: Box) -> Box:
+        states, loads = self.plant.states, self.plant.loads
+        return Box(
+            *(np.append(states.scaled(end[: len(states)]), loads.scaled(end[len(states) :])) for end in readings)
+        )
+
+    @cached_property
+    def errors(self) -> Array:
+        """The surface's own, on `steps`."""
+        errors = self.surface.errors(self.sample)
+        return np.asarray(errors - errors.mean(axis=0))
+
+    @cached_property
+    def gains(self) -> Array:
+        """What each input at once adds to each state, when all its taps have acted."""
+        inputs = self.surface.frame.columns[-self.layout.inputs :]
+        return np.array([[each.row[taps].sum() for taps in inputs] for each in self.surface.equations])
+
+    @cached_property
+    def lag(self) -> int:
+        """The samples for which the plant goes on as it was, after its input turns."""
+        own = [
+            np.append(1.0, -each.row[self.surface.frame.columns[i]]) for i, each in enumerate(self.surface.equations)
+        ]
+        second = max(np.sort(np.append(np.abs(np.roots(lags)), 0.0))[-2] for lags in own)
+        return int(self.layout.history.inputs + min(second / max(1 - second, 1e-9), 20.0))
+
+    def resting(self, readings: Array, inputs: Array) -> Array:
+        """The z, in the surface's layout and units, that comes nearest to rest at each reading. `inputs` are guesses."""
+        layout, n = self.surface.frame.layout, self.layout.states
+        x, loads, inverse = readings[:, :n], readings[:, n:], np.linalg.pinv(self.gains)
+        lower, upper = self.served[1].scaled(self.plant.inputs)
+        for _ in range(12):
+            z = layout.point(layout.at_rest(x, inputs, loads), inputs)
+            inputs = np.clip(inputs - 0.6 * (self.surface.predict(z) - x) @ inverse.T, lower, upper)
+        return layout.point(layout.at_rest(x, inputs, loads), inputs)
+
+
+def sketch_curved(survey: Survey, like: CurvedPlant | None = None) -> CurvedPlant | None:
+    """None if the logs show no curve. If they do, it is followed to the limits, to see what it would do there.
+
+    It has the lags and dead times of `like`, or else of the linear fit.
+    """
+    plant, linear = survey.plant, survey.innovations
+    limits = Box(plant.states.lower, plant.states.upper), Box(plant.inputs.lower, plant.inputs.upper)
+    if linear is None:
+        return None
+    pairs = zip(linear.structures, linear.equations, strict=True)
+    structures = (
+        [each.structure for each in like.surface.equations] if like else [s._replace(noise=e.noise) for s, e in pairs]
+    )
+    layout = like.layout if like else linear.layout
+    fitted = sketch_surface(survey.steps, layout, _bends(plant, survey.steps, *limits), tuple(structures))
+    return fitted and CurvedPlant(survey, fitted, limits)
+
+
+def fit_curved(survey: Survey) -> CurvedPlant | None:
+    """None if the logs' unbroken runs are too short, or if they lie wholly outside the limits."""
+    boxes, linear = _reach_of_logs(survey.plant, survey.steps), survey.innovations
+    if linear is None or any((box.upper <= box.lower).any() for box in boxes):
+        return None
+    fitted = fit_surface(linear, _bends(survey.plant, survey.steps, *boxes))
+    return fitted and CurvedPlant(survey, fitted, boxes)

@@ -1,0 +1,209 @@
+"""One region: a linear model with an observer, read off the surface within a box of readings and inputs."""
+
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from plantguard_runtime.core.design import Array, Evidence, ModelSet
+
+from ..lp import Lp
+from ..models.disturbance import disturbance_set, sensor_share, stated_box
+from ..models.history.regressors import ancestors, layout_with, padded
+from ..models.identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
+from ..models.innovation.observer import start_samples
+from ..models.least_squares import SMALLEST_BOUND, STANDARD_ERRORS
+from ..models.operating_point import measured_from
+from ..models.steps import filtered
+from ..search.candidate import Candidate
+from ..sets.plan_rows import Setting, assess
+from ..sets.problem import Problem, regulator
+from ..sets.problem_setup import pose_model
+from ..spec.plant import Plant
+from .curved_plant import Box, CurvedPlant
+from .runs import hostile_runs
+
+POLES = (0.2, 0.5, 0.7, 0.82, 0.9, 0.95)  # of the observer: each remembers nearly twice as long as the last
+_MOST_RIVALS = 3
+_TYPICAL = 0.95  # of the hostile steps: the rest seldom meet the worst noise, and are too rare to build up
+_FEWEST_STEPS = 20  # of the logs, in the box
+_INPUT_WEIGHTS = np.logspace(-2.5, 2.5, 6)  # brisk to gentle
+
+
+class LocalModel(NamedTuple):
+    readings: Box  # the states and the loads
+    inputs: Box
+    pole: float
+    candidate: Candidate
+    held: Box  # the states at which its filter can rest, roughly
+    shares: dict[str, Array]  # what its bound is for, scaled
+
+
+class Noise:
+    """What chance adds to an observer's errors. The worst in all the logs counts in every region, since a load that
+    came in one can come in any. Only the sensor's part follows the state's curve."""
+
+    def __init__(self, curved: CurvedPlant) -> None:
+        self._curved, self._found = curved, dict[float, tuple[Array, Array]]()
+
+    def _measured(self, observer: Array) -> tuple[Array, Array]:
+        curved, steps = self._curved, self._curved.steps
+        settled = steps.ages >= min(start_samples(observer), np.median(steps.ages))
+        errors, weights = steps.filtered(observer, curved.errors)[settled], []
+        for state, table in enumerate(curved.surface.tables[: steps.layout.states]):
+            parts = np.column_stack([table.slope_at(curved.sample.z[settled, state]) ** 2, np.ones(len(errors))])
+            variance = np.ones(len(errors))
+            for _ in range(3):
+                own = nnls(parts / variance[:, None], errors[:, state] ** 2 / variance)[0] + [0, SMALLEST_BOUND**2]
+                variance = parts @ own / (parts @ own).mean()
+            errors[:, state] /= np.sqrt(parts @ own)
+            weights.append(own)
+        return np.array(weights), estimated_bound(errors, np.abs(errors).max(axis=0))
+
+    def bound(self, observer: Array, plant: Plant) -> Array:
+        if observer[1] not in self._found:
+            self._found[observer[1]] = self._measured(observer)
+        weights, deviations = self._found[observer[1]]
+        learned = [bend.weights > 0 for bend in self._curved.surface.frame.bends[: len(weights)]]
+        slopes = np.where(learned, plant.states.scale / plant.states.least_scale, 1.0)
+        return np.asarray(deviations * np.sqrt(weights[:, 0] * slopes**2 + weights[:, 1]))
+
+
+def rest_box(problem: Problem) -> tuple[Array, Array] | None:
+    """The widest range of each state's equilibria that one of a few gains can keep. Scaled."""
+    setting, best, most = Setting(problem), None, -np.inf
+    n, m, rest = setting.n, setting.m, setting.rest
+    Q = np.diag(np.pad(np.ones(n), (0, len(setting.A) - n), constant_values=1e-9))
+    ends, wide = setting.outputs @ rest[:, :-1], np.full(m, 1e3)
+    for weight in _INPUT_WEIGHTS:
+        law = regulator(setting.A, setting.B, Q, weight * np.eye(m))
+        if law is None or (gain := assess(setting, law[0])) is None:
+            continue
+        lp = Lp(ends, gain.end_upper, -wide, wide, gain.end_lower)
+        peaks = [lp.maximise(way * row) for way in (-1, 1) for row in rest[:n, :-1]]
+        lower, upper = np.reshape([peak.value if peak else 0.0 for peak in peaks], (2, n))
+        lower, upper = np.maximum(rest[:n, -1] - lower, problem.state_lower), rest[:n, -1] + upper
+        if (size := float(np.prod(np.maximum(np.minimum(upper, problem.state_upper) - lower, 0.0)))) < most:
+            break
+        best, most = (lower, np.minimum(upper, problem.state_upper)), size
+    return best
+
+
+class Patch:
+    """The surface within one box, for which observers are tried. `protect` is the region's own."""
+
+    def __init__(self, curved: CurvedPlant, noise: Noise, readings: Box, inputs: Box, protect: tuple[str, ...]) -> None:
+        self._curved, self._noise, self._readings, self._inputs, self._protect = (
+            curved,
+            noise,
+            readings,
+            inputs,
+            protect,
+        )
+        plant, steps, surface = curved.plant, curved.steps, curved.surface
+        self._scaled = curved.scaled(readings), inputs.scaled(plant.inputs)
+        self._logged = self._scaled[0].holds(curved.readings) & self._scaled[1].holds(steps.inputs)
+        self.shares: dict[str, Array] | None = None  # of the last bound
+        truths = surface, *curved.fitted.rivals[:_MOST_RIVALS]
+        self._runs = [hostile_runs(curved, truth, *self._scaled) for truth in truths]
+
+    @cached_property
+    def _doubts(self) -> Array:
+        own = self._runs[0]
+        return self._curved.surface.doubts(own.sample).reshape(*own.successors.shape, -1)
+
+    def _line(self, observer: Array) -> tuple[Array, Array]:
+        """The rows that follow the surface best through this observer, and the most by which they miss it."""
+        curved, own = self._curved, self._runs[0]
+        parts = [
+            (filtered(observer, each.z[..., curved.columns]), filtered(observer, each.successors))
+            for each in self._runs
+        ]
+        z, successors = (part[own.inside] for part in parts[0])
+        rows = np.array([each.row[curved.columns] for each in curved.surface.equations])
+        for row, equation, target in zip(rows, curved.surface.equations, successors.T, strict=True):
+            kept = np.isin(curved.columns, equation.kept)
+            row[kept] += np.linalg.lstsq(z[:, kept], target - z @ row, rcond=1e-6)[0]
+        errors = [(target - z @ rows.T)[runs.inside] for (z, target), runs in zip(parts, self._runs, strict=True)]
+        # A rival is only a guess at what the logs leave open, so its rarest errors do not count.
+        ends = np.vstack([errors[0], *(np.quantile(each, (1 - _TYPICAL, _TYPICAL), axis=0) for each in errors[1:])])
+        rows[:, -1] += (ends.max(axis=0) + ends.min(axis=0)) / 2 * observer.sum()
+        return rows, np.ptp(ends, axis=0) / 2
+
+    def _doubt(self, observer: Array) -> Array:
+        """At rest the fit's error lasts, so there the worst counts."""
+        sizes = STANDARD_ERRORS * np.linalg.norm(filtered(observer, self._doubts), axis=-1)
+        return np.asarray(np.maximum(np.quantile(sizes[self._runs[0].inside], _TYPICAL, axis=0), sizes[0].max(axis=0)))
+
+    def _identified(self, rows: Array, observer: Array) -> Identified | None:
+        """With no bound yet. The observer runs over all the logs, as it does beside the plant."""
+        plain, n = self._curved.steps, self._curved.layout.states
+        layout = layout_with(plain.layout, plain.layout.history, errors=len(observer) - 1)
+        errors = plain.filtered(observer, plain.successors - plain.z @ rows.T)
+        kept = self._logged & (plain.ages >= max(start_samples(observer), layout.errors))
+        if kept.sum() < _FEWEST_STEPS:
+            return None
+        rows, z = padded(rows, plain.layout, layout), padded(plain.z[kept], plain.layout, layout)
+        rows[:, layout.past_errors] = np.kron(observer[1:], np.eye(n))
+        z[:, layout.past_errors] = errors[ancestors(plain, layout.errors + 1, np.flatnonzero(kept))[1:].T].reshape(
+            len(z), -1
+        )
+        steps, errors = dataclasses.replace(plain.subset(kept), z=z, layout=layout), errors[kept]
+        worst = worst_steps(errors)
+        return Identified(
+            model=ModelSet(rows, np.zeros((n, 1, layout.width)), np.zeros((1, n)), np.zeros((0, n))),
+            evidence=Evidence(z[worst], steps.successors[worst], np.abs(errors).max(axis=0) + SMALLEST_BOUND, rows),
+            steps=steps,
+            estimated=[True] * n,
+            dropped=list(self._curved.survey.dropped),
+            modelled_delay=float(steps.late.mean()),
+            fitter=lambda _: None,
+            observer=observer,
+            noise=tuple(each.structure.noise for each in self._curved.surface.equations),
+            curve_beyond_logs=np.zeros(n),
+        )
+
+    def _centred(self, found: Identified) -> tuple[Plant, Identified]:
+        """The region's own plant, at an equilibrium of its model in the middle of its box."""
+        plant, (readings, inputs), n = self._curved.plant, self._scaled, found.layout.states
+        lower, upper = np.append(readings.lower[:n], inputs.lower), np.append(readings.upper[:n], inputs.upper)
+        middle, radii = (upper + lower) / 2, (upper - lower) / 2
+        weights = radii * np.append(np.ones(n), np.full(len(inputs.lower), 30.0))  # the inputs give way first
+        steady = found.layout.steady(found.model.centre)
+        balance = steady[:, : len(middle)]
+        point = middle - weights * (np.linalg.pinv(balance * weights) @ (balance @ middle + steady[:, -1]))
+        x, u = np.split(np.clip(point, middle - 0.95 * radii, middle + 0.95 * radii), [n])
+        states = plant.states.within(self._readings.lower[:n], self._readings.upper[:n], plant.states.unscaled(x))
+        own = plant.inputs.within(*self._inputs, plant.inputs.unscaled(u))
+        found = measured_from(found, plant.states.scaled(states.operating), plant.inputs.scaled(own.operating))
+        return dataclasses.replace(plant, states=states, inputs=own, protect=self._protect), found
+
+    def local(self, pole: float) -> LocalModel | None:
+        """None if its filter could rest nowhere."""
+        if not all(runs.inside.any() for runs in self._runs):
+            return None
+        observer = np.poly(np.full(self._curved.layout.history.readings, pole))
+        rows, bent = self._line(observer)
+        if (found := self._identified(rows, observer)) is None:
+            return None
+        plant, found = self._centred(found)
+        shares = self.shares = {
+            "noise": self._noise.bound(observer, plant),
+            "bend": bent,
+            "doubt": self._doubt(observer),
+        }
+        half = shares["bend"] + np.hypot(shares["noise"], shares["doubt"])
+        middle, stated = stated_box(plant)
+        half = np.fmax(np.maximum(half, ESTIMATE_MARGIN * found.evidence.bound), np.abs(middle) + stated)
+        half += sensor_share(plant, found.reading_effects())
+        plant = dataclasses.replace(plant, disturbance_vertices=None, disturbance_faces=None)
+        points, normals = disturbance_set(plant, half, half)
+        found = dataclasses.replace(found, model=dataclasses.replace(found.model, disturbance=points, normals=normals))
+        candidate = Candidate(*pose_model(plant, found), self._curved.survey)
+        if (rests := rest_box(candidate.problem)) is None:
+            return None
+        return LocalModel(
+            self._readings, self._inputs, pole, candidate, Box(*map(plant.states.unscaled, rests)), shares
+        )

@@ -1,0 +1,150 @@
+"""What a surface and its regions come to, in the user's units: for the design's record, and for a refusal."""
+
+from typing import Any
+
+import numpy as np
+
+from plantguard_runtime.core.design import Array, Channels
+
+from ..models.behaviour import figure
+from ..readers.decoding import quoted
+from .chain import Link
+from .cover import Part
+from .curved_plant import CurvedPlant, logged
+
+_POINTS = 41  # across the range, for a plot
+_NUDGE = 1e-4  # scaled
+_STRAIGHT = 1.1  # the steepest slope of a curve over its flattest: with less, it is not worth a word
+_NOTICEABLE = 0.005  # of a range
+_CAUSES = {
+    "noise": "the noise, and whatever the fit leaves unexplained",
+    "bend": "the plant's curve within one region",
+    "doubt": "what the logs leave unknown of fast moves",
+}
+
+
+def amount(channels: Channels, i: int, value: float) -> str:
+    return f"{float(f'{value:.4g}'):g} {channels.units[i]}".rstrip()
+
+
+def _slopes(channels: Channels, scaled: Array) -> Array:
+    """The user's units in one scaled unit."""
+    return (channels.unscaled(scaled + _NUDGE) - channels.unscaled(scaled - _NUDGE)) / (2 * _NUDGE)
+
+
+def _along(curved: CurvedPlant) -> tuple[Channels, int]:
+    n = len(curved.plant.states)
+    return (curved.plant.states, curved.along) if curved.along < n else (curved.plant.loads, curved.along - n)
+
+
+def profile(curved: CurvedPlant) -> dict[str, Any]:
+    """At rest across the range: one state's answer to its strongest input.
+
+    `rate` is the steepest part of a step response, in a second. The gain and the time constant are None where the plant
+    does not settle by itself.
+    """
+    plant, surface, (states, _) = curved.plant, curved.surface, curved.served
+    layout, n, (channels, at) = surface.frame.layout, len(plant.states), _along(curved)
+    state = at if curved.along < n else 0
+    j = int(np.abs(curved.gains[state]).argmax())
+    ends = (states.lower[at], states.upper[at]) if curved.along < n else (channels.lower[at], channels.upper[at])
+    values, readings = np.linspace(*ends, _POINTS), np.tile(curved.readings.mean(axis=0), (_POINTS, 1))
+    readings[:, curved.along] = channels.scaled(values[:, None])[:, at]
+    z = curved.resting(readings, np.tile(curved.steps.inputs.mean(axis=0), (_POINTS, 1)))
+    units = _slopes(plant.states, z[:, layout.reading])[:, state] / _slopes(plant.inputs, z[:, layout.input])[:, j]
+    nudges = _NUDGE * np.eye(layout.width)
+    gains, times, rates = list[float | None](), list[float | None](), []
+    for point, unit in zip(z, units, strict=True):
+        step = layout.transition(((surface.predict(point + nudges) - surface.predict(point - nudges)) / (2 * _NUDGE)).T)
+        A, B = step[:, layout.memory], step[:, layout.input][:, j]
+        pole = float(np.abs(np.linalg.eigvals(A)).max())
+        gains.append(float(np.linalg.solve(np.eye(len(A)) - A, B)[state] * unit) if pole < 1 else None)
+        times.append(-plant.sample_time / float(np.log(max(pole, 1e-9))) if pole < 1 else None)
+        pulse = [(np.linalg.matrix_power(A, k) @ B)[state] for k in range(2 * curved.lag)]
+        rates.append(float(max(pulse, key=abs) * unit / plant.sample_time))
+    return {"state": state, "input": j, "at": values.tolist(), "gain": gains, "time_constant": times, "rate": rates}
+
+
+def steepness(curved: CurvedPlant) -> str:
+    found, plant, (channels, at) = profile(curved), curved.plant, _along(curved)
+    across = f"across the range of {quoted(channels.names[at])}"
+    unstable = [value for value, gain in zip(found["at"], found["gain"], strict=True) if gain is None]
+    if len(unstable) > _POINTS / 5:
+        low, high = (amount(channels, at, end(unstable)) for end in (min, max))
+        return f"it does not settle by itself between {low} and {high} of {quoted(channels.names[at])}"
+    sizes = np.abs(found["rate"]), np.array([time for time in found["time_constant"] if time])
+    rate, time = (figure(np.quantile(part, 0.95) / max(np.quantile(part, 0.05), 1e-300)) for part in sizes)
+    return (
+        f"{across}, the first effect of {quoted(plant.inputs.names[found['input']])} changes by a factor of {rate}, "
+        f"and the time constant by one of {time}"
+    )
+
+
+def _cause(parts: list[Part]) -> str:
+    """Of the bounds that were too large."""
+    shares = [part.shares for part in parts if part.shares]
+    if not shares:
+        return "the logs hold too few steps there"
+    largest = max(_CAUSES, key=lambda cause: sum(each[cause].max() / sum(each.values()).max() for each in shares))
+    return f"the model's error outweighs the inputs, and most of it is {_CAUSES[largest]}"
+
+
+def why_none(curved: CurvedPlant, parts: list[Part]) -> str:
+    channels, at = _along(curved)
+    return (
+        f"No region of {quoted(channels.names[at])} has a design either: {_cause(parts)}. Log larger and quicker moves "
+        "of the inputs all over the range (plantguard collect), or measure the state that is hidden."
+    )
+
+
+def _short_of(channels: Channels, i: int, lower: float, upper: float) -> list[tuple[str, float]]:
+    """The sides on which a stretch stops short of the limits."""
+    gaps = ("below", lower, lower - channels.lower[i]), ("above", upper, channels.upper[i] - upper)
+    return [(side, end) for side, end, gap in gaps if gap > _NOTICEABLE * 2 * channels.scale[i]]
+
+
+def kept_out(curved: CurvedPlant, chain: list[Link], parts: list[Part]) -> list[str]:
+    """Each part of the limits that the guard keeps the plant or an input out of, and why."""
+    plant, (states, inputs), lines = curved.plant, curved.served, []
+    logs = logged(plant.states, curved.steps.readings), logged(plant.inputs, curved.steps.inputs)
+    for i, name in enumerate(plant.states.names):
+        lower, upper = (end(link.local.readings[k][i] for link in chain) for k, end in enumerate((min, max)))
+        for side, end in _short_of(plant.states, i, lower, upper):
+            k = int(side == "above")
+            cause = f"the logs go no further than {amount(plant.states, i, logs[0][k][i])}"
+            if end != states[k][i]:
+                beyond = [part for part in parts if (part.high > end if k else part.low < end) and not part.local]
+                cause = _cause(beyond) if beyond else "the regions there do not overlap enough for the plant to cross"
+            lines.append(f"{name} {side} {amount(plant.states, i, end)}: {cause}")
+    for j, name in enumerate(plant.inputs.names):
+        for side, end in _short_of(plant.inputs, j, inputs.lower[j], inputs.upper[j]):
+            last = amount(plant.inputs, j, logs[1][side == "above"][j])
+            lines.append(f"{name} {side} {amount(plant.inputs, j, end)}: the logs go no further than {last}")
+    return lines
+
+
+def learned(curved: CurvedPlant, chain: list[Link]) -> list[str]:
+    """The curves that came from the logs, and where a shape is followed past them."""
+    plant, (states, inputs), given, lines = curved.plant, curved.served, curved.survey.plant, []
+    for channels, own, box in (plant.states, given.states, states), (plant.inputs, given.inputs, inputs):
+        ratios = np.divide(*channels.scales(*box)[::-1])
+        lines += [
+            f"The curve of {name} was learned from the logs: its slope changes by a factor of {figure(ratios[i])}."
+            for i, name in enumerate(channels.names)
+            if own.curve(i) is None and ratios[i] > _STRAIGHT
+        ]
+    reached = [
+        np.append(link.local.readings[k][: len(plant.states)], link.local.inputs[k]) for link in chain for k in (0, 1)
+    ]
+    ends = np.split(np.array([np.min(reached, axis=0), np.max(reached, axis=0)]), [len(plant.states)], axis=1)
+    for channels, values, (lower, upper) in zip(
+        (plant.states, plant.inputs), (curved.steps.readings, curved.steps.inputs), ends, strict=True
+    ):
+        logs = logged(channels, values)
+        for i in np.flatnonzero(np.maximum(logs.lower - lower, upper - logs.upper) > _NOTICEABLE * 2 * channels.scale):
+            low, high, least, most = (amount(channels, i, end[i]) for end in (*logs, lower, upper))
+            lines.append(
+                f"The logs hold {channels.names[i]} from {low} to {high}. The fit is followed from {least} to {most}, "
+                "and its growing doubt there is in the bound."
+            )
+    return lines
