@@ -14,6 +14,7 @@ from . import polygons
 from .geometry import Gauge, corners, normalised, supports
 from .models.behaviour import figure, in_words
 from .models.validation.moves import ENOUGH_MOVES
+from .regions.summary import covered_volume, in_regions, widest
 from .sets.coverage import covered_share
 
 _CAUSES = {
@@ -59,6 +60,9 @@ def detectable_jumps(design: Design) -> list[float]:
 
 
 def _bounds(design: Design) -> Iterator[str]:
+    if "regions" in design.origin:
+        yield "  each region's own, ESTIMATED from the logs: it holds the noise, the curve, and the doubt of the fit"
+        return
     for fit, unit in zip(design.origin.get("fit", []), design.states.units, strict=False):
         line = f"  {fit['state']}: {fit['bound']:.4g} {unit}".rstrip() + ", "
         if not fit["estimated"]:
@@ -174,6 +178,10 @@ def unseen_offsets(design: Design) -> list[float]:
     return [float(offset) for offset in offsets * design.states.scale]
 
 
+def _filter_coverage(design: Design) -> float:
+    return covered_volume(design) if design.band or design.states.curves else covered_share(design)
+
+
 def summarise(design: Design) -> dict[str, Any]:
     origin = design.origin
     try:
@@ -182,7 +190,10 @@ def summarise(design: Design) -> dict[str, Any]:
         if origin.get("unsteady_steps"):
             notes.append(f"{origin['unsteady_steps']} periods were not used because an input changed inside them.")
         validation, model = _validation(design), in_words(design)
-        covered, offsets, grounds = logs_cover(design), unseen_offsets(design), [*grounds, *_reserves(design)]
+        covered, offsets, grounds = logs_cover(design), widest(design, unseen_offsets), [*grounds, *_reserves(design)]
+        regions = in_regions(design)
+        if shape := regions.pop("shape", None):
+            model = [*shape, f"At the operating point: {model[0][0].lower()}{model[0][1:]}", *model[1:]]
         false_alarms = float(origin["sums"]["false_alarms"]) if "sums" in origin else None
         warnings = [str(warning) for warning in origin.get("validation", {}).get("warnings", [])]
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -201,12 +212,12 @@ def summarise(design: Design) -> dict[str, Any]:
         "history": list(design.history),
         "margin": design.margin,
         "input_delay": design.input_delay,
-        "coverage": share_of_limits(design, design.scaled_domain) if parks else covered_share(design),
+        "coverage": share_of_limits(design, design.scaled_domain) if parks else _filter_coverage(design),
         "terminal_share": share_of_limits(design, design.levels[0].states) if parks else 0.0,
         "levels": design.depth,
         "levels_ended": origin.get("ended", ""),
         "recovery_seconds": design.depth * design.sample_time,
-        "detectable_jumps": detectable_jumps(design),
+        "detectable_jumps": widest(design, detectable_jumps),
         "false_alarms_a_month": false_alarms,
         "unseen_offsets": offsets,
         "loads": design.loads.labels,
@@ -222,6 +233,7 @@ def summarise(design: Design) -> dict[str, Any]:
         "notes": notes,
         "warnings": warnings,
         "caveats": design.caveats,
+        **regions,
     }
 
 
@@ -267,6 +279,8 @@ def describe(summary: dict[str, Any]) -> str:
         *_offer(summary),
         f"  sure to detect  a sudden false reading above {jumps}",
         *_watch(summary),
+        *section("The regions", "regions"),
+        *section("The guard keeps out of", "kept_out"),
         *section("The actuators", "actuators"),
         *section("The model (check it against what you know of the plant)", "model"),
         *section("What the logs say of it", "validation"),

@@ -20,8 +20,10 @@ _SHARED_CAVEATS = ("ROWS IN DOUBT", "INPUT TAKEN AS CONTINUOUS")
 
 
 def _region(link: Link, along: int) -> dict[str, Any]:
-    """In the user's units. A bound is given where the state's curve makes it least."""
-    local, scale = link.local, link.local.candidate.plant.states.least_scale
+    """In the user's units. A bound is given for the middle of the region."""
+    local, states = link.local, link.local.candidate.plant.states
+    middle = (states.lower + states.upper) / 2
+    scale = states.scales(middle, middle)[0]
     return {
         "min": float(local.readings.lower[along]),
         "max": float(local.readings.upper[along]),
@@ -43,6 +45,7 @@ def _origin(regional: Regional, parts: list[Design]) -> dict[str, Any]:
         "fit": [fit | {"held_out": trial} for fit, trial in zip(own["fit"], regional.trials, strict=True)],
         "validation": own["validation"] | failures,
         "caveats": [caveat for caveat in own["caveats"] if caveat.startswith(_SHARED_CAVEATS)],
+        "usual_errors": [part.origin["usual_errors"] for part in parts] if len(parts) > 1 else own["usual_errors"],
         "regions": {
             "along": curved.along,
             "each": [_region(link, curved.along) for link in chain],

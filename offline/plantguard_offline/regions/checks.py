@@ -28,7 +28,7 @@ def held_out(curved: CurvedPlant) -> list[Trial]:
     if pieces is None or pieces.steps < len(curved.surface.curves) + 2 * frame.layout.width:
         return [None] * steps.layout.states
     early, split = Fitter(frame, pieces).fitted(curved.surface, _ROUNDS), round(len(steps) * (1 - HELD_OUT))
-    observer = np.poly(np.full(steps.layout.history.readings, _POLE))
+    observer = curved.observer(_POLE)
     slopes = np.transpose(
         [table.slope_at(x) for table, x in zip(early.tables, curved.sample.successors.T, strict=False)]
     )

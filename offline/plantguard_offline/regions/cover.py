@@ -1,5 +1,6 @@
 """Cut the range into overlapping regions: halve a part for as long as that lets the controller use more of it."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -189,5 +190,5 @@ def parts_of(curved: CurvedPlant, count: int | None, progress: Progress) -> list
     """In rising order. With no `count`, as many as are of use."""
     cover = Cover(curved, progress)
     edges = np.linspace(*cover.ends, (count or 1) + 1).tolist()
-    parts = [cover.part(low, high) for low, high in zip(edges, edges[1:], strict=False)]
+    parts = [cover.part(low, high) for low, high in pairwise(edges)]
     return [cover.with_most_inputs(part) for part in (parts if count else cover.halved(parts[0]))]

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plantguard_runtime.core.design import Array, Channels, History, Layout
 
@@ -32,7 +33,7 @@ class Box(NamedTuple):
     def scaled(self, channels: Channels) -> "Box":
         return Box(channels.scaled(self.lower), channels.scaled(self.upper))
 
-    def holds(self, values: Array) -> Array:
+    def holds(self, values: Array) -> NDArray[np.bool_]:
         return np.asarray(((self.lower - 1e-9 <= values) & (values <= self.upper + 1e-9)).all(axis=-1))
 
 
@@ -60,8 +61,8 @@ def _reach_of_logs(plant: Plant, steps: Steps) -> tuple[Box, Box]:
 
 def _bends(plant: Plant, steps: Steps, states: Box, inputs: Box) -> tuple[Bend, ...]:
     """A channel gets no learned curve if it has one, or if a straight cut or a set of values must keep its meaning."""
-    free_states = ~plant.state_cuts.H.any(axis=0) & (plant.disturbance_vertices is None)
-    free_inputs = ~plant.input_cuts.H.any(axis=0) & [not actuator.values for actuator in plant.actuators]
+    free_states = np.asarray(~plant.state_cuts.H.any(axis=0)) & (plant.disturbance_vertices is None)
+    free_inputs = np.asarray(~plant.input_cuts.H.any(axis=0)) & [not actuator.values for actuator in plant.actuators]
     groups = (
         (plant.states, states, steps.readings, free_states),
         (plant.loads, Box(plant.loads.lower, plant.loads.upper), steps.z[:, steps.layout.load], np.zeros(0, bool)),
@@ -170,8 +171,11 @@ class CurvedPlant:
         second = max(np.sort(np.append(np.abs(np.roots(lags)), 0.0))[-2] for lags in own)
         return int(self.layout.history.inputs + min(second / max(1 - second, 1e-9), 20.0))
 
+    def observer(self, pole: float) -> Array:
+        return np.asarray(np.poly(np.full(self.layout.history.readings, pole)), float)
+
     def resting(self, readings: Array, inputs: Array) -> Array:
-        """The z, in the surface's layout and units, that comes nearest to rest at each reading. `inputs` are guesses."""
+        """The z, in the surface's layout, that comes nearest to rest at each reading. `inputs` are guesses."""
         layout, n = self.surface.frame.layout, self.layout.states
         x, loads, inverse = readings[:, :n], readings[:, n:], np.linalg.pinv(self.gains)
         lower, upper = self.served[1].scaled(self.plant.inputs)

@@ -16,6 +16,7 @@ from ..models.innovation.pieces import Pieces
 from ..models.innovation.prediction_error import Noise, whitened
 from ..models.innovation.structure import Structure
 from ..models.least_squares import SMALLEST_BOUND
+from ..models.steps import Indices
 from .surface import Equation, Frame, Sample, Surface, terms_for
 
 # The likely size of a group of weights: where it starts, and its least and most. A curve's are on the logarithm of its
@@ -231,8 +232,8 @@ def _moved(surface: Surface, step: Array) -> Surface:
 
 
 def _spreads(surface: Surface, fixed: Array) -> tuple[Array, ...]:
-    def sizes(weights: Array, shares: Array, group: Array, old: Array) -> Array:
-        squares, counts = (np.bincount(group.astype(int), part, len(old)) for part in (weights**2, shares))
+    def sizes(weights: Array, shares: Array, group: Indices, old: Array) -> Array:
+        squares, counts = (np.bincount(group, part, len(old)) for part in (weights**2, shares))
         return np.asarray(np.clip(np.sqrt(squares / np.maximum(counts, 1e-9)), np.maximum(old / 3, _LEAST), _MOST))
 
     bends, count = surface.frame.bends, len(surface.curves)

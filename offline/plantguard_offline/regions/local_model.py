@@ -184,7 +184,7 @@ class Patch:
         """None if its filter could rest nowhere."""
         if not all(runs.inside.any() for runs in self._runs):
             return None
-        observer = np.poly(np.full(self._curved.layout.history.readings, pole))
+        observer = self._curved.observer(pole)
         rows, bent = self._line(observer)
         if (found := self._identified(rows, observer)) is None:
             return None

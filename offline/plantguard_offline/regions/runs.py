@@ -47,7 +47,8 @@ def hostile_runs(curved: CurvedPlant, truth: Surface, readings: Box, inputs: Box
     rest = curved.resting(readings.lower + places * (readings.upper - readings.lower), middle)
 
     def own(reading: Array, u: Array) -> Array:
-        return _converted(curved.surface, truth, layout.point(layout.at_rest(reading[:n], u, reading[n:]), u)[None])[0]
+        z = layout.point(layout.at_rest(reading[:n], u, reading[n:]), u)
+        return _converted(curved.surface, truth, z[None]).ravel()
 
     ends = own(readings.lower, inputs.lower), own(readings.upper, inputs.upper)
     (low, high), (least, most), loads = (

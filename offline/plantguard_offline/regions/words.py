@@ -11,6 +11,7 @@ from ..readers.decoding import quoted
 from .chain import Link
 from .cover import Part
 from .curved_plant import CurvedPlant, logged
+from .summary import amount
 
 _POINTS = 41  # across the range, for a plot
 _NUDGE = 1e-4  # scaled
@@ -21,10 +22,6 @@ _CAUSES = {
     "bend": "the plant's curve within one region",
     "doubt": "what the logs leave unknown of fast moves",
 }
-
-
-def amount(channels: Channels, i: int, value: float) -> str:
-    return f"{float(f'{value:.4g}'):g} {channels.units[i]}".rstrip()
 
 
 def _slopes(channels: Channels, scaled: Array) -> Array:
@@ -85,7 +82,9 @@ def _cause(parts: list[Part]) -> str:
     shares = [part.shares for part in parts if part.shares]
     if not shares:
         return "the logs hold too few steps there"
-    largest = max(_CAUSES, key=lambda cause: sum(each[cause].max() / sum(each.values()).max() for each in shares))
+    largest = max(
+        _CAUSES, key=lambda cause: sum(each[cause].max() / np.sum([*each.values()], axis=0).max() for each in shares)
+    )
     return f"the model's error outweighs the inputs, and most of it is {_CAUSES[largest]}"
 
 
@@ -141,7 +140,9 @@ def learned(curved: CurvedPlant, chain: list[Link]) -> list[str]:
         (plant.states, plant.inputs), (curved.steps.readings, curved.steps.inputs), ends, strict=True
     ):
         logs = logged(channels, values)
-        for i in np.flatnonzero(np.maximum(logs.lower - lower, upper - logs.upper) > _NOTICEABLE * 2 * channels.scale):
+        for i in np.flatnonzero(
+            np.maximum(logs.lower - lower, upper - logs.upper) > _NOTICEABLE * 2 * channels.scale
+        ).tolist():
             low, high, least, most = (amount(channels, i, end[i]) for end in (*logs, lower, upper))
             lines.append(
                 f"The logs hold {channels.names[i]} from {low} to {high}. The fit is followed from {least} to {most}, "
