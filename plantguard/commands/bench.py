@@ -61,6 +61,5 @@ def bench_text(result: dict[str, Any]) -> str:
         if counts["differing"]:
             lines.append(f"  {counts['differing']} of that self-test's vectors DIFFER from the Python engine's.")
     title = f"{result['design']} on {result['machine']}; {result['samples']} steps for each figure"
-    return "\n\n".join(
-        [title, table(times, 3), table(ratios, 4), "\n".join(lines + result["notes"] + result["caveats"])]
-    )
+    compared = [table(ratios, 4)] if result["comparisons"] else []
+    return "\n\n".join([title, table(times, 3), *compared, "\n".join(lines + result["notes"] + result["caveats"])])

@@ -49,6 +49,7 @@ class Guard:
         self.on_fault = on_fault or design.on_fault
         self.coast = COAST[design.policy] if coast is None else int(coast)
         self._decision: Decision | None = None
+        self._before: Decision | None = None
         self._engine: Engine | CEngine
         trips = self.on_fault == "failsafe"
         if engine == "c":
@@ -67,6 +68,7 @@ class Guard:
 
         No argument can make it raise, and the input returned is always within the limits.
         """
+        self._before = self._decision
         decision = self._decision = self._engine.step(x, u, flag)
         return decision
 
@@ -126,7 +128,7 @@ class Guard:
         if self._decision is None:
             return "No decision yet."
         sample = self._engine.last_sample()
-        return explain(self.design.parts[sample.region], self._decision, sample, self.health)
+        return explain(self.design.parts[sample.region], self._decision, sample, self.health, self._before)
 
     def skip(self, missed: int = 1) -> None:
         """Call after `missed` samples with no step, or with 0 after an input that was not applied as decided.

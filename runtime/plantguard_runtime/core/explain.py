@@ -13,6 +13,7 @@ from .tolerances import SLACK
 
 _DIGITS = 2  # of a channel's range: a figure is shown to a hundredth of it, or finer
 _MOST_DIGITS = 9  # when more are needed, to tell a figure from the one that it is set against
+_NEAR_SLEW = 0.02  # of a sample's largest move: an input this near to that was held back by its slew
 _HUGE = 1e12  # from here on, a figure is shown with an exponent
 _REFUSALS = (Reason.UNSAFE_COMMAND, Reason.INPUT_LIMIT)
 _HOLDS = (Reason.ALARM, Reason.NO_COMMAND, Reason.BAD_COMMAND)
@@ -191,7 +192,19 @@ def _pace(design: Design, command: list[float], u: list[float]) -> str:
     return f"{inputs.names[i]} must keep each value for {_duration(dwell)}"
 
 
-def _filtered(design: Design, labels: Array, decision: Decision, command: list[float], sample: LastSample) -> list[str]:
+def _short_of_slew(design: Design, command: list[float], u: Array, before: Array) -> bool:
+    """Whether some input with a slew could have come nearer to its command."""
+    for i, actuator in enumerate(design.actuators):
+        if actuator.slew:
+            move = actuator.slew * design.sample_time
+            if abs(min(max(command[i], before[i] - move), before[i] + move) - u[i]) > _NEAR_SLEW * move:
+                return True
+    return False
+
+
+def _filtered(
+    design: Design, decision: Decision, command: list[float], sample: LastSample, before: Decision | None
+) -> list[str]:
     inputs, u = design.inputs, decision.u.tolist()
     changes = _changes(inputs, command, u)
     if cause := _not_a_value(design, command):
@@ -199,9 +212,12 @@ def _filtered(design: Design, labels: Array, decision: Decision, command: list[f
     if decision.reason == Reason.INPUT_LIMIT:
         if broken := _broken(inputs, design.input_cuts, command, "input_limits"):
             return [f"{_capital(decision.reason.value)}: {broken}, so {changes}"]
-        return [f"{changes}, since {_pace(design, command, u)}"]
+        if before is None or not _short_of_slew(design, command, decision.u, before.u):
+            return [f"{changes}, since {_pace(design, command, u)}"]
     assert sample.plan is not None
-    stake = _limit_at_stake(design, labels, np.append(_with_command(design, command, sample), sample.plan))
+    stake = _limit_at_stake(
+        design, design.filter_plans.labels, np.append(_with_command(design, command, sample), sample.plan)
+    )
     if stake is None:
         return [f"{changes}, since {_past_band(design, command) or _pace(design, command, u)}"]
     kept, harm = stake
@@ -243,10 +259,12 @@ def _cause_and_input(design: Design, decision: Decision, sample: LastSample, hea
     return [f"{cause}: {detail}" if detail else cause, applied]
 
 
-def explain(design: Design, decision: Decision, sample: LastSample, health: Health) -> str:
-    """A channel's name keeps its case, even at the start of one."""
+def explain(
+    design: Design, decision: Decision, sample: LastSample, health: Health, before: Decision | None = None
+) -> str:
+    """`before` is the decision of the sample before. A channel's name keeps its case, even at a sentence's start."""
     if isinstance(design.rules, Filter) and decision.reason in _REFUSALS and sample.command:
-        sentences = _filtered(design, design.rules.plans.labels, decision, sample.command, sample)
+        sentences = _filtered(design, decision, sample.command, sample, before)
     else:
         sentences = _cause_and_input(design, decision, sample, health)
     if not health.ok:

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 import pytest
 
-from loop_support import Bench, Clock, filter_design
+from kettles import KINDS, kettle
+from loop_support import Bench, Clock, filter_design, kettle_bench
 from plantguard import Reason
 from plantguard_runtime.events import Event
 from plantguard_runtime.live import cycle, pacer
@@ -199,3 +200,15 @@ def test_a_pause_that_is_short_beside_the_period_costs_no_history(clock, pause, 
     bench.run(3)
     assert bench.tally.overruns + bench.tally.late_inputs == 1
     assert all(record.reason == 0 and not record.skipped for record in bench.records[5:]) == judged
+
+
+def test_a_slew_is_blamed_only_while_it_is_what_holds_the_input_back():
+    bench = kettle_bench(60, lambda *_: 100.0, kettle(**KINDS["slew"]))
+    words = []
+    for _ in range(60):
+        bench.run(1)
+        words.append(bench.guard.explain())
+    moves = np.diff([record.decided[0] for record in bench.records])
+    slewed = np.array(["may move only 2% a second" in text for text in words[1:]])
+    assert slewed.any() and (moves[slewed] > 9.7).all()
+    assert "so that temp stays under 75 °C" in words[-1]
