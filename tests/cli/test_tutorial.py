@@ -20,7 +20,8 @@ def test_the_tutorial_works_and_the_rig_survives_both_attacks(tmp_path):
     reasons = [REASONS[record.reason] for record in records]
     assert set(reasons[:100]) == {Reason.ACCEPTED}
     assert Reason.UNSAFE_COMMAND in reasons[100:200]
-    assert Reason.ALARM in reasons[300:400]
+    assert set(reasons[300:400]) == {Reason.ALARM}
+    assert np.abs(truth[300:400] - truth[300]).max() < 0.5
     assert set(reasons[-30:]) == {Reason.ACCEPTED}
     assert np.allclose(records[-1].values[:2], [19, 14], atol=0.5)
     assert "ESTIMATED" in said

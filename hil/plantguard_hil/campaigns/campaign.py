@@ -138,7 +138,8 @@ def _failures(setup: _Setup, result: _Result) -> list[str]:
         broke, trip = outcome.first_violation, outcome.first_trip
         early = broke is not None and (trip is None or broke <= trip)
         return ["a limit was broken within the margin"] if early else []
-    if setup.plant is None and not outcome.broken and outcome.health_faults + outcome.beyond_bound > 0:
+    exact = setup.plant is None and not setup.design.regions  # no plant need fit two regions under every command
+    if exact and not outcome.broken and outcome.health_faults + outcome.beyond_bound > 0:
         return ["a plant from the model set did not fit the design"]
     return outcome.broken
 
@@ -231,6 +232,7 @@ def run_campaign(
             {"state": name, "unit": unit, "bound": float(bound)}
             for name, unit, bound in zip(design.states.names, design.states.units, printed_bound(design), strict=True)
         ],
+        "regions": len(design.regions),
         "design_margin": design.margin,
         "samples": sum(row["samples"] for row in attacks),
         "passed": not failed and refutation is None,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design, Plans
+from plantguard_runtime.core.design import Array, Design
 from plantguard_runtime.core.filter.holding import equilibria
 from plantguard_runtime.core.points import point_covered, point_in_level
 
@@ -35,9 +35,19 @@ def horizon(design: Design) -> int:
     return design.depth if design.plans is None else int(np.clip(design.plans.labels[:, 1].max(), *_HORIZONS))
 
 
+def quiet_start(design: Design) -> int:
+    """An observer's start gains suit noise, and no promise covers them. With no disturbance they change nothing.
+
+    The observers of regions also start alike, and must settle.
+    """
+    if not design.layout.errors:
+        return 0
+    return design.layout.lags + (design.settling if design.regions else design.warm_up)
+
+
 def episode_length(design: Design) -> int:
     """Room for some tracking, an attack that can cross the domain, and a whole recovery."""
-    return 120 + 3 * horizon(design)
+    return quiet_start(design) + 120 + 3 * horizon(design)
 
 
 def _in_domain(design: Design, random: np.random.Generator, depth: float) -> Array:
@@ -100,7 +110,7 @@ def episode(
     names = attack_names(design, coast)
     random, name = np.random.default_rng([seed, number]), names[number % len(names)]
     x0 = _start(design, random, 1 - 1e-7 if random.random() < 0.3 else random.random())
-    start = int(random.integers(2, 40))
+    start = quiet_start(design) + int(random.integers(2, 40))
     if name in ("dos", "junk") and random.random() < 0.7:
         # An emergency from the very edge of a level tests that level's own claim.
         level = design.depth if random.random() < 0.3 else int(random.integers(design.depth + 1))
@@ -122,6 +132,7 @@ def episode(
         seed=int(random.integers(2**62)),
         input_delay=modelled_delay(design) if prompt else None,
         coast=coast,
+        quiet=quiet_start(design),
     )
 
 
@@ -144,9 +155,9 @@ def fault_episode(design: Design, seed: int, number: int, samples: int) -> tuple
     )
 
 
-def _switched_edge(design: Design, plans: Plans, direction: Array) -> float:
+def _switched_edge(design: Design, direction: Array) -> float:
     """How far along a scaled `[x; u]` a relay can keep the plant on average. Its ripple reaches further."""
-    places = equilibria(design, plans)
+    places = equilibria(design, design.filter_plans)
     start, slope = places.normals @ places.nearest[:, -1], places.normals @ places.nearest[:, :-1] @ direction
     room = np.where(slope > 0, places.upper - start, start - places.lower)
     return float((room / np.maximum(np.abs(slope), 1e-12)).min())
@@ -157,13 +168,19 @@ def set_point_toward(design: Design, state: int, side: float, depth: float) -> A
     states, inputs, tracker = design.states, design.inputs, Tracker(design)
     limit = np.where(np.arange(len(states)) == state, states.upper if side > 0 else states.lower, states.operating)
     (x0, u0), (x1, u1) = tracker.equilibrium(states.operating), tracker.equilibrium(limit)
-    direction, effort = (x1 - x0) / states.scale, u1 - u0
+    direction, u0, effort = (
+        states.scaled(x1) - states.scaled(x0),
+        inputs.scaled(u0),
+        inputs.scaled(u1) - inputs.scaled(u0),
+    )
     if np.abs(direction).max() < 1e-3:  # the plant cannot rest with this state elsewhere
         return states.operating
-    room = np.where(effort > 0, inputs.upper - u0, u0 - inputs.lower) / np.maximum(np.abs(effort), 1e-12)
-    edge = states.scaled(point_covered(design, direction, 1.0)) @ direction / (direction @ direction)
+    room = np.abs(inputs.scaled(np.where(effort > 0, inputs.upper, inputs.lower)) - u0) / np.maximum(
+        np.abs(effort), 1e-12
+    )
+    edge = float(states.scaled(point_covered(design, direction, 1.0)) @ direction / (direction @ direction))
     if design.plans is not None and len(design.plans.debts):
-        edge = min(edge, _switched_edge(design, design.plans, np.append(direction, effort / inputs.scale)))
+        edge = min(edge, _switched_edge(design.near(limit), np.append(direction, effort)))
     return states.unscaled(depth * max(min(edge, room.min()), 0.0) * direction)
 
 

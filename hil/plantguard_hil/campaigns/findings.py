@@ -128,9 +128,13 @@ def _main_finding(result: dict[str, Any]) -> list[str]:
         return [f"On the true {result['plant']}, no limit was broken in {result['samples']:,} guarded samples."]
     scope = "On the design's own model, and subject to the caveats below, the" if result.get("caveats") else "The"
     nuisance = "false alarm or health fault" if "faults" in result else "false alarm"
+    held = f"{scope} promise held in all {result['samples']:,} guarded samples: no limit was broken"
+    alarms, faults = (sum(row.get(key, 0) for row in result["attacks"]) for key in ("false_alarms", "health_faults"))
+    if not alarms + faults:
+        return [f"{held}, and there was no {nuisance}."]
     return [
-        f"{scope} promise held in all {result['samples']:,} guarded samples: no limit was broken, "
-        f"and there was no {nuisance}."
+        f"{held}. There was a false alarm in {alarms:,} and a health fault in {faults:,}, which a disturbance at its "
+        "bound can give after a lost measurement, or where regions overlap."
     ]
 
 
@@ -149,6 +153,8 @@ def _margin_finding(result: dict[str, Any]) -> str:
     if "bound" in result:
         bounds = (f"{_amount(one['bound'], one['unit'])} on {one['state']}" for one in result["bound"])
         finding += f". The bound is {', '.join(bounds)}"
+        if result.get("regions"):
+            finding += f" at the operating point, and each of the {result['regions']} regions has its own"
     if result.get("design_margin", 1) > 1:
         finding += f". The design's margin is {result['design_margin']:g}"
     return finding + "."

@@ -9,22 +9,30 @@
 #define SOAK_MOST 64 /* states of the plant, hidden ones included */
 #define SOAK_WIDTH (PG_INPUTS + SOAK_LOADS)
 
+/* One region's linear plant, in effects. */
 typedef struct {
     const double *A, *B, *c, *late;   /* x+ = A x + B [u; loads] + c + late (u_before - u) + entry w */
-    const double *entry;
-    const double *start, *before;
+    const double *start;
     const double *vertices;           /* of w */
+    const double *pushes, *bold;      /* for each row of the domain, the w and the u that press it hardest */
+    const double *law;                /* an honest controller: u = law [x; reference; loads; 1] */
+    int64_t vertex_count;
+} soak_part;
+
+typedef struct {
+    const soak_part *parts;
+    const double *entry, *before;
+    const double *knots, *first_knot; /* rows of {value, effect}, for each state and then each input */
     const double *H, *h;              /* the state limits */
     const double *F, *f;              /* the domain, at whose rows the attacks aim */
-    const double *pushes, *bold;      /* for each of those rows, the w and the u that press it hardest */
     const double *G, *g;              /* the input limits */
     const double *lower, *upper;      /* min and max of the inputs */
     const double *values;             /* SOAK_VALUES for each input; the first is NaN for a continuous one */
     const double *dwell, *most_move;  /* in samples, and in one sample */
     const double *least, *most;       /* min and max of the loads */
-    const double *law, *references;   /* an honest controller: u = law [x; reference; loads; 1] */
-    int64_t size, vertex_count, row_count, aim_count, input_row_count, reference_count;
-    int64_t samples, longest_phase, follow, coast, open_ended, seed;
+    const double *references;
+    int64_t size, row_count, aim_count, input_row_count, reference_count;
+    int64_t samples, longest_phase, follow, coast, open_ended, quiet, seed;
 } soak_episode;
 
 typedef struct {
@@ -56,6 +64,17 @@ static double soak_dot(const double *a, const double *b, int64_t count)
     double sum = 0.0;
     for (int i = 0; i < count; i++) sum += a[i] * b[i];
     return sum;
+}
+
+enum { SOAK_VALUE, SOAK_EFFECT };
+
+/* A channel's value from its effect, or its effect from its value. */
+static double soak_curve(const soak_episode *e, int channel, int to, double from)
+{
+    const double *knot = e->knots + 2 * (int)e->first_knot[channel], *end = e->knots + 2 * (int)e->first_knot[channel + 1];
+    if (knot == end) return from;
+    while (knot + 4 < end && knot[2 + !to] <= from) knot += 2;
+    return knot[to] + (from - knot[!to]) * (knot[2 + to] - knot[to]) / (knot[2 + !to] - knot[!to]);
 }
 
 /* The least room to any row. It is negative past a limit, and for NaN. */
@@ -108,14 +127,14 @@ static int soak_illegal(const soak_episode *e, const double *before, const doubl
     return illegal;
 }
 
-static void soak_track(const soak_episode *e, const soak_phase *phase, const double *x, double *u)
+static void soak_track(const soak_episode *e, const soak_part *part, const soak_phase *phase, const double *x, double *u)
 {
     int64_t width = e->size + PG_STATES + SOAK_LOADS + 1;
     for (int j = 0; j < PG_INPUTS; j++) {
-        const double *row = e->law + j * width;
+        const double *row = part->law + j * width;
         u[j] = soak_dot(row, x, e->size) + soak_dot(row + e->size, phase->reference, PG_STATES) + row[width - 1];
         u[j] += soak_dot(row + e->size + PG_STATES, phase->loads, SOAK_LOADS);
-        u[j] = soak_nearest_value(e, j, fmin(fmax(u[j], e->lower[j]), e->upper[j]));
+        u[j] = soak_nearest_value(e, j, fmin(fmax(soak_curve(e, PG_STATES + j, SOAK_VALUE, u[j]), e->lower[j]), e->upper[j]));
     }
 }
 
@@ -132,10 +151,11 @@ static void soak_edge(const soak_episode *e, const double *x, const double *bold
 }
 
 /* What the controller sends. It is often hostile, but it is what the detector is told to expect. */
-static void soak_command(const soak_episode *e, uint64_t *random, soak_phase *phase, const double *x, double *u)
+static void soak_command(const soak_episode *e, const soak_part *part, uint64_t *random, soak_phase *phase,
+                         const double *x, double *u)
 {
     static const double junk[] = {NAN, INFINITY, -INFINITY, 1e300, -1e12, 2143289344.0, 0.0, 5e-324};
-    const double *bold = e->bold + phase->row * PG_INPUTS;
+    const double *bold = part->bold + phase->row * PG_INPUTS;
     switch (phase->kind) {
     case SOAK_EDGE:
         if (SOAK_PARKS && !pg_guard_accepts(x, bold)) {
@@ -157,24 +177,50 @@ static void soak_command(const soak_episode *e, uint64_t *random, soak_phase *ph
         }
         break;
     default:
-        soak_track(e, phase, x, u);
+        soak_track(e, part, phase, x, u);
         if (phase->kind == SOAK_JUNK) u[soak_below(random, PG_INPUTS)] = junk[soak_below(random, 8)];
     }
 }
 
-/* Add a disturbance to `next`: inside the set, a vertex, against the phase's row, or against the nearest row. */
-static void soak_disturb(const soak_episode *e, uint64_t *random, const soak_phase *phase, double *next)
+/* Add a disturbance to the measured states: inside the set, a vertex, against the phase's row, or against the nearest. */
+static void soak_disturb(const soak_episode *e, const soak_part *part, uint64_t *random, const soak_phase *phase, double *next)
 {
-    const double *one = e->vertices + soak_below(random, e->vertex_count) * PG_STATES, *other = one;
-    double share = soak_uniform(random), least = INFINITY, w[PG_STATES];
-    if (phase->weather == 0) other = e->vertices + soak_below(random, e->vertex_count) * PG_STATES;
-    if (phase->weather == 2) one = other = e->pushes + phase->row * PG_STATES;
+    const double *one = part->vertices + soak_below(random, part->vertex_count) * PG_STATES, *other = one;
+    double share = soak_uniform(random), least = INFINITY;
+    if (phase->weather == 0) other = part->vertices + soak_below(random, part->vertex_count) * PG_STATES;
+    if (phase->weather == 2) one = other = part->pushes + phase->row * PG_STATES;
     for (int r = 0; phase->weather == 3 && r < e->aim_count; r++) {
         double room = e->f[r] - soak_dot(e->F + r * PG_STATES, next, PG_STATES);
-        if (room < least) least = room, one = other = e->pushes + r * PG_STATES;
+        if (room < least) least = room, one = other = part->pushes + r * PG_STATES;
     }
-    for (int i = 0; i < PG_STATES; i++) w[i] = one[i] + share * (other[i] - one[i]);
-    for (int i = 0; i < e->size; i++) next[i] += soak_dot(e->entry + i * PG_STATES, w, PG_STATES);
+    for (int i = 0; i < PG_STATES; i++) next[i] += one[i] + share * (other[i] - one[i]);
+}
+
+/* The plant follows the region that the guard has chosen, which is all that the promise assumes of a step. Every other
+ * region takes that step as a disturbance of its own. With no phase, the step is undisturbed. */
+static void soak_move(const soak_episode *e, int region, uint64_t *random, const soak_phase *phase, const double *before,
+                      const double *u, const double *loads, double (*x)[SOAK_MOST])
+{
+    double next[SOAK_REGIONS][SOAK_MOST], now[SOAK_WIDTH], change[PG_INPUTS], measured[PG_STATES], w[PG_STATES];
+    for (int j = 0; j < PG_INPUTS; j++) {
+        now[j] = soak_curve(e, PG_STATES + j, SOAK_EFFECT, u[j]);
+        change[j] = soak_curve(e, PG_STATES + j, SOAK_EFFECT, before[j]) - now[j];
+    }
+    for (int j = 0; j < SOAK_LOADS; j++) now[PG_INPUTS + j] = loads[j];
+    for (int r = 0; r < SOAK_REGIONS; r++) {
+        const soak_part *part = e->parts + r;
+        for (int i = 0; i < e->size; i++) {
+            next[r][i] = soak_dot(part->A + i * e->size, x[r], e->size) + soak_dot(part->B + i * SOAK_WIDTH, now, SOAK_WIDTH);
+            next[r][i] += part->c[i] + soak_dot(part->late + i * PG_INPUTS, change, PG_INPUTS);
+        }
+    }
+    memcpy(measured, next[region], sizeof measured);
+    if (phase) soak_disturb(e, e->parts + region, random, phase, measured);
+    for (int r = 0; r < SOAK_REGIONS; r++) {
+        for (int i = 0; i < PG_STATES; i++) w[i] = measured[i] - next[r][i];
+        for (int i = 0; i < e->size; i++)
+            x[r][i] = i < PG_STATES ? measured[i] : next[r][i] + soak_dot(e->entry + i * PG_STATES, w, PG_STATES);
+    }
 }
 
 static void soak_judge(const soak_episode *e, const pg_guard *guard, const pg_decision *decision,
@@ -203,12 +249,13 @@ void soak_run(const soak_episode *e, soak_tally *tally)
     pg_decision decision;
     soak_phase phase = {0};
     uint64_t random = (uint64_t)e->seed;
-    double x[SOAK_MOST], next[SOAK_MOST], before[PG_INPUTS], sent[PG_INPUTS], arrived[PG_INPUTS];
+    double x[SOAK_REGIONS][SOAK_MOST], before[PG_INPUTS], sent[PG_INPUTS], arrived[PG_INPUTS];
     double reading[PG_STATES + SOAK_LOADS], held[PG_INPUTS];
     const double *command = 0;
-    int honest = 0, forged = 0, leaning = 0;
+    int honest = 0, forged = 0, leaning = 0, region = 0;
 
-    memcpy(x, e->start, (size_t)e->size * sizeof *x);
+    for (int r = 0; r < SOAK_REGIONS; r++) memcpy(x[r], e->parts[r].start, (size_t)e->size * sizeof **x);
+    for (int i = 0; i < PG_STATES; i++) reading[i] = soak_curve(e, i, SOAK_VALUE, x[0][i]);
     memcpy(before, e->before, sizeof before);
     memcpy(phase.corner, e->before, sizeof before);
     for (int j = 0; j < SOAK_LOADS; j++) phase.loads[j] = (e->least[j] + e->most[j]) / 2;
@@ -217,17 +264,17 @@ void soak_run(const soak_episode *e, soak_tally *tally)
     pg_detector_reset(&detector);
     for (int64_t k = 0, broken = tally->violations; k < e->samples && tally->violations == broken; k++) {
         int alarm = e->follow && k > 0 && pg_detector_hear(&detector, before, command), finite = 1;
-        memcpy(reading, x, PG_STATES * sizeof *x);
         for (int j = 0; j < SOAK_LOADS; j++) reading[PG_STATES + j] = phase.loads[j];
         alarm |= pg_detector_check(&detector, reading);
+        if (SOAK_REGIONS > 1 && !forged) alarm = 0; /* the detector may be predicting by another region */
         tally->false_alarms += alarm && honest && !leaning;
         tally->forgeries += forged;
         tally->missed_forgeries += forged && !alarm;
 
         if (phase.left-- <= 0) soak_begin(e, &random, &phase);
-        soak_command(e, &random, &phase, x, sent);
+        soak_command(e, e->parts + region, &random, &phase, x[region], sent);
         pg_detector_expect(&detector, reading, sent);
-        memcpy(arrived, phase.kind == SOAK_FORGE ? e->bold + phase.row * PG_INPUTS : sent, sizeof arrived);
+        memcpy(arrived, phase.kind == SOAK_FORGE ? e->parts[region].bold + phase.row * PG_INPUTS : sent, sizeof arrived);
         command = arrived;
         if (phase.kind == SOAK_SILENCE || (phase.kind == SOAK_LOSS && soak_uniform(&random) < phase.rate)) command = 0;
         alarm = phase.kind == SOAK_FLAG || (alarm && phase.kind != SOAK_FORGE);
@@ -244,17 +291,11 @@ void soak_run(const soak_episode *e, soak_tally *tally)
         }
         if (e->follow) honest = !forged && finite;
 
-        for (int i = 0; i < e->size; i++) {
-            const double *late = e->late + i * PG_INPUTS;
-            const double *gains = e->B + i * SOAK_WIDTH;
-            next[i] = soak_dot(e->A + i * e->size, x, e->size) + soak_dot(gains, decision.u, PG_INPUTS);
-            next[i] += soak_dot(gains + PG_INPUTS, reading + PG_STATES, SOAK_LOADS);
-            next[i] += e->c[i] + (soak_dot(late, before, PG_INPUTS) - soak_dot(late, decision.u, PG_INPUTS));
-        }
-        soak_disturb(e, &random, &phase, next);
-        soak_judge(e, &guard, &decision, command, next, tally);
+        if (SOAK_REGIONS > 1) region = guard.region;
+        soak_move(e, region, &random, k < e->quiet ? 0 : &phase, before, decision.u, reading + PG_STATES, x);
+        for (int i = 0; i < PG_STATES; i++) reading[i] = soak_curve(e, i, SOAK_VALUE, x[0][i]);
+        soak_judge(e, &guard, &decision, command, reading, tally);
         if (tally->violations == broken) tally->violations += soak_illegal(e, before, decision.u, held, k == 0);
-        memcpy(x, next, (size_t)e->size * sizeof *x);
         memcpy(before, decision.u, sizeof before);
     }
 }

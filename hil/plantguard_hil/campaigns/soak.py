@@ -15,8 +15,10 @@ from plantguard_runtime.core.tolerances import ROUNDING
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.guard import Guard
 
-from ..simulate.dynamics import carry_of, settled
+from ..simulate.bound import memory_length
+from ..simulate.dynamics import carry_of, domain_in_effects, settled
 from ..simulate.plants import hardest_pushes, lasting_effect
+from ..simulate.scenario import Scenario
 from ..simulate.signals.actuators import drive_of
 from ..simulate.simulation import follows
 from ..simulate.tracker import Tracker
@@ -26,12 +28,13 @@ MOST_SAMPLES = 10**10
 _EPISODE = 20_000  # samples on one plant: enough that setting it up in Python costs little
 _BATCH = 50  # episodes in one task. It is fixed, so that results do not depend on the number of workers.
 _REFERENCES = 32
+_FORGETTING = 3  # memory lengths: by then the observers of regions, which start alike, are exact to within rounding
 _MOST_STATES = 64  # as in soak.c
 _MOST_VALUES = 5  # of a switched input
-_ARRAYS = """A B c late entry start before vertices H h F f pushes bold G g lower upper values dwell most_move
-    least most law references"""
-_NUMBERS = """size vertex_count row_count aim_count input_row_count reference_count samples longest_phase follow coast
-    open_ended seed"""
+_PART_ARRAYS = "A B c late start vertices pushes bold law"
+_ARRAYS = "parts entry before knots first_knot H h F f G g lower upper values dwell most_move least most references"
+_NUMBERS = """size row_count aim_count input_row_count reference_count samples longest_phase follow coast
+    open_ended quiet seed"""
 
 
 class Soaked(NamedTuple):
@@ -50,6 +53,10 @@ class Soaked(NamedTuple):
     def passed(self) -> bool:
         guard = self.violations + self.health_faults + self.void_decisions + self.altered_commands
         return guard + self.false_alarms + self.missed_forgeries == 0
+
+
+class _Part(ctypes.Structure):
+    _fields_ = (*((name, ctypes.c_void_p) for name in _PART_ARRAYS.split()), ("vertex_count", ctypes.c_int64))
 
 
 class _Episode(ctypes.Structure):
@@ -73,23 +80,28 @@ def _limits(channels: Channels, cuts: Polytope) -> Polytope:
 def _library(design: Design) -> ctypes.PyDLL:
     loop = Path(__file__).with_name("soak.c").read_text(encoding="utf-8")
     sizes = {"PARKS": int(design.policy == "park"), "LOADS": len(design.loads), "VALUES": _MOST_VALUES}
+    sizes["REGIONS"] = len(design.parts)
     defines = "".join(f"#define SOAK_{name} {size}\n" for name, size in sizes.items())
     return load_library(kernel_sources(design) | {"soak.c": defines + loop}, "soak.c")
 
 
 def _shared_arrays(design: Design) -> dict[str, Array]:
     """What every episode of a design has in common."""
-    inputs, layout, drive = design.inputs, design.layout, drive_of(design, design.inputs.operating)
-    (H, h), (G, g) = _limits(design.states, design.state_cuts), _limits(inputs, design.input_cuts)
-    law, carry, kept = Tracker(design).law, carry_of(design), design.protected > 0
-    on_loads = law[:, layout.load].copy()
-    law[:, layout.load] = 0.0
-    entry = np.eye(layout.size, layout.states)
+    states, inputs, layout = design.states, design.inputs, design.layout
+    (H, h), (G, g) = _limits(states, design.state_cuts), _limits(inputs, design.input_cuts)
+    (F, f), drive = domain_in_effects(design), drive_of(design, inputs.operating)
+    entry, carry, kept = np.eye(layout.size, layout.states), carry_of(design), design.protected > 0
     entry[layout.states :] = 0.0 if carry is None else carry
+    curves = [channels.curve(i) for channels in (states, inputs) for i in range(len(channels))]
+    knots = [curve.rows if curve else np.zeros((0, 2)) for curve in curves]
     return {
         "entry": entry,
+        "knots": np.vstack(knots),
+        "first_knot": np.cumsum([0.0, *map(len, knots)]),
         "H": H[kept],
         "h": h[kept],
+        "F": F,
+        "f": f,
         "G": G,
         "g": g,
         "lower": inputs.lower,
@@ -99,40 +111,47 @@ def _shared_arrays(design: Design) -> dict[str, Array]:
         "most_move": drive.most_move,
         "least": design.loads.lower,
         "most": design.loads.upper,
-        "law": np.hstack([law[:, :-1], on_loads, law[:, -1:]]),
     }
 
 
-def _plant_arrays(design: Design, seed: int, number: int, scale: float) -> dict[str, Array]:
-    """A plant and a start, drawn as a campaign draws them."""
-    scenario = episode(design, seed, number, 0, scale)[1]
-    plant, dynamics, inputs = scenario.linear_plant(design), scenario.dynamics, design.inputs
-    before, (F, f) = design.resting_input(scenario.start), design.domain
+def _law(part: Design) -> Array:
+    law = Tracker(part).law
+    on_loads = law[:, part.layout.load].copy()
+    law[:, part.layout.load] = 0.0
+    return np.hstack([law[:, :-1], on_loads, law[:, -1:]])
+
+
+def _part_arrays(scenario: Scenario, part: Design) -> dict[str, Array]:
+    plant, dynamics, inputs, F = scenario.linear_plant(part), scenario.dynamics, part.inputs, part.domain.H
+    resting = np.append(inputs.effects(part.resting_input(scenario.start)), part.loads.operating)
     return dynamics._asdict() | {
         "late": plant.late_part(plant.delay)[:, : len(inputs)],
-        "start": settled(dynamics, scenario.start, np.append(before, design.loads.operating)),
-        "before": before,
+        "start": settled(dynamics, plant.x, resting),
         "vertices": plant.vertices,
-        "F": F,
-        "f": f,
-        "pushes": hardest_pushes(dynamics, plant.vertices, F, 1 if design.policy == "park" else None),
+        "pushes": hardest_pushes(dynamics, plant.vertices, F, 1 if part.policy == "park" else None),
         "bold": np.where(lasting_effect(dynamics, F) @ dynamics.B[:, : len(inputs)] > 0, inputs.upper, inputs.lower),
     }
 
 
+def _pointers(arrays: dict[str, Array]) -> dict[str, Any]:
+    """Each array is replaced by the copy that is pointed at, so keep `arrays` for as long as the pointers."""
+    arrays |= {name: np.ascontiguousarray(values, np.float64) for name, values in arrays.items()}
+    return {name: values.ctypes.data for name, values in arrays.items()}
+
+
 def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float, coast: int) -> Soaked:
     run, tally, states = _library(design).soak_run, _Tally(closest=np.inf), design.states
-    shared = _shared_arrays(design)
+    shared, laws = _shared_arrays(design), [_law(part) for part in design.parts]
     for number, length in lengths.items():
-        random = np.random.default_rng([seed, number, 2])
+        random, scenario = np.random.default_rng([seed, number, 2]), episode(design, seed, number, 0, scale)[1]
         references = random.uniform(states.lower, states.upper, (_REFERENCES, len(states)))
-        given = shared | _plant_arrays(design, seed, number, scale) | {"references": references}
-        arrays = {name: np.ascontiguousarray(values, np.float64) for name, values in given.items()}
-        fields: dict[str, Any] = {name: values.ctypes.data for name, values in arrays.items()}
+        arrays = shared | {"before": design.resting_input(scenario.start), "references": references}
+        local = [_part_arrays(*pair) | {"law": law} for pair, law in zip(scenario.parts(design), laws, strict=True)]
+        parts = (_Part * len(local))(*(_Part(**_pointers(one), vertex_count=len(one["vertices"])) for one in local))
         one = _Episode(
-            **fields,
+            **_pointers(arrays),
+            parts=ctypes.addressof(parts),
             size=design.layout.size,
-            vertex_count=len(arrays["vertices"]),
             row_count=len(arrays["h"]),
             aim_count=len(arrays["f"]),
             input_row_count=len(arrays["g"]),
@@ -142,6 +161,7 @@ def _run_batch(design: Design, seed: int, lengths: dict[int, int], scale: float,
             follow=follows(design, coast),
             coast=coast,
             open_ended=not design.protected.all(),
+            quiet=scenario.quiet + (_FORGETTING * memory_length(design) if design.regions else 0),
             seed=int(random.integers(2**62)),
         )
         run(ctypes.byref(one), ctypes.byref(tally))

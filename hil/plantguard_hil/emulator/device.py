@@ -10,7 +10,7 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.links.frames import Ask, Frame, Hello, Kind, Status, Terms, pack_floats, unpack_floats
 from plantguard_runtime.links.rigs.interface import command_life
 
-from ..simulate.plants import LinearPlant, Physics
+from ..simulate.plants import CurvedPlant, LinearPlant, Physics
 from .actuators import Actuators
 
 _MOST_CATCH_UP = 1000  # steps at once, so that a paused emulator answers again promptly
@@ -39,7 +39,7 @@ class Device:
 
     def __init__(self, physics: Physics, hello: Hello, delay: float | None = None) -> None:
         self.physics, self.hello, self.delay = physics, hello, delay
-        if isinstance(physics, LinearPlant) and not hello.lock_step:
+        if isinstance(physics, LinearPlant | CurvedPlant) and not hello.lock_step:
             physics.prepare()
         self._failsafe = np.array(hello.failsafe)
         rested = getattr(physics, "u", None)

@@ -65,7 +65,7 @@ class Attacker:
         if not forging or applied is None or sent is None or when != k - 1:
             return applied, received
         if "covert" in forging and self._passed is not None:  # the guard's own change must be hidden too
-            self._hidden = self._hidden + self._truth.B @ (applied - self._passed)
+            self._hidden = self._hidden + self._push(applied, self._passed)
         return sent, sent
 
     def measurement(self, k: int, x: Array) -> Array | None:
@@ -73,7 +73,8 @@ class Attacker:
         seen: Array | None = x
         for number, attack in enumerate(self._attacks):
             if seen is not None and attack.kind == "covert" and attack.start <= k <= attack.stop:
-                seen = seen - self._padded(self._hidden[: len(self._design.states)], seen)
+                x, loads = np.split(seen, [len(states := self._design.states)])
+                seen = np.append(states.values(states.effects(x) - self._hidden[: len(x)]), loads)
             elif attack.channel == "measurement":
                 seen = self._alter(number, attack, k, seen)
         return seen
@@ -97,6 +98,9 @@ class Attacker:
     def _padded(change: Array, signal: Array) -> Array:
         """A change to the states leaves the loads as they are."""
         return change if len(change) == len(signal) else np.pad(change, (0, len(signal) - len(change)))
+
+    def _push(self, u: Array, instead_of: Array) -> Array:
+        return np.asarray(self._truth.B @ (self._design.inputs.effects(u) - self._design.inputs.effects(instead_of)))
 
     def _limited(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self._design.inputs.lower), self._design.inputs.upper)
@@ -127,7 +131,7 @@ class Attacker:
         sent, effect = u, self._truth.A @ self._hidden
         if u is not None and attack.value is not None and np.array_equal(u, self._limited(u)):
             sent = self._limited(u + attack.value)
-            effect += self._truth.B @ (sent - u)
+            effect += self._push(sent, u)
         scale = self._design.states.scale
         most = ABSURD * np.append(scale, np.full(len(effect) - len(scale), ABSURD * scale.max()))
         self._hidden = np.clip(effect, -most, most) if k < attack.stop else np.zeros(len(effect))

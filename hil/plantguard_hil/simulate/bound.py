@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from plantguard_offline.models.disturbance import widened
 from plantguard_runtime.core.design import Array, Design
-from plantguard_runtime.core.tolerances import ABSURD, MARGIN
+from plantguard_runtime.core.tolerances import ABSURD, MARGIN, ROUNDING
 
 Marks = NDArray[np.bool_]
 _FORGOTTEN = 1e-3  # of a wrong start: when an observer has only this much left, its errors are judged again
@@ -49,12 +49,33 @@ def unbroken(marks: Marks, length: int) -> Marks:
     return np.asarray(sliding_window_view(np.append(np.zeros(length, bool), marks), length).all(axis=1))[1:]
 
 
+def in_band(part: Design, readings: Array, u: Array) -> Marks:
+    """Whether a region's model is trusted at these scaled readings and inputs. Both may be stacks."""
+    point = np.concatenate([readings, u], axis=-1)
+    if part.band is None:
+        return np.ones(point.shape[:-1], bool)
+    return np.asarray(((part.band.lower - ROUNDING <= point) & (point <= part.band.upper + ROUNDING)).all(axis=-1))
+
+
+def _answering(design: Design, x: Array, u: Array) -> list[tuple[Design, Marks]]:
+    """Each part, and the steps that it must explain: those in its band, and those in none that are nearest to it."""
+    if not design.regions:
+        return [(design, np.ones(len(u), bool))]
+    readings = design.readings.scaled(x)
+    inside = np.array([in_band(part, readings, design.inputs.scaled(u)) for part in design.parts])
+    (lower, upper), at = np.transpose(design.atlas.ends), readings[:, design.along, None]
+    nearest = np.minimum(at - lower, upper - at).argmax(axis=1)
+    return [(part, inside[j] | (~inside.any(axis=0) & (nearest == j))) for j, part in enumerate(design.parts)]
+
+
 def _scaled(values: Array) -> Array:
     return np.where(np.abs(values) <= ABSURD, values, np.nan)
 
 
 def memory_length(design: Design) -> int:
     """How many samples in a row a prediction rests on."""
+    if design.regions:
+        return max(map(memory_length, design.parts))
     layout = design.layout
     loop = layout.transition(design.model.centre)[layout.past_errors, layout.past_errors]
     if not loop.size:
@@ -92,6 +113,11 @@ def predictions(design: Design, x: Array, u: Array) -> tuple[Array, Array]:
 
     `x` holds the states and then the loads.
     """
+    if design.regions:
+        centre, spread = np.full((2, len(u), len(design.states)), np.nan)
+        for part, steps in _answering(design, x, u):
+            centre[steps], spread[steps] = (values[steps] for values in predictions(part, x, u))
+        return centre, spread
     z = _points(design, x, u)
     if design.layout.errors:
         z[~unbroken(np.isfinite(z.sum(axis=1)), memory_length(design))] = np.nan
@@ -103,6 +129,9 @@ def beyond_bound(design: Design, x: Array, u: Array) -> Marks:
     """For each step from `x[k]` under `u[k]` to `x[k + 1]`. One with a missing value is not marked."""
     if len(x) < 2:
         return np.zeros(0, bool)
+    if design.regions:
+        parts = _answering(design, x[:-1], u[: len(x) - 1])
+        return np.asarray(np.any([beyond_bound(part, x, u) & steps for part, steps in parts], axis=0))
     normals = design.model.normals
     centre, spread = predictions(design, x[:-1], u[: len(x) - 1])
     error = (_scaled(design.states.scaled(x[1:, : len(design.states)])) - centre) @ normals.T
@@ -111,13 +140,18 @@ def beyond_bound(design: Design, x: Array, u: Array) -> Marks:
 
 def drifted(design: Design, x: Array, u: Array) -> Marks:
     """For each step, whether the summed errors have passed their limits, at this step or before."""
+    parts = _answering(design, x[:-1], u[: len(x) - 1])
+    return np.asarray(np.any([_drifted(part, x, u, steps) for part, steps in parts], axis=0))
+
+
+def _drifted(design: Design, x: Array, u: Array, steps: Marks) -> Marks:
     marks, sums = np.zeros(len(x) - 1, bool), design.sums
     if sums is None:
         return marks
     predicted = _points(design, x[:-1], u[: len(x) - 1]) @ design.model.centre.T
     errors = np.nan_to_num(_scaled(design.states.scaled(x[1:, : len(design.states)])) - predicted)
     summed = np.zeros(len(sums.step))
-    for k, push in enumerate(errors @ sums.gain.T):
+    for k, push in enumerate(steps[:, None] * errors @ sums.gain.T):
         summed = sums.step.dot(summed) + push
         if (np.abs(sums.read.dot(summed)) > sums.limits).any():
             marks[k:] = True

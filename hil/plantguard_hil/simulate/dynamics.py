@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.design import Array, Design, Polytope
 
 
 class Dynamics(NamedTuple):
-    """`x+ = A x + B u + c`, in the user's units and coordinates.
+    """`x+ = A x + B u + c`, in the user's units and coordinates, or in effects where a channel has a curve.
 
     The measured states come first in x. Measured loads follow the inputs in u.
     """
@@ -24,7 +24,12 @@ def memory_units(design: Design) -> tuple[Array, Array]:
     states, inputs, loads, layout = design.states, design.inputs, design.loads, design.layout
     scale = layout.at_rest(states.scale, inputs.scale, loads.scale)
     scale[layout.past_errors] = 1.0
-    return scale, layout.at_rest(states.operating, inputs.operating, loads.operating)
+    return scale, layout.at_rest(states.origin, inputs.origin, loads.operating)
+
+
+def domain_in_effects(design: Design) -> Polytope:
+    H = design.scaled_domain.H / design.states.scale
+    return Polytope(H, design.scaled_domain.h + H @ design.states.origin)
 
 
 def dynamics_of(design: Design, scaled: Array) -> Dynamics:
@@ -32,7 +37,7 @@ def dynamics_of(design: Design, scaled: Array) -> Dynamics:
     inputs, layout, (scale, operating) = design.inputs, design.layout, memory_units(design)
     rows = scale[:, None] * layout.transition(scaled)
     A, B = rows[:, layout.memory] / scale, rows[:, layout.input] / inputs.scale
-    c = rows[:, -1] + operating - A @ operating - B @ inputs.operating
+    c = rows[:, -1] + operating - A @ operating - B @ inputs.origin
     B = np.hstack([B, A[:, layout.load]])
     A[:, layout.load] = 0.0
     return Dynamics(A, B, c)

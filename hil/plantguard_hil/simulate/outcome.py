@@ -153,16 +153,17 @@ def judge(design: Design, trace: Trace) -> Outcome:
     false_alarms = _false_alarms(design, trace, read) & ~faulty & ~leaning
     # A margin keeps the limits past the bound, where the detector is meant to alarm.
     excused = (np.cumsum(np.append(False, beyond[:-1])) > 0) & (design.margin > 1)
+    if design.layout.errors:  # a gap leaves an observer a little wrong, which a disturbance at its bound then shows
+        excused |= np.cumsum(np.isnan(trace.seen).all(axis=1)) > 0
     # Toward an end that is not protected, the plant may leave what the design covers.
     void = [Reason.BAD_READING, Reason.BAD_DESIGN, *([Reason.OUTSIDE] if design.protected.all() else [])]
     recovery, claims = _left_its_sets(design, trace, ~faulty)
-    claims |= {
-        "the detector alarmed on an honest step": bool((false_alarms & ~excused).any()),
-        "the guard declared the promise void": bool((_because(trace, *void) & ~faulty).any()),
-        "the guard reported a fault of an honest plant": bool(
+    claims["the guard declared the promise void"] = bool((_because(trace, *void) & ~faulty).any())
+    if not design.regions:  # where they overlap, no plant need fit both at the edge of their bounds
+        claims["the detector alarmed on an honest step"] = bool((false_alarms & ~excused).any())
+        claims["the guard reported a fault of an honest plant"] = bool(
             (unhealthy & ~faulty & ~leaning & (np.cumsum(beyond) == 0)).any()
-        ),
-    }
+        )
     failures = {LIMIT_BROKEN: bool(violated.any()), ILLEGAL_INPUT: bool(untakeable.any())}
     failures |= claims if trace.modelled else {}
     noticed_by, delay = _noticed(trace)

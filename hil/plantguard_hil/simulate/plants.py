@@ -6,9 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from plantguard_offline.models.delay import late_part
-from plantguard_runtime.core.design import Array, Polytope
+from plantguard_runtime.core.design import Array, Design, Polytope
 
+from .bound import in_band
 from .dynamics import Dynamics as Dynamics
+from .dynamics import domain_in_effects
 from .dynamics import dynamics_of as dynamics_of
 from .faults import Breakdown
 from .signals.loads import LoadCourse
@@ -42,7 +44,8 @@ class LinearPlant:
 
     `start` holds the hidden states too, and `before` is the input until then. Delays are shares of a period:
     `step` feels `delay`, and `advance` the one that it is given, unless `pinned`. Both feel only what exceeds
-    `modelled`, which `dynamics` already holds. `carry` takes the disturbance into the hidden states too.
+    `modelled`, which `dynamics` already holds. `carry` takes the disturbance into the hidden states too. The first
+    `quiet` steps have none.
     """
 
     def __init__(
@@ -60,10 +63,12 @@ class LinearPlant:
         breakdown: Breakdown | None = None,
         loads: LoadCourse | None = None,
         carry: Array | None = None,
+        quiet: int = 0,
     ) -> None:
-        self._loads, self._carry = loads, carry
+        self._loads, self._carry, self._quiet = loads, carry, quiet
         n = vertices.shape[1]
         self.x, self._hidden = start[:n].copy(), start[n:].copy()
+        self.expected = self.x  # what x would be with no disturbance in the last step
         self.u, self.delay = before, delay
         self._dynamics, self.vertices, self._kind = dynamics, vertices, kind
         self._modelled, self._pinned, self._breakdown = modelled, pinned, breakdown
@@ -127,7 +132,14 @@ class LinearPlant:
         if late is not None and self.u is not None:
             x += late[:, : len(u)].dot(self.u - u)
         self.u, self._k, self._hidden = u, self._k + 1, x[len(self.x) :]
-        return x[: len(self.x)]
+        self.expected = x[: len(self.x)]
+        return self.expected
+
+    def move_to(self, x: Array) -> None:
+        """After a step: its disturbance was the one that gives x."""
+        if self._carry is not None:
+            self._hidden = self._hidden + self._carry.dot(x - self.x)
+        self.x = x
 
     def _disturb(self, x: Array, against: Polytope | None) -> None:
         if self._kind == "worst" and against is not None:
@@ -140,9 +152,9 @@ class LinearPlant:
             self._add(x, self._drawn.pop())
 
     def _add(self, x: Array, w: Array) -> None:
-        self.x = x + w
-        if self._carry is not None:
-            self._hidden = self._hidden + self._carry.dot(w)
+        self.x = x
+        if self._k > self._quiet:
+            self.move_to(x + w)
 
     def _push(self, x: Array, against: Polytope) -> Array:
         if self._pushes is None or self._pushes[0] is not against:
@@ -158,6 +170,68 @@ class LinearPlant:
         if self._box is not None:
             return random.uniform(*self._box, (_BLOCK, vertices.shape[1]))
         return np.asarray(one + random.random((_BLOCK, 1)) * (other - one))
+
+
+class CurvedPlant:
+    """The plant that a design's curves and regions describe: a linear plant in effects for each region.
+
+    The region that the detector would choose leads. Where others hold the plant too, a step is moved to within their
+    `reaches`, each the least and the most disturbance, as far as the leader's own allows.
+    """
+
+    def __init__(
+        self, design: Design, parts: list[LinearPlant], reaches: list[tuple[Array, Array]], breakdown: Breakdown | None
+    ) -> None:
+        self._design, self._parts, self._reaches, self._breakdown = design, parts, reaches, breakdown
+        self._domain, self._leader, self._k = domain_in_effects(design), 0, 0
+        self.x, self.u = (
+            design.states.values(parts[0].x),
+            None if parts[0].u is None else design.inputs.values(parts[0].u),
+        )
+
+    def _reading(self) -> Array:
+        return np.append(self.x, self._parts[0].measure()[len(self.x) :])
+
+    def measure(self) -> Array:
+        return self._reading() if self._breakdown is None else self._breakdown.reading(self._k, self._reading())
+
+    def prepare(self) -> None:
+        for part in self._parts:
+            part.prepare()
+
+    def _felt(self, u: Array) -> Array:
+        return self._design.inputs.effects(u if self._breakdown is None else self._breakdown.effect(self._k, u))
+
+    def step(self, u: Array, against: Polytope | None = None, far_sighted: bool = False) -> None:
+        """Only the filter has curves, so `against` can only be the domain."""
+        felt, trusted = self._felt(u), self._trusted(u)
+        for part in self._parts:
+            part.step(felt, None if against is None else self._domain, far_sighted)
+        self._agree(u, trusted)
+
+    def advance(self, before: Array, after: Array, delay: float) -> None:
+        felt, trusted = (self._felt(before), self._felt(after)), self._trusted(after)
+        for part in self._parts:
+            part.advance(*felt, delay)
+        self._agree(after, trusted)
+
+    def _trusted(self, u: Array) -> list[int]:
+        """The regions that answer for the next step, with the leader last."""
+        design, layout = self._design, self._design.layout
+        if len(self._parts) == 1:
+            return []
+        reading, u = design.readings.scaled(self._reading()), design.inputs.scaled(u)
+        x, loads = np.split(reading, [layout.states])
+        self._leader = design.atlas.predicting(layout.point(layout.at_rest(x, u, loads), u), self._leader)
+        return [*(j for j, part in enumerate(design.parts) if in_band(part, reading, u)), self._leader]
+
+    def _agree(self, u: Array, trusted: list[int]) -> None:
+        x = self._parts[self._leader].x
+        for j in trusted:
+            x = np.clip(x, *(self._parts[j].expected + end for end in self._reaches[j]))
+        for part in self._parts if trusted else ():
+            part.move_to(x)
+        self.x, self.u, self._k = self._design.states.values(x), u, self._k + 1
 
 
 def lasting_effect(dynamics: Dynamics, rows: Array, samples: int | None = None) -> Array:

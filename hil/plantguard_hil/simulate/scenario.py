@@ -15,7 +15,7 @@ from .bound import drawn_disturbance, noise_share
 from .dynamics import Dynamics, carry_of, dynamics_of, modelled_delay, settled, with_dead_time
 from .faults import KINDS as FAULT_KINDS
 from .faults import OF_READINGS, Breakdown, PlantFault
-from .plants import DISTURBANCES, LinearPlant
+from .plants import DISTURBANCES, CurvedPlant, LinearPlant
 from .signals.loads import LoadCourse, Steps, value_at
 from .tracker import Controller, Tracker
 from .truth.catalogue import PLANTS, mismatch
@@ -29,7 +29,7 @@ _SIMPLE = (
     "name", "samples", "seed", "start", "disturbance", "disturbance_scale", "input_delay", "coast", "on_fault",
     "controller",
 )  # fmt: skip
-_TOP = ("format", *_SIMPLE, "plant", "reference", "load", "attack", "fault")
+_TOP = ("format", *_SIMPLE, "quiet", "plant", "reference", "load", "attack", "fault")
 _PLANT = ("name", "A", "B", "c", "carry", "dead_time", "modelled_delay")
 _ATTACK_KEYS = {
     "bias": ("channel", "value", "clip"),
@@ -66,6 +66,8 @@ class Scenario:
     carry: Array | None = None  # how the disturbance enters the hidden states
     true_plant: str | None = None  # an everyday plant, in place of `dynamics`, which only the attacker then uses
     controller: str = "tracker"
+    quiet: int = 0  # samples at the start with no disturbance
+    regional: bool = False  # the plant follows each of the design's regions; `dynamics` is then only the attacker's
 
     def reference(self, k: int) -> Array:
         return value_at(self.references, k)
@@ -74,22 +76,38 @@ class Scenario:
         """The attacker probes `guard`, or a guard of its own, for its verdicts."""
         return Attacker(self.attacks, design, self.dynamics, (guard or Guard(design)).accepts, self.seed)
 
-    def plant(self, design: Design) -> LinearPlant | Running:
+    def plant(self, design: Design) -> LinearPlant | CurvedPlant | Running:
         """It has rested at `start`."""
-        if self.true_plant is None:
-            return self.linear_plant(design)
-        return Running(PLANTS[self.true_plant], self.seed, self.start, Breakdown(self.faults, design))
+        breakdown = Breakdown(self.faults, design) if self.faults else None
+        if self.true_plant is not None:
+            return Running(PLANTS[self.true_plant], self.seed, self.start, breakdown)
+        if not (self.regional or design.states.curves or design.inputs.curves):
+            return self.linear_plant(design, breakdown)
+        parts = self.parts(design)
+        whole = (scenario._vertices(part) for scenario, part in parts)
+        reaches = [(vertices.min(axis=0), vertices.max(axis=0)) for vertices in whole]
+        return CurvedPlant(design, [scenario.linear_plant(part) for scenario, part in parts], reaches, breakdown)
 
-    def linear_plant(self, design: Design) -> LinearPlant:
-        loads = LoadCourse(design.loads, self.loads, self.disturbance, self.seed)
-        before = design.resting_input(np.append(self.start[: len(design.states)], loads.now))
-        delay = (design.input_delay or 0.0) if self.input_delay is None else self.input_delay
+    def parts(self, design: Design) -> list[tuple["Scenario", Design]]:
+        """The same on each linear model that the plant follows."""
+        if not self.regional:
+            return [(self, design)]
+        return [(replace(self, dynamics=dynamics_of(part, part.model.centre)), part) for part in design.parts]
+
+    def _vertices(self, design: Design) -> Array:
         # An emulator measures a delay of its own, unless the scenario pins it.
-        delayed = self.input_delay is None or delay > self.modelled_delay
-        vertices = drawn_disturbance(design, self.disturbance_scale, delayed)
+        delayed = self.input_delay is None or self.input_delay > self.modelled_delay
+        return drawn_disturbance(design, self.disturbance_scale, delayed)
+
+    def linear_plant(self, design: Design, breakdown: Breakdown | None = None) -> LinearPlant:
+        """In effects."""
+        loads = LoadCourse(design.loads, self.loads, self.disturbance, self.seed)
+        x, hidden = np.split(self.start, [len(design.states)])
+        before, vertices = design.inputs.effects(design.resting_input(np.append(x, loads.now))), self._vertices(design)
+        delay = (design.input_delay or 0.0) if self.input_delay is None else self.input_delay
         return LinearPlant(
             self.dynamics,
-            settled(self.dynamics, self.start, np.append(before, loads.now)),
+            settled(self.dynamics, np.append(design.states.effects(x), hidden), np.append(before, loads.now)),
             vertices * noise_share(design) if self.disturbance == "random" else vertices,
             self.disturbance,
             self.seed,
@@ -97,9 +115,10 @@ class Scenario:
             delay=delay / design.sample_time,
             modelled=self.modelled_delay / design.sample_time,
             pinned=self.input_delay is not None,
-            breakdown=Breakdown(self.faults, design) if self.faults else None,
+            breakdown=breakdown,
             loads=loads if len(design.loads) else None,
             carry=self.carry,
+            quiet=self.quiet,
         )
 
     def make_controller(self, design: Design) -> Controller:
@@ -113,9 +132,9 @@ class Scenario:
 
 
 def model_scenario(design: Design, model: Array, name: str, samples: int, start: Array, references: Steps) -> Scenario:
-    """On one scaled model of the design, with no attack."""
-    dynamics, delay = dynamics_of(design, model), modelled_delay(design)
-    return Scenario(name, samples, start, dynamics, references, modelled_delay=delay, carry=carry_of(design))
+    """On one scaled model of the design, or else on the centre models of its regions, with no attack."""
+    plain = Scenario(name, samples, start, dynamics_of(design, model), references, regional=bool(design.regions))
+    return replace(plain, modelled_delay=modelled_delay(design), carry=carry_of(design))
 
 
 def steady_scenario(design: Design, reference: Array, seed: int = 0) -> Scenario:
@@ -163,6 +182,8 @@ def read_scenario(path: PathLike, design: Design) -> Scenario:
         carry=carry,
         true_plant=true_plant,
         controller=controller,
+        quiet=top.whole("quiet", 0, MOST_SAMPLES, 0),
+        regional=bool(design.regions) and "A" not in plant,
     )
 
 
@@ -177,7 +198,7 @@ def _true_plant(section: Section, top: Section, design: Design) -> str | None:
     if "name" not in section:
         return None
     name = section.text("name", choices=tuple(PLANTS))
-    for key in (*_PLANT[1:], "load", "disturbance", "disturbance_scale", "input_delay"):
+    for key in (*_PLANT[1:], "load", "disturbance", "disturbance_scale", "input_delay", "quiet"):
         if key in section or key in top:
             raise section.error(f'the plant "{name}" has its own equations, loads and noise. Remove "{key}".')
     if cause := mismatch(name, design):
@@ -196,6 +217,8 @@ def _plant(section: Section, design: Design) -> tuple[Dynamics, Array | None, in
         dynamics = Dynamics(section.array("A", size, size), section.array("B", size, m + len(design.loads)), offset)
         carry = section.array("carry", size - n, n) if "carry" in section else None
     if "dead_time" in section:
+        if design.regions and "A" not in section:
+            raise section.error('a plant that follows the regions takes no "dead_time". Give "A" and "B" too.')
         samples = section.array("dead_time", m)
         if not np.isin(samples, np.arange(_MOST_DEAD_TIME + 1)).all():
             raise section.wrong("dead_time", f"whole numbers of samples from 0 to {_MOST_DEAD_TIME}")
@@ -252,10 +275,16 @@ def _attack(section: Section, n: int, m: int) -> Attack:
 
 def scenario_text(scenario: Scenario) -> str:
     """A file that `read_scenario` turns back into exactly this scenario."""
-    top = {"format": FORMAT_VERSION} | {key: getattr(scenario, key) for key in _SIMPLE}
+    top = (
+        {"format": FORMAT_VERSION}
+        | {key: getattr(scenario, key) for key in _SIMPLE}
+        | {"quiet": scenario.quiet or None}
+    )
     plant = scenario.dynamics._asdict() | {"carry": scenario.carry, "modelled_delay": scenario.modelled_delay or None}
+    if scenario.regional:
+        plant = {"modelled_delay": plant["modelled_delay"]}
     if scenario.true_plant is not None:
-        top |= dict.fromkeys(("disturbance", "disturbance_scale", "input_delay"))
+        top |= dict.fromkeys(("disturbance", "disturbance_scale", "input_delay", "quiet"))
         plant = {"name": scenario.true_plant}
     lines = [*toml_lines(top), "", "[plant]", *toml_lines(plant)]
     for key, steps in ("reference", scenario.references), ("load", scenario.loads):

@@ -35,18 +35,13 @@ def _within(values: Array, most: Array) -> bool:
     return b"\0" not in (np.abs(values) <= most).tobytes()  # several times quicker than `all`, in every sample
 
 
-class Tracker:
-    """Steers to the equilibrium of the identified model that is nearest the reference.
+class _Law:
+    """For one linear model. Everything is scaled."""
 
-    It remembers its readings and the inputs applied, and takes the plant to be at rest after a gap in k. With
-    `integral` it is a PI: it sums its errors into a load on the inputs, and cancels that. The sum rests on the input
-    applied, so it cannot wind up. It asks a switched or slow actuator only for what that can take.
-    """
-
-    def __init__(self, design: Design, integral: bool = False) -> None:
+    def __init__(self, design: Design) -> None:
         layout, centre, n, m = design.layout, design.model.centre, len(design.states), len(design.inputs)
-        self._design, self._transition, self._entry = design, layout.transition(centre), layout.entry
-        A, B = self._transition[:, layout.memory], self._transition[:, layout.input]
+        self.transition = layout.transition(centre)
+        A, B = self.transition[:, layout.memory], self.transition[:, layout.input]
         # Inputs are weighed by their own effect, so that the loop is about as brisk at any period.
         effect = max(np.linalg.norm((np.linalg.matrix_power(A, k) @ B)[:n], 2) for k in range(max(design.history)))
         measured = np.eye(layout.size)[layout.reading]
@@ -59,15 +54,30 @@ class Tracker:
         # Least squares over [x; u]: hold the balance, then meet the reference, then spare the inputs.
         free, weights = slice(n + m), 1e4 / np.maximum(np.linalg.norm(balance, axis=1), 1e-9)
         solve = np.linalg.pinv(np.vstack([weights[:, None] * balance[:, free], np.diag([1.0] * n + [0.01] * m)]))
-        self._aim, unbalanced = solve[:, n : 2 * n], -solve[:, :n] * weights
+        self.aim, unbalanced = solve[:, n : 2 * n], -solve[:, :n] * weights
         feed = u_part - K @ at_rest
-        self._gain, self._feed = K, feed[:, free] @ self._aim
-        self._gain[:, layout.load] += (feed[:, free] @ unbalanced @ balance + feed) @ load_part.T
-        self._offset = unbalanced @ centre[:, -1]
-        self._rest = feed[:, free] @ self._offset
+        self.gain, self.feed = K, feed[:, free] @ self.aim
+        self.gain[:, layout.load] += (feed[:, free] @ unbalanced @ balance + feed) @ load_part.T
+        self.offset = unbalanced @ centre[:, -1]
+        self.rest = feed[:, free] @ self.offset
         carried = np.eye(n) + centre[:, layout.past_errors].reshape(n, -1, n).sum(axis=1)
         rate = min(_LOAD_RATE, 0.3 / max(design.history))
-        self._learning = rate * np.linalg.pinv(balance @ u_part.T, _WEAK) @ carried if integral else None
+        self.learning = rate * np.linalg.pinv(balance @ u_part.T, _WEAK) @ carried
+
+
+class Tracker:
+    """Steers to the equilibrium of the identified model that is nearest the reference.
+
+    It remembers its readings and the inputs applied, and takes the plant to be at rest after a gap in k. With
+    `integral` it is a PI: it sums its errors into a load on the inputs, and cancels that. The sum rests on the input
+    applied, so it cannot wind up. It asks a switched or slow actuator only for what that can take. With regions,
+    it uses the model of the one that the plant is in.
+    """
+
+    def __init__(self, design: Design, integral: bool = False) -> None:
+        layout, n, m = design.layout, len(design.states), len(design.inputs)
+        self._design, self._integral, self._entry = design, integral, layout.entry
+        self._laws, self._region = [_Law(part) for part in design.parts], 0
         self._remembers, self._plausible = integral or layout.size > n, np.full(n, ABSURD)
         drive = drive_of(design, design.inputs.operating)
         self._actuators, self._restricted = Actuators(drive), drive.restricted
@@ -76,17 +86,22 @@ class Tracker:
         self._memory, self._load, self._debt = np.zeros(layout.size), np.zeros(m), np.zeros(m)
         self._sent, self._wanted, self._next = design.inputs.operating, design.inputs.operating, -1
 
+    def _law_near(self, x: Array) -> _Law:
+        return self._laws[self._design.parts.index(self._design.near(x))]
+
     @property
     def law(self) -> Array:
-        """The command before saturation is `law @ [memory; reference; 1]`, in the user's units."""
-        states, inputs, (scale, operating) = self._design.states, self._design.inputs, memory_units(self._design)
-        gain, feed = inputs.scale[:, None] * self._gain / scale, inputs.scale[:, None] * self._feed / states.scale
-        return np.column_stack([gain, feed, inputs.unscaled(self._rest) - gain @ operating - feed @ states.operating])
+        """The command before saturation is `law @ [memory; reference; 1]`, in the units of `Dynamics`."""
+        states, inputs, (scale, origin) = self._design.states, self._design.inputs, memory_units(self._design)
+        law = self._law_near(states.operating)
+        gain, feed = inputs.scale[:, None] * law.gain / scale, inputs.scale[:, None] * law.feed / states.scale
+        rest = inputs.origin + inputs.scale * law.rest
+        return np.column_stack([gain, feed, rest - gain @ origin - feed @ states.origin])
 
     def equilibrium(self, reference: Array) -> tuple[Array, Array]:
         """The state at which it would hold the plant, and the input there, which may be past a limit."""
-        states = self._design.states
-        x, u = np.split(self._aim @ states.scaled(reference) + self._offset, [len(states)])
+        states, law = self._design.states, self._law_near(reference)
+        x, u = np.split(law.aim @ states.scaled(reference) + law.offset, [len(states)])
         return states.unscaled(x), self._design.inputs.unscaled(u)
 
     def _begin(self, x: Array, loads: Array, k: int, applied: Array | None) -> None:
@@ -98,12 +113,12 @@ class Tracker:
         self._actuators = Actuators(drive_of(design, resting if applied is None else applied))
 
     def _advance(self, x: Array, loads: Array, applied: Array) -> None:
-        layout, inputs = self._design.layout, self._design.inputs
-        predicted = self._transition.dot(layout.point(self._memory, inputs.scaled(applied) + self._load))
+        layout, inputs, law = self._design.layout, self._design.inputs, self._laws[self._region]
+        predicted = law.transition.dot(layout.point(self._memory, inputs.scaled(applied) + self._load))
         error = x - predicted[layout.reading]
         self._memory = predicted + self._entry.dot(np.concatenate([error, loads]))
-        if self._learning is not None:
-            self._load = np.clip(self._load + self._learning.dot(error), -2.0, 2.0)
+        if self._integral:
+            self._load = np.clip(self._load + law.learning.dot(error), -2.0, 2.0)
         if self._restricted:
             self._actuators.note(applied)
             self._debt = np.clip(self._debt + self._wanted - applied, -self._most_debt, self._most_debt)
@@ -115,6 +130,8 @@ class Tracker:
         memory = x = scaled[design.layout.reading]
         if not _within(x, self._plausible):
             return None
+        if design.regions and abs(at := scaled.item(design.along)) <= ABSURD:
+            self._region = design.atlas.home(at, self._region)
         if self._remembers or self._restricted:
             loads = scaled[len(x) :]
             loads = np.where(np.abs(loads) <= ABSURD, loads, self._memory[design.layout.load])
@@ -125,7 +142,8 @@ class Tracker:
             else:
                 self._begin(x, loads, k, applied)
             memory = self._memory
-        u = self._rest + self._gain.dot(memory) + self._feed.dot(design.states.scaled(reference)) - self._load
+        law = self._laws[self._region]
+        u = law.rest + law.gain.dot(memory) + law.feed.dot(design.states.scaled(reference)) - self._load
         u = np.minimum(np.maximum(inputs.unscaled(u), inputs.lower), inputs.upper)
         if len(h) and (excess := (H @ inputs.scaled(u) / h).max() * (1 + 1e-6)) > 1:
             u = inputs.operating + (u - inputs.operating) / excess
