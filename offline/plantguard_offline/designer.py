@@ -61,18 +61,20 @@ def design_plant(
     plant = _with_logged_delay(plant, read)
     surveys = surveys_of(plant, read)
     outcome = search(surveys, progress)
-    regional, caveat, finding = choose(surveys[-1], outcome.best, progress)
-    if regional:
+    choice = choose(surveys[-1], outcome.best, progress)
+    if choice.regional:
         progress("Verifying")
-        return verified(assemble_regions(regional, lambda part, attempt: assemble(part, attempt, read)))
+        return verified(assemble_regions(choice.regional, lambda part, attempt: assemble(part, attempt, read)))
     if outcome.best is None and accept_unvalidated:
         outcome = search(surveys, progress, Effort(validate=False))
     if outcome.best is None:
         heading, *lines = str(error := refusal(plant, read, outcome, progress)).split("\n")
-        raise DesignError("\n".join([heading, f"- {finding}", *lines])) if finding else error
+        raise DesignError("\n".join([heading, f"- {choice.finding}", *lines])) if choice.finding else error
+    if choice.runs_away and not accept_unvalidated:
+        raise choice.refusal()
     progress("Verifying")
     design = assemble(plant, outcome.best, read)
-    design.origin["caveats"] += [caveat] if caveat else []
+    design.origin["caveats"] = choice.caveats(design.origin["caveats"])
     return verified(design)
 
 

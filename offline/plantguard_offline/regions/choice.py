@@ -18,8 +18,9 @@ from .checks import failure_of, held_out, logs_say_nothing, misfit_of
 from .cover import Part, parts_of
 from .curved_plant import CurvedPlant, fit_curved, sketch_curved
 from .local_model import rest_box
-from .words import steepness, why_none
+from .words import runs_away, steepness, why_none
 
+CURVE_NOT_COVERED = "CURVE NOT COVERED"
 _MOST_STATES = 4  # the surface of more would take minutes to fit
 # Times one model's bound, that a surface finds it wrong by. The rest of the bound is needed for the noise. A sketch has
 # the linear fit's lags and dead times, which may be wrong, so it clears a design only by a wide margin.
@@ -39,6 +40,21 @@ class Choice(NamedTuple):
     regional: Regional | None = None
     caveat: str | None = None  # for the one model, if that is kept
     finding: str | None = None  # for the refusal, if there is no design at all
+    runs_away: bool = False  # the plant is unstable where that caveat applies, so the one model would lose it
+
+    def refusal(self) -> DesignError:
+        return DesignError(
+            f"No design holds this plant.\n- {self.caveat}\n--accept-unvalidated designs on one model anyway. The "
+            "design then carries that warning, and promises nothing."
+        )
+
+    def caveats(self, own: list[str]) -> list[str]:
+        """Those of the one model, with what the surface says of its curve in place of the linear fit's guess."""
+        return (
+            own
+            if self.caveat is None
+            else [*(each for each in own if not each.startswith(CURVE_NOT_COVERED)), self.caveat]
+        )
 
 
 def _obstacle(plant: Plant) -> str | None:
@@ -128,9 +144,13 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     trusted = sound and not single.doubts
     if regional and share > _share(single) * (_CLEAR_GAIN if trusted else _NEXT_TO_USELESS):
         return Choice(regional)
-    caveat = (
-        f"CURVE NOT COVERED: the plant is not linear: {steepness(curved)}. Under hostile commands this one model of "
+    if sound:
+        return Choice()
+    finding = (
+        f"{steepness(curved)}. Under hostile commands one linear model of "
         f"{quoted(plant.states.names[int(misfit.argmax())])} may be wrong by {misfit.max():.2g} times its bound, and a "
         f"limit can be broken. {cause or 'Regions would serve next to none of the limits.'}"
     )
-    return Choice(caveat=None if sound else caveat)
+    return Choice(
+        caveat=f"{CURVE_NOT_COVERED}: the plant is not linear: {finding}", runs_away=runs_away(curved) is not None
+    )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from plantguard_runtime.core.design import Array, Channels, History, Layout
 
+from ..models.behaviour import responses_of
 from ..models.history.regressors import columns, layout_with, with_history
 from ..models.steps import Indices, Steps
 from ..models.validation.verdict import Survey
@@ -22,6 +23,8 @@ _STRAYS = 2  # readings at each end that do not count toward how far the logs we
 # How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
 # fit's doubt grows there, and the bound holds it.
 _PAST_LOGS, _PAST_LOGS_AT_MOST = 0.15, 0.08
+_LONGEST_LAG, _RISEN = 40, 0.8  # samples; and the share of its top speed at which a step response has taken hold
+_NUDGE, _NEWTON_STEPS = 1e-3, 3  # toward a resting input, in which the surface is nearly linear
 
 
 class Box(NamedTuple):
@@ -158,18 +161,20 @@ class CurvedPlant:
 
     @cached_property
     def gains(self) -> Array:
-        """What each input at once adds to each state, when all its taps have acted."""
-        inputs = self.surface.frame.columns[-self.layout.inputs :]
-        return np.array([[each.row[taps].sum() for taps in inputs] for each in self.surface.equations])
+        """How far a step of each input has moved each state, by when it has taken hold."""
+        return np.asarray(self._responses[min(2 * self.lag, _LONGEST_LAG)])
+
+    @cached_property
+    def _responses(self) -> Array:
+        rows = np.array([each.row[self.columns] for each in self.surface.equations])
+        return responses_of(rows, self.layout, _LONGEST_LAG)
 
     @cached_property
     def lag(self) -> int:
         """The samples for which the plant goes on as it was, after its input turns."""
-        own = [
-            np.append(1.0, -each.row[self.surface.frame.columns[i]]) for i, each in enumerate(self.surface.equations)
-        ]
-        second = max(np.sort(np.append(np.abs(np.roots(lags)), 0.0))[-2] for lags in own)
-        return int(self.layout.history.inputs + min(second / max(1 - second, 1e-9), 20.0))
+        speeds = np.abs(np.diff(self._responses, axis=0)).max(axis=(1, 2))
+        soon = [speeds[: 2 * k + self.layout.lags + 2].max() for k in range(len(speeds))]
+        return 1 + int(np.argmax((speeds >= _RISEN * np.array(soon)) & (speeds > 0)))
 
     def observer(self, pole: float) -> Array:
         return np.asarray(np.poly(np.full(self.layout.history.readings, pole)), float)
@@ -177,11 +182,12 @@ class CurvedPlant:
     def resting(self, readings: Array, inputs: Array) -> Array:
         """The z, in the surface's layout, that comes nearest to rest at each reading. `inputs` are guesses."""
         layout, n = self.surface.frame.layout, self.layout.states
-        x, loads, inverse = readings[:, :n], readings[:, n:], np.linalg.pinv(self.gains)
-        lower, upper = self.served[1].scaled(self.plant.inputs)
-        for _ in range(12):
-            z = layout.point(layout.at_rest(x, inputs, loads), inputs)
-            inputs = np.clip(inputs - 0.6 * (self.surface.predict(z) - x) @ inverse.T, lower, upper)
+        x, loads, (lower, upper) = readings[:, :n], readings[:, n:], self.served[1].scaled(self.plant.inputs)
+        nudges = np.vstack([np.zeros(layout.inputs), _NUDGE * np.eye(layout.inputs)])[:, None]
+        for _ in range(_NEWTON_STEPS):
+            steps = [self.surface.predict(layout.point(layout.at_rest(x, u, loads), u)) - x for u in inputs + nudges]
+            slopes = np.stack(steps[1:] - steps[0], axis=-1) / _NUDGE
+            inputs = np.clip(inputs - (np.linalg.pinv(slopes) @ steps[0][..., None])[..., 0], lower, upper)
         return layout.point(layout.at_rest(x, inputs, loads), inputs)
 
 

@@ -24,6 +24,7 @@ from ..models.steps import Indices
 from .bends import DEGREE, Bend, Table, places
 
 _OTHER_DEGREE, _GAIN_DEGREE = 3, 4  # of the other readings, and of the factor on a drive
+_CANCELLING = 0.2  # of the sum of some taps' sizes
 _RARE = 0.002  # of the steps do not count toward the size of a drive
 
 
@@ -68,26 +69,34 @@ class Terms(NamedTuple):
     size: Array  # of the weight, within its group
 
 
-def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Array) -> Terms:
-    layout, pick, drives = frame.layout, np.eye(frame.layout.width), []
+def _drives(frame: Frame, state: int, order: int, row: Array) -> list[tuple[int, Array]]:
+    """Each with its channel. Taps that nearly cancel answer a channel's change, so its level is a drive as well."""
+    pick, drives = np.eye(frame.layout.width), []
     for channel, columns in enumerate(frame.columns):
-        if channel == state:
-            drives += [pick[new] - pick[old] for new, old in itertools.pairwise(columns[: min(structure.order, 2)])]
-        else:
-            drives.append(row[columns] @ pick[columns])
-    values = z @ np.transpose(drives)
+        taps = row[columns]
+        if channel != state:
+            drives.append((channel, taps @ pick[columns]))
+            if abs(taps.sum()) < _CANCELLING * np.abs(taps).sum():
+                drives.append((channel, np.abs(taps) @ pick[columns] * _CANCELLING / 4))
+        elif order > 1:
+            drives.append((channel, pick[columns[0]] - pick[columns[1]]))
+    return drives
+
+
+def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Array) -> Terms:
+    channels, drives = map(np.array, zip(*_drives(frame, state, structure.order, row), strict=True))
+    values, inputs = z @ drives.T, channels >= len(frame.readings)
+    drives[:, -1] -= values.mean(axis=0)
     largest = np.quantile(np.abs(values - values.mean(axis=0)), 1 - _RARE, axis=0) + 1e-12
-    scaled = (np.transpose(drives) - np.outer(pick[-1], values.mean(axis=0))) / largest
     count = frame.polynomials(z[:1, frame.readings]).shape[1]
     products = [(0, k, 0, k**-2.0) for k in range(1, DEGREE + 1)] + [(0, k, 1, 0.25) for k in range(DEGREE + 1, count)]
     for d in range(len(drives)):
-        products += [(k, count + d, 2 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
-    inputs = range(len(drives) - layout.inputs, len(drives))
+        products += [(k, count + d, 3 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
     for d, e in itertools.combinations_with_replacement(range(len(drives)), 2):
-        if d != e or d not in inputs:  # an input's own square is its curve
-            products.append((count + d, count + e, 2 + len(drives), 1.0))
+        if channels[d] != channels[e] or not inputs[d]:  # an input's own square is its curve
+            products.append((count + d, count + e, 2, 1.0))
     first, second, group, size = map(np.array, zip(*products, strict=True))
-    return Terms(scaled, first, second, group, size * largest[inputs].max())
+    return Terms(drives.T / largest, first, second, group, size * largest[inputs].max())
 
 
 class Equation(NamedTuple):

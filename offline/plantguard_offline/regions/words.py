@@ -15,6 +15,7 @@ from .summary import amount
 
 _POINTS = 41  # across the range, for a plot
 _NUDGE = 1e-4  # scaled
+_UNSTABLE = 1.004  # a pole: an error then doubles within 175 samples
 _STRAIGHT = 1.1  # the steepest slope of a curve over its flattest: with less, it is not worth a word
 _NOTICEABLE = 0.005  # of a range
 _CAUSES = {
@@ -50,31 +51,46 @@ def profile(curved: CurvedPlant) -> dict[str, Any]:
     z = curved.resting(readings, np.tile(curved.steps.inputs.mean(axis=0), (_POINTS, 1)))
     units = _slopes(plant.states, z[:, layout.reading])[:, state] / _slopes(plant.inputs, z[:, layout.input])[:, j]
     nudges = _NUDGE * np.eye(layout.width)
-    gains, times, rates = list[float | None](), list[float | None](), []
+    gains, times, rates, poles = list[float | None](), list[float | None](), [], []
     for point, unit in zip(z, units, strict=True):
         step = layout.transition(((surface.predict(point + nudges) - surface.predict(point - nudges)) / (2 * _NUDGE)).T)
         A, B = step[:, layout.memory], step[:, layout.input][:, j]
-        pole = float(np.abs(np.linalg.eigvals(A)).max())
+        poles.append(pole := float(np.abs(np.linalg.eigvals(A)).max()))
         gains.append(float(np.linalg.solve(np.eye(len(A)) - A, B)[state] * unit) if pole < 1 else None)
         times.append(-plant.sample_time / float(np.log(max(pole, 1e-9))) if pole < 1 else None)
         pulse = [(np.linalg.matrix_power(A, k) @ B)[state] for k in range(2 * curved.lag)]
         rates.append(float(max(pulse, key=abs) * unit / plant.sample_time))
-    return {"state": state, "input": j, "at": values.tolist(), "gain": gains, "time_constant": times, "rate": rates}
+    return {
+        "state": state,
+        "input": j,
+        "at": values.tolist(),
+        "gain": gains,
+        "time_constant": times,
+        "rate": rates,
+        "pole": poles,
+    }
+
+
+def runs_away(curved: CurvedPlant) -> tuple[float, float] | None:
+    """The stretch of the range over which the plant is clearly unstable, if there is one."""
+    found = profile(curved)
+    unstable = [value for value, pole in zip(found["at"], found["pole"], strict=True) if pole > _UNSTABLE]
+    return (min(unstable), max(unstable)) if len(unstable) > _POINTS / 5 else None
 
 
 def steepness(curved: CurvedPlant) -> str:
     found, plant, (channels, at) = profile(curved), curved.plant, _along(curved)
     across = f"across the range of {quoted(channels.names[at])}"
-    unstable = [value for value, gain in zip(found["at"], found["gain"], strict=True) if gain is None]
-    if len(unstable) > _POINTS / 5:
-        low, high = (amount(channels, at, end(unstable)) for end in (min, max))
-        return f"it does not settle by itself between {low} and {high} of {quoted(channels.names[at])}"
-    sizes = np.abs(found["rate"]), np.array([time for time in found["time_constant"] if time])
-    rate, time = (figure(np.quantile(part, 0.95) / max(np.quantile(part, 0.05), 1e-300)) for part in sizes)
-    return (
-        f"{across}, the first effect of {quoted(plant.inputs.names[found['input']])} changes by a factor of {rate}, "
-        f"and the time constant by one of {time}"
-    )
+    if unstable := runs_away(curved):
+        low, high = (amount(channels, at, end) for end in unstable)
+        return f"it is unstable between {low} and {high} of {quoted(channels.names[at])}"
+    sizes = {
+        f"the first effect of {quoted(plant.inputs.names[found['input']])}": np.abs(found["rate"]),
+        "the time constant": np.array([time for time in found["time_constant"] if time] or [1.0]),
+    }
+    factors = {what: np.quantile(size, 0.95) / max(np.quantile(size, 0.05), 1e-300) for what, size in sizes.items()}
+    changes = [f"{what} changes by a factor of {figure(by)}" for what, by in factors.items() if by > _STRAIGHT]
+    return f"{across}, {', and '.join(changes)}" if changes else "its answer to an input depends on how it is moving"
 
 
 def _cause(parts: list[Part]) -> str:
@@ -90,9 +106,11 @@ def _cause(parts: list[Part]) -> str:
 
 def why_none(curved: CurvedPlant, parts: list[Part]) -> str:
     channels, at = _along(curved)
+    hidden = curved.layout.history.readings > 1
     return (
         f"No region of {quoted(channels.names[at])} has a design either: {_cause(parts)}. Log larger and quicker moves "
-        "of the inputs all over the range (plantguard collect), or measure the state that is hidden."
+        "of the inputs all over the range (plantguard collect)"
+        + (", or measure the state that is hidden behind the reading." if hidden else ".")
     )
 
 
