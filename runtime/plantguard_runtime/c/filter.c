@@ -236,7 +236,8 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
     pg_filter *filter = &guard->filter;
     double *z = guard->memory.z, point[WIDTH];
     const int within = within_limits(z, NM);
-    const pg_reason reason = source(guard, u, flag, within);
+    const int inside = within || (!guard->memory.complete && within_limits(z, NX)); /* the rest may be merely assumed */
+    const pg_reason reason = source(guard, u, flag, inside);
     int exact = 0, found;
     span bounds;
     bounds_of(&filter->actuators, &bounds);
@@ -250,8 +251,8 @@ static void decide(pg_guard *guard, const double *u, int flag, pg_decision *deci
         filter->holding = 0;
         exact = vet_for(&bounds, guard->offered, decision->u, z + NM);
     } else {
-        exact = wish_to_hold(guard, &bounds, within, decision->u);
-        if (LAGS > 1 && guard->memory.second && !exact && within && !seems_at_rest(guard))
+        exact = wish_to_hold(guard, &bounds, inside, decision->u);
+        if (LAGS > 1 && guard->memory.second && !exact && inside && !seems_at_rest(guard))
             beware_of_momentum(guard, &bounds);
     }
 

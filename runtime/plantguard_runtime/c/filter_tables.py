@@ -51,7 +51,8 @@ def _past_the_model(design: Design, plans: Plans) -> Constants:
     ahead, states = best_effort.forecast(design, plans), design.states
     stated = np.append(states.scaled(states.upper), -states.scaled(states.lower))
     return {
-        **_named(load, "QUICK SLOW AGREEING JUMP UNANSWERED LIKELY"),
+        **_named(load, "QUICK SLOW AGREEING JUMP UNANSWERED LIKELY UNLIKELY"),
+        **_named(waivers, "NEAR_LIMIT"),
         **_named(best_effort, "GRID ALIKE FARTHEST"),
         "HORIZON": len(ahead.reach),
         "SIDES": len(ahead.normals),
@@ -60,6 +61,7 @@ def _past_the_model(design: Design, plans: Plans) -> Constants:
         "LOAD_RANGE": np.column_stack([design.loads.lower, design.loads.upper]),
         "AT_REST": load.error_at_rest(design),
         "NEEDED": waivers.needed_input(design),
+        "FALSE_OFFSET": waivers.false_offset(design),
         "KEPT_GAIN": waivers.kept_gains(design),
         "LEADS": design.leads.astype(int),
         "PROTECTED": design.protected.astype(int),

@@ -77,7 +77,7 @@ static int leave_alone(const pg_load *seen, const double *x)
 /* In a sample with no plan. */
 static void review_waivers(pg_load *seen, const double *z)
 {
-    double point[2 * NX + NL + 1];
+    double point[2 * NX + NL + 1], truth[NX];
     int overpowered = 0;
     if (seen->starting_up) {
         seen->starting_up = 0;
@@ -93,8 +93,14 @@ static void review_waivers(pg_load *seen, const double *z)
         const double u = dot(NEEDED[k], point, 2 * NX + NL + 1);
         overpowered |= u < SCALED_INPUT[k][0] || u > SCALED_INPUT[k][1];
     }
-    for (int side = 0; overpowered && side < 2 * NX; side++)
-        if (side_value(z, side) > SIDE[side][0] && toward(side) > 0) set_answer(seen, side % NX, OVERPOWERED);
+    for (int i = 0; i < NX; i++) truth[i] = z[i] - dot(FALSE_OFFSET[i], seen->quick, NX);
+    for (int side = 0; side < 2 * NX; side++) {
+        const int i = side % NX, far = (side + NX) % (2 * NX);
+        const double past = side_value(z, side) - SIDE[side][0];
+        const int unlikely = magnitude(seen->quick[i]) > UNLIKELY * LOAD_FACTS[i][1];
+        const int suspect = unlikely && past > -NEAR_LIMIT && side_value(truth, far) > SIDE[far][0];
+        if (((overpowered && past > 0.0) || suspect) && toward(side) > 0) set_answer(seen, i, OVERPOWERED);
+    }
 }
 
 static int is_kept(const pg_load *seen, int side)

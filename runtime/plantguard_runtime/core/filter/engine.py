@@ -120,15 +120,16 @@ class FilterEngine(ObservingEngine):
 
     def _decide(self, u: object, flag: object) -> Decision:
         within = self._limits.holds(self._past)
-        reason, command = self._source(u, flag, within)
+        inside = within or (not self._memory.complete and self._reads_inside())  # the rest may be merely assumed
+        reason, command = self._source(u, flag, inside)
         self._idle = 0 if reason in _NOT_IDLE else min(self._idle + 1, NEVER)
         if (self._resumed or self._cautious) and reason != Reason.STARTING:
             self._resumed = self._cautious = False
         self._last, self._before = self._before, self._last
         self._last[:] = self._u
         if command is None:
-            allowed = self._wish_to_hold(within)
-            if self._memory.assumed and allowed is None and within and not self._seems_at_rest():
+            allowed = self._wish_to_hold(inside)
+            if self._memory.assumed and allowed is None and inside and not self._seems_at_rest():
                 self._beware_of_momentum()
         else:
             allowed = self._wish_for_command(reason, command)
@@ -151,6 +152,10 @@ class FilterEngine(ObservingEngine):
         if reason == Reason.ACCEPTED:
             reason = Reason.INPUT_LIMIT if allowed is None else Reason.UNSAFE_COMMAND
         return Decision(self._design.input_for(self._u), True, reason, 0)
+
+    def _reads_inside(self) -> bool:
+        H, h = self._design.proved
+        return bool((H @ self._reading <= h + ROUNDING).all())
 
     def _search(self, within: bool, exact: bool) -> Found:
         if not within or self._load.beyond:
@@ -190,8 +195,8 @@ class FilterEngine(ObservingEngine):
         self._best_effort.prepare(self._z, np.array(load.quick), self._waivers.kept(load.answers))
         self._u[:] = self._best_effort.choose(wish, self._actuators)
         if allowed is not None and np.abs(self._u - wish).max() <= ROUNDING:
-            self._u[:], (H, h) = wish, self._design.proved
-            verdict = reason if load.beyond and (H @ self._reading <= h).all() else Reason.OUTSIDE
+            self._u[:] = wish
+            verdict = reason if load.beyond and self._reads_inside() else Reason.OUTSIDE
             return Decision(allowed.copy(), reason != Reason.ACCEPTED, verdict, NO_LEVEL)
         return Decision(self._design.input_for(self._u), True, Reason.OUTSIDE, NO_LEVEL)
 

@@ -13,6 +13,7 @@ AGREEING = 4  # errors in a row that are like the one before: fewer can be a jum
 JUMP = 4.0  # bounds from the estimate: no noise is that large
 UNANSWERED = 0.3  # of an input's range: the estimate can move this much under a still reading only if that is stuck
 LIKELY = 0.3  # of an input's range: an input further from its resting value is more likely a plant on the move
+UNLIKELY = 0.4  # of an input's range: a larger load may as well be a sensor that is failing
 ABSENT = 1e300  # an anchor that any reading has moved from
 
 
@@ -74,6 +75,9 @@ class Load:
         """Take the input that the device holds as one that meets a load, as far as that is likely."""
         for i, (error, (_, whole, _)) in enumerate(zip(self._at_rest.dot(z).tolist(), self._table, strict=True)):
             self.slow[i] = min(max(error, -LIKELY * whole), LIKELY * whole)
+
+    def unlikely(self) -> list[bool]:
+        return [abs(quick) > UNLIKELY * whole for quick, (_, whole, _) in zip(self.quick, self._table, strict=True)]
 
     def is_jump(self, error: Array, allowance: Array) -> bool:
         rows = zip(error.tolist(), allowance.tolist(), self.quick, self._table, strict=True)

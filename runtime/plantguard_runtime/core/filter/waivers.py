@@ -6,10 +6,17 @@ from ..design import Array, Design
 from .holding import CHANGED
 from .load import Answer, Load, error_per_input
 
+NEAR_LIMIT = 0.1  # half-ranges from a limit: the guard holds a plant about here against a command that leans
+
 
 def needed_input(design: Design) -> Array:
     """From `[x; loads; 1; error]`, to the steady input that holds the plant at x."""
     return np.hstack([design.balance, -np.linalg.pinv(error_per_input(design), 1e-6)])
+
+
+def false_offset(design: Design) -> Array:
+    """From a lasting error, to how far the readings are from the truth if it comes from the sensors and not a load."""
+    return np.asarray(design.gains @ np.linalg.pinv(error_per_input(design), 1e-6))
 
 
 def kept_gains(design: Design) -> Array:
@@ -38,7 +45,7 @@ class Waivers:
         states, self._open = design.states, design.protected[: 2 * self._n] == 0
         self._stated = np.append(states.scaled(states.upper), -states.scaled(states.lower))
         self.any_open = bool(self._open.any())
-        self._kept_gains = kept_gains(design)
+        self._kept_gains, self._false_offset = kept_gains(design), false_offset(design)
         self.reset()
 
     def reset(self) -> None:
@@ -47,6 +54,7 @@ class Waivers:
     def adopt(self, other: "Waivers") -> None:
         self._well_inside, self._toward, self._may_yield = other._well_inside, other._toward, other._may_yield
         self._design, self._needed, self._kept_gains = other._design, other._needed, other._kept_gains
+        self._false_offset = other._false_offset
 
     def start(self, x: Array) -> None:
         self._beyond = (self._H @ x > self._well_inside) & (self._toward > 0)
@@ -70,9 +78,12 @@ class Waivers:
         if load.beyond:
             within = np.clip(z[layout.reading], -self._h[self._n :], self._h[: self._n])
             u = self._needed @ np.concatenate([within, z[layout.load], [1.0], load.quick])
-            if ((u < self._range[0]) | (u > self._range[1])).any():
-                for side in np.flatnonzero((values > self._h) & (self._toward > 0)):
-                    load.set_answer(int(side) % self._n, Answer.OVERPOWERED)
+            overpowered = ((u < self._range[0]) | (u > self._range[1])).any() & (values > self._h)
+            # A probe that is falling out looks like a load that grows. Pushing back would break the far limit.
+            truth = self._H @ (z[layout.reading] - self._false_offset @ load.quick)
+            suspect = np.tile(load.unlikely(), 2) & (values > self._h - NEAR_LIMIT) & np.roll(truth > self._h, self._n)
+            for side in np.flatnonzero((overpowered | suspect) & (self._toward > 0)):
+                load.set_answer(int(side) % self._n, Answer.OVERPOWERED)
 
     def kept(self, answers: list[Answer]) -> Array:
         """1 for each limit that counts."""
