@@ -1,0 +1,149 @@
+"""The pieces of the filter's proof, each beside the guard's own arithmetic or a figure worked out on paper."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from bands import banded
+from filters import filter_design, with_plans
+from kettles import KINDS, kettle
+from plantguard_offline.proof import plans as proof
+from plantguard_offline.proof.actuators import prove_actuators
+from plantguard_offline.proof.claims import RefutedError, corners, input_range, state_limits
+from plantguard_offline.proof.observer import prove_start
+from plantguard_runtime.core.design import Actuator
+from plantguard_runtime.core.tolerances import MARGIN, ROUNDING
+from support import with_model
+
+DESIGNS = {
+    "history": lambda: filter_design("history"),
+    "cuts": lambda: filter_design("cuts"),
+    "load and relay": lambda: kettle(load=True, **KINDS["relay"]),
+    "lowest region": lambda: banded().parts[0],
+    "highest region": lambda: banded().parts[-1],
+}
+each_design = pytest.mark.parametrize("name", DESIGNS)
+
+
+@each_design
+def test_the_proof_is_for_the_memory_and_the_inputs_that_the_guard_admits(name):
+    design = DESIGNS[name]()
+    (least, most), (H, h), layout = proof._memory_box(design), design.memory_limits, design.layout
+    on_one = np.count_nonzero(H, axis=1) == 1
+    for row, bound in zip(H[on_one], h[on_one], strict=True):
+        assert -1e-15 <= np.maximum(row * least, row * most).sum() - bound <= 1.01 * ROUNDING
+    ends = design.inputs.scaled(design.inputs.lower), design.inputs.scaled(design.inputs.upper)
+    for box, end in zip((least, most), ends, strict=True):
+        assert box[layout.past_inputs].tolist() == end.tolist() * (layout.history.inputs - 1)
+    assert design.inputs.unscaled(input_range(design)[1]) == pytest.approx(
+        [80] if name == "lowest region" else design.inputs.upper
+    )
+
+
+@each_design
+def test_the_step_that_is_proved_is_the_one_that_the_plant_takes(name):
+    design, random = DESIGNS[name](), np.random.default_rng(0)
+    plans, layout, switched = design.plans, design.layout, np.flatnonzero(design.plans.debts)
+    step, memory, plan = (
+        proof._Step(design, plans),
+        random.normal(size=layout.size),
+        random.normal(size=len(plans.shift)),
+    )
+
+    def after(error, loads, debts):
+        asked = plans.law @ np.concatenate([memory, plan, [1]])
+        u, next_plan = asked.copy(), plans.shift @ plan
+        u[switched] += plan[: len(switched)] - debts
+        next_plan[: len(switched)] = debts
+        moved = layout.transition(design.model.centre) @ layout.point(memory, u) + layout.entry @ np.append(
+            error, loads
+        )
+        state = np.append(moved, next_plan)
+        return np.append(state, plans.law @ np.append(state, 1) - asked)
+
+    extremes = [
+        after(disturbance + charge, *np.split(others, [layout.loads]))
+        for disturbance in design.guarded_model.disturbance
+        for charge in corners(-plans.charge, plans.charge)
+        for most in [np.append(np.ones(layout.loads), plans.debts[switched])]
+        for others in (corners(-most, most) if len(most) else [most])
+    ]
+    rows = random.normal(size=(8, len(extremes[0])))
+    on_state, added = step.split(rows @ np.vstack([step.after, step.move]))
+    assert on_state @ np.append(memory, plan) + added == pytest.approx((extremes @ rows.T).max(axis=0), abs=1e-7)
+
+
+@each_design
+def test_the_guards_rows_hold_exactly_when_every_next_state_is_in_the_set_that_was_proved(name):
+    design, random = DESIGNS[name](), np.random.default_rng(0)
+    plans, layout, rows = design.plans, design.layout, design.step_rows
+    z, plan = np.append(random.normal(size=layout.width - 1), 1), random.normal(size=len(rows.shift))
+    centre, ones = layout.transition(design.model.centre) @ z, np.ones(layout.loads)
+    values = [
+        plans.H
+        @ np.append(centre + layout.entry @ (others + np.pad(disturbance, (0, layout.loads))), plan[: len(plans.shift)])
+        for disturbance in design.guarded_model.disturbance
+        for others in corners(-np.append(plans.charge, ones), np.append(plans.charge, ones))
+    ]
+    worst = np.maximum(np.max(values, axis=0) - plans.upper, plans.lower - np.min(values, axis=0))
+    checked = np.abs(rows.rows @ np.append(z, plan)) - rows.radii
+    assert checked[: len(worst)] == pytest.approx(worst, abs=1e-9)
+
+
+def test_a_sensors_error_draws_every_limit_in_as_the_guard_does():
+    design = dataclasses.replace(filter_design("cuts"), sensor_error=np.array([0.002, 0.005]))
+    assert state_limits(design)[1] == pytest.approx(design.limits.h, abs=1e-12)
+    assert (design.limits.h < filter_design("cuts").limits.h).all()
+
+
+@pytest.mark.parametrize(("kind", "samples", "gap"), [("relay", 2, 2.0), ("stages", 3, 0.8)])
+def test_a_debt_must_hold_half_a_gap_for_a_dwell_and_the_laws_moves(kind, samples, gap):
+    design = kettle(**KINDS[kind])
+    needed = samples * gap / 2 + 0.01 * samples * (samples - 1) / 2
+
+    def proved(debt, move=0.01):
+        return prove_actuators(design, with_plans(design, debts=np.array([debt]), moves=np.array([move])).plans)
+
+    assert "each held for its dwell" in proved(needed + 1.5 * MARGIN)[0]
+    for debt, move, words in (
+        (needed + 0.5 * MARGIN, 0.01, "less than the switching"),
+        (needed, 0.0, "by any amount during its dwell"),
+        (needed, -0.01, "negative"),
+        (-needed, 0.01, "negative"),
+    ):
+        with pytest.raises(RefutedError, match=words):
+            proved(debt, move)
+
+
+def test_a_slew_is_proved_unless_it_crosses_the_whole_range_in_a_sample():
+    design = kettle()
+
+    def proved(slew, move):
+        slow = dataclasses.replace(design, actuators=(Actuator(slew=slew),))
+        return prove_actuators(slow, with_plans(design, moves=np.array([move])).plans)
+
+    assert (proved(20.0, 0.0), len(proved(2.0, 0.2))) == ([], 1)
+    for slew, move in (19.99, 0.0), (2.0, 0.2001):
+        with pytest.raises(RefutedError, match="past its slew"):
+            proved(slew, move)
+
+
+def with_observer(pole, settling):
+    """Its first error is forgotten as `pole ** k`. It has no start gains."""
+    design = kettle()
+    centre = design.model.centre.copy()
+    centre[0, design.layout.past_errors] = -pole, 0.0
+    changed = with_model(design, centre=centre)
+    vars(changed).update(settling=settling, start_gains=design.start_gains[:0])
+    return changed
+
+
+def test_an_observers_start_is_charged_as_on_paper():
+    # It starts within 1 + PAST_ERRORS * 1.2 bounds of the truth, and both remembered errors must come within 0.2.
+    start = (1 + proof.PAST_ERRORS * 1.2) / 0.2
+    enough = 1 + int(np.ceil(np.log(start) / -np.log(0.8)))
+    assert f"{enough} samples" in prove_start(with_observer(0.8, enough))[0]
+    for pole, settling in (0.8, enough - 1), (1.0, 50), (-1.01, 50):
+        with pytest.raises(RefutedError, match="does not forget"):
+            prove_start(with_observer(pole, settling))
