@@ -3,11 +3,13 @@
 import ctypes
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 import pytest
 
 import support
+from bands import banded
 from filters import filter_design
 from kettles import KINDS, kettle
 from plantguard import Detector, Guard
@@ -49,6 +51,7 @@ DESIGNS = {
     "cuts": lambda: filter_design("cuts"),
     "two relays": lambda: heaters((Actuator((0.0, 100.0), 5.0), Actuator((0.0, 33.3, 100.0), 10.0))),
     "two heaters": lambda: heaters((Actuator(), Actuator(slew=8.0)), protect=("both", "max"), bridge=2, calm=True),
+    "regions": banded,
     "park": lambda: support.case("cuts").design,
 }
 
@@ -121,7 +124,7 @@ def script(name):
             call("guard", "accepts", x, command)
             u = call("guard", "step", x, sent, luck == 8 or (trouble == "offset" and 10 < k < 25)).u
             u = inputs.lower if luck == 9 else u
-            call("guard", "applied", u)
+            call("guard", "applied", u * np.nan if luck == 13 else u)
             if luck == 10:
                 call("guard", "skip", int(random.choice([0, 1, 9])))
             elif luck == 11:
@@ -130,17 +133,19 @@ def script(name):
                 call("guard", "resume", u, past)
             loads = random.uniform(-1, 1, len(design.loads)) * (1.5 if luck == 12 else 1)
             plant.step(u + load, 0.9 * vertices[random.integers(len(vertices))], loads)
+    call("guard", "trip")
+    call("guard", "step", plant.reading, command)
     return design, call.calls
 
 
 class KernelDetector:
     def __init__(self, design):
         sources = kernel_sources(design) | {"binding.c": template("binding.c")}
-        self._library, self._state = compiler.load_library(sources, "binding.c"), (ctypes.c_double * 1000)()
+        self.library, self._state = compiler.load_library(sources, "binding.c"), (ctypes.c_double * 1000)()
 
     def _call(self, name, *vectors):
         pointers = (None if v is None else (ctypes.c_double * len(v))(*v) for v in vectors)
-        return getattr(self._library, f"pg_detector_{name}")(self._state, *pointers)
+        return getattr(self.library, f"pg_detector_{name}")(self._state, *pointers)
 
     def check(self, x, applied, received):
         return bool(self._call("hear", applied, received) or self._call("check", x))
@@ -152,7 +157,7 @@ class KernelDetector:
         self._call("reset")
 
     def skip(self, missed):
-        self._library.pg_detector_skip(self._state, missed)
+        self.library.pg_detector_skip(self._state, missed)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -177,3 +182,13 @@ def test_the_kernel_answers_every_call_as_python_did(name):
             assert words == state[0], (k, method)
             assert np.allclose(numbers, state[1], rtol=1e-2, atol=1e-3, equal_nan=True), (k, method)
     assert len(reasons) >= 8
+
+
+def test_with_regions_the_kernel_with_no_guard_accepts_what_a_fresh_guard_does():
+    support.need("cc")
+    design, verdicts = banded(), set()
+    library = KernelDetector(design).library
+    for x, u in itertools.product((29.0, 31.0, 35.0, 60.0, 89.5), (0.0, 50.0, 100.0)):
+        verdicts.add(accepts := Guard(design).accepts([x], [u]))
+        assert library.pg_guard_accepts(*(ctypes.byref(ctypes.c_double(value)) for value in (x, u))) == accepts
+    assert verdicts == {True, False}
