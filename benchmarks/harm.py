@@ -14,16 +14,22 @@ import numpy as np
 from plantguard import Guard, PlantguardError, design_plant
 from plantguard_hil.campaigns.rows import HARMLESS
 from plantguard_hil.simulate.truth import PLANTS, TruePlant, play, random_plant, routine_log
-from plantguard_hil.simulate.truth.trials import hostile_commands
+from plantguard_hil.simulate.truth.trials import hostile_commands, leaning
 
-NAMED = ("kettle", "tanks", "cart", "six-zones", "oven")
+NAMED = ("kettle", "tanks", "cart", "six-zones", "oven", "exchanger")
 SAMPLES, START = 1000, 100
 NEAR = 0.14  # of the range, from a limit to a set-point: 70 on the kettle
+INSIDE = 0.02  # of the range, from where the guard holds a command that leans
 
 
-def set_points(plant: TruePlant) -> list[np.ndarray]:
-    lower, upper = (plant.column("state", key)[: len(plant.table["input"])] for key in ("min", "max"))
-    return [upper - NEAR * (upper - lower), lower + NEAR * (upper - lower)]
+def set_points(plant: TruePlant, guard: Guard) -> list[np.ndarray]:
+    """Near each limit. Where the design allows less, with no event at all, just inside what it allows."""
+    count = len(plant.table["input"])
+    lower, upper = (plant.column("state", key)[:count] for key in ("min", "max"))
+    held = (leaning(plant, guard, end, SAMPLES).x[SAMPLES // 3 :, :count] for end in ("min", "max"))
+    (low, high), span = sorted(held, key=np.mean), upper - lower
+    top = np.minimum(upper - NEAR * span, high.min(axis=0) - INSIDE * span)
+    return [top, np.maximum(lower + NEAR * span, low.max(axis=0) + INSIDE * span)]
 
 
 def during(first: int, last: int, value: Any, otherwise: Any) -> Any:
@@ -93,7 +99,9 @@ def harms(plant: TruePlant) -> Iterator[tuple[str, int, bool, str]]:
     plant = plant.changed("design", bridge=1)
     design = design_plant(plant.table, [routine_log(plant, 3000)])
     guards = [Guard(design, engine) for engine in ("python", "c")]
-    for number, set_point in enumerate(set_points(plant)):
+    places, lower, upper = set_points(plant, guards[1]), plant.column("state", "min"), plant.column("state", "max")
+    print(f"{plant.name}: set-points span {(places[0] - places[1])[0] / (upper - lower)[0]:.0%}", file=sys.stderr)
+    for number, set_point in enumerate(places):
         for turn, (kind, words, options) in enumerate(events(plant)):
             guard = guards[(number + turn) % 2]
             guarded, bare = (play(plant, one, SAMPLES, 1, set_point=set_point, **options) for one in (guard, None))

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 import pytest
 
-from plantguard import Guard, read_scenario, simulate
+from plantguard import Guard, design_plant, read_scenario, simulate
 from plantguard_hil.campaigns.episodes import episode
 from plantguard_hil.campaigns.soak import soak
 from plantguard_hil.simulate.outcome import ILLEGAL_INPUT, judge
 from plantguard_hil.simulate.scenario import scenario_text
-from plantguard_hil.simulate.truth import PLANTS, honest, hostile
+from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, routine_log
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_runtime.core.design import Actuator
 from simulated import everyday
@@ -32,6 +32,25 @@ def test_a_restricted_actuator_keeps_the_limits_and_leaves_room(name, reach, cha
     assert (attacked.past_limit, attacked.illegal, routine.past_limit, routine.illegal) == (0, 0, 0, 0)
     assert attacked.reach >= reach
     assert routine.changed <= changed
+
+
+def test_two_switched_inputs_get_only_what_they_can_take_in_every_mode():
+    tanks, keys = PLANTS["tanks"], ({"values": [0, 50, 100], "dwell": 4}, {"values": [0, 25, 50, 75, 100], "dwell": 6})
+    inputs = [pump | more for pump, more in zip(tanks.table["input"], keys, strict=True)]
+    plant = dataclasses.replace(tanks, table=tanks.table | {"input": inputs})
+    design, commands = design_plant(plant.table, [routine_log(tanks, 2000)]), np.random.default_rng(0).random((50, 2))
+    attacked = hostile(plant, Guard(design, "c"), 1200)
+    assert (attacked.past_limit, attacked.illegal, attacked.reach > 0.8) == (0, 0, True)
+    events = (
+        {"load": lambda k: np.array([30.0, -30.0]) * (k > 40)},
+        {"start": [3, 3]},
+        {"restarts": {k: bool(k % 2) for k in range(7, 100, 23)}},
+        {"network": lambda k, x: None if k % 50 > 30 else x + 3 * (k > 60)},
+    )
+    for event in events:
+        for engine in "python", "c":
+            wild = lambda x, reference, k, applied: 140 * commands[k // 2] - 20  # noqa: E731
+            assert not play(plant, Guard(design, engine), 100, controller=wild, **event).illegal
 
 
 @pytest.mark.parametrize("name", ["kettle", "tclab"])
