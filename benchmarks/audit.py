@@ -16,6 +16,7 @@ from plantguard_offline.audit.auditor import audit_logs
 from plantguard_runtime.core.design import Array
 
 OVEN, SEEDS, CLEAN_ROWS, MANY_ROWS = PLANTS["oven"], 5, 100_000, 1_000_000
+LOST = 0.01  # of the rows, at random
 READ = """
 import sys
 from plantguard_offline.spec.plant_file import parse_plant
@@ -93,11 +94,17 @@ if __name__ == "__main__":
     clean = routine_log(OVEN, CLEAN_ROWS, seed=99)
     counts = [len(audit_logs(design, clean).findings) for design in designs]
     print(f"Findings in {CLEAN_ROWS:,} clean rows, for {SEEDS} designs: {counts} (target: none).", flush=True)
+    kept = np.random.default_rng(0).random(CLEAN_ROWS) > LOST
+    broken = {name: column[kept] for name, column in clean.items()}
+    counts = [len(audit_logs(design, broken).findings) for design in designs]
+    print(f"The same with {LOST:.0%} of the rows lost: {counts} (target: none).", flush=True)
     for name, (fault, target) in FAULTS.items():
         delays = []
         for seed, design in enumerate(designs):
-            log, since = fault(100 + seed, 500 + 230 * seed)
+            log, since = fault(100 + seed, onset := 700 + 230 * seed)
             findings = audit_logs(design, log).findings
+            if findings and findings[0].first_row < onset:
+                raise SystemExit(f"A finding came before the fault: {findings[0].text}")
             delays.append(findings[0].first_row - since if findings else None)
         print(f"Samples to date {name}: {delays} (target: {target}).", flush=True)
     cost("routine", designs[0], clean)

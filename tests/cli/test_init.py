@@ -305,3 +305,16 @@ def test_init_finds_the_roles_in_a_routine_log(init, tmp_path, name, channels):
     init(shared("everyday", name, "log.csv"))
     plant = read_plant(tmp_path / "plant.toml")
     assert (plant.names, len(plant.states), len(plant.inputs)) == (tuple(channels.split()), 1, 1)
+
+
+@pytest.mark.parametrize("on_change", [True, False])
+def test_a_state_that_is_logged_on_change_is_held_and_one_that_loses_rows_is_not(init, tmp_path, on_change):
+    k = np.arange(600)
+    temp = np.round(2 * (50 + 8 * np.sin(k / 20))) / 2
+    kept = np.diff(temp, prepend=0) != 0 if on_change else np.random.default_rng(0).random(600) > 0.15
+    rows = [f"{5 * j + 3},temp,{temp[j]}" for j in k[kept]] + [f"{5 * j},heater,{j % 7}" for j in k[::50]]
+    init("\n".join(["time,tag,value", *rows]))
+    plant = read_plant(tmp_path / "plant.toml")
+    assert (plant.sample_time, plant.data.hold) == (5, "all" if on_change else None)
+    read = read_logs(plant)[0].states[:500, 0]
+    assert read.tolist() == (temp if on_change else temp[kept])[:500].tolist()

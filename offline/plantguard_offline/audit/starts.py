@@ -4,6 +4,7 @@ A guard that starts cold knows none of its observer's past errors, and its first
 ahead, so it gives the guard the past errors that best explain the samples that follow.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,11 +12,13 @@ from numpy.typing import NDArray
 
 from plantguard_runtime.core.decision import Reason
 from plantguard_runtime.core.design import Array, Design
+from plantguard_runtime.core.shape.regions import MOST_REGIONS
 from plantguard_runtime.core.vectors import readable, readable_loads
 
 from .samples import NOT_LIVE, Samples
 
 _AHEAD = 48  # samples: enough to average the noise out, and too few to explain a fault away
+_SPIKE = 6.0  # times the median error: four deviations of a normal noise
 _REWEIGHINGS = 5  # toward the least absolute errors, so that a spike among them is not spread over the others
 
 
@@ -47,24 +50,34 @@ def _points(design: Design, samples: Samples, rows: NDArray[np.intp]) -> Array:
     return layout.point(memory, u[:, 0])
 
 
+@functools.lru_cache(MOST_REGIONS)
+def _error_map(design: Design) -> Array:
+    """From the first point's past errors, and each later reading less its prediction with none, to all the errors."""
+    layout = design.layout
+    taps = design.model.centre[:, layout.past_errors]
+    pick = np.eye(taps.shape[1] + _AHEAD * layout.states)
+    past, surprises = np.split(pick, [taps.shape[1]])
+    errors = [past]
+    for surprise in np.split(surprises, _AHEAD):
+        errors.append(surprise - taps @ past)
+        past = np.vstack([errors[-1], past])[: len(past)]
+    return np.vstack(errors) / np.resize(np.maximum(design.model.bound, 1e-12), len(pick))[:, None]
+
+
 def _past_errors(design: Design, points: Array) -> Array:
-    """Those at the first point that make all errors least, themselves included. Each error is affine in them."""
-    layout, model = design.layout, design.model
-    taps = model.centre[:, layout.past_errors]
-    count = taps.shape[1]
-    past = np.eye(count, count + 1)
-    errors = np.split(past, layout.errors)
-    for surprise in points[1:, layout.reading] - points[:-1] @ model.centre.T:
-        error = -taps @ past
-        error[:, -1] += surprise
-        errors.append(error)
-        past = np.vstack([error, past])[:count]
-    rows = (np.array(errors) / np.maximum(model.bound, 1e-12)[:, None]).reshape(-1, count + 1)
-    weights = np.ones((len(rows), 1))
+    """Those at the first point that make all errors least, themselves included."""
+    surprises = (points[1:, design.layout.reading] - points[:-1] @ design.model.centre.T).ravel()
+    count = design.layout.errors * design.layout.states
+    whole = _error_map(design)[: count + len(surprises), : count + len(surprises)]
+    slopes, errors = whole[:, :count], whole[:, count:] @ surprises
+    weights = np.ones(len(errors))
     for _ in range(_REWEIGHINGS):
-        found = np.linalg.lstsq(weights * rows[:, :-1], -weights[:, 0] * rows[:, -1], rcond=None)[0]
-        sizes = np.abs(rows @ np.append(found, 1.0))[:, None]
-        weights = np.maximum(sizes, 2 * np.median(sizes) + 1e-9) ** -0.5
+        found = np.linalg.lstsq(weights[:, None] * slopes, -weights * errors, rcond=None)[0]
+        sizes = np.abs(errors + slopes @ found)
+        usual = np.sort(sizes)[len(sizes) // 2] + 1e-9
+        if sizes.max() < _SPIKE * usual:
+            break
+        weights = np.maximum(sizes, 2 * usual) ** -0.5
     return np.asarray(found)
 
 

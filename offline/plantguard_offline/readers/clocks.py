@@ -32,6 +32,7 @@ _USUAL_SECONDS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 3
 _FASTEST = 9e-4  # a clock that moves less in a row hardly counts seconds. As days, this is a little over a minute.
 _SURE = 0.9  # this share of a clock's intervals agree; the rest are gaps and restarts
 _JITTER = 0.2  # of the usual interval: what a step may be long or short
+_ENOUGH = 30  # moves by the least step, among which some repeats would have come by chance
 _MONITOR_LAG = 0.06  # seconds: a serial monitor stamps lines in batches, up to about this late
 
 
@@ -73,6 +74,24 @@ def steady_interval(ticks: Array) -> tuple[float, float]:
     usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
     near = np.abs(steps - usual) <= _JITTER * usual * (1 + 1e-9)
     return float(steps[(steps > usual / 2) & (steps < 1.75 * usual)].mean()), float(near.mean())
+
+
+def scan_period(times: Array, column: Array) -> float | None:
+    """If a sensor is polled, and logged only when its value changes: the seconds between polls.
+
+    Its gaps could also be lost rows. But a reading that often moves by its least step would then often stay the same.
+    """
+    known = np.isfinite(times) & np.isfinite(column)
+    moves, intervals = np.abs(np.diff(column[known])), np.diff(times[known])
+    if not moves.any() or not (intervals > 0).all():
+        return None
+    least = int(((moves > 0) & (moves < 1.5 * moves[moves > 0].min())).sum())
+    polls = intervals / np.quantile(intervals, 0.1)
+    if least < _ENOUGH or (moves == 0).sum() > least / 20 or (polls > 1.5).sum() < least / 10:
+        return None
+    single = float(intervals[polls < 1.5].mean())
+    polls = np.maximum(np.round(intervals / single), 1)
+    return float(intervals.sum() / polls.sum()) if np.mean(np.abs(intervals / single - polls) < 0.2) > 0.9 else None
 
 
 def is_ramp(values: Array) -> bool:

@@ -25,7 +25,7 @@ from .draft.choices import Channel, Draft
 from .draft.choices import Choices as Choices
 from .draft.columns import Found, assign_roles, named, shared_columns
 from .draft.text import DraftText
-from .draft.timing import clocks_of, draft_delay, draft_timing
+from .draft.timing import clocks_of, draft_delay, draft_timing, polled_every
 from .plant import MOST_SWITCHED, Plant
 from .plant_file import parse_plant
 from .plant_logs import Log, log_from
@@ -134,6 +134,13 @@ def first_draft(
         channels, left_out = assign_roles(tables[0], columns, clocks[0], choices, notes)
     except InputError as error:
         raise InputError("\n".join([str(error), *notes])) from None
+    states = [channel for channel in channels if channel.role == "state"]
+    if choices.data.hold is None and polled_every(tables[0], next(iter(clocks[0]), None), states):
+        choices = dataclasses.replace(choices, data=dataclasses.replace(choices.data, hold="all"))
+        notes.append(
+            'A state seems to be logged only when it changes, so the file has hold = "all". If its missing rows were '
+            "lost, add --data hold=inputs."
+        )
     timing = draft_timing(tables, clocks, channels, choices, notes)
     delay = draft_delay([table.input_delay for table in tables], timing.sample_time, choices)
     draft = DraftText(logs, Path(destination).resolve().parent, choices, timing, delay, channels, left_out)

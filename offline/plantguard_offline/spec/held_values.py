@@ -86,7 +86,8 @@ def at_readings(rows: Rows, states: int, period: float | None, source: str, note
     else:
         if (times[-1] - times[0]) / period > MOST_ROWS:
             raise InputError(f"{source} spans more than {MOST_ROWS:,} periods. Shorten it, or check sample_time.")
-        grid, reach = np.arange(times[0], times[-1] + _TOGETHER * period, period), _TOGETHER * period
+        first = times[np.isfinite(values[:, :states]).any(axis=1).argmax()]  # in step with the sensors' polls
+        grid, reach = np.arange(first, times[-1] + _TOGETHER * period, period), _TOGETHER * period
         x = values[np.searchsorted(times, grid + reach, "right") - 1, :states]
     # A load counts as the guard would see it: by its latest value at the time of the reading.
     seen = values[np.searchsorted(times, grid + reach, "right") - 1, states : states + loads]

@@ -11,7 +11,7 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
 from ..readers.chosen_columns import Table
-from ..readers.clocks import Clock, clock_at, find_clocks, steady_interval
+from ..readers.clocks import Clock, clock_at, find_clocks, scan_period, steady_interval
 from ..readers.decoding import quoted
 from ..readers.headers import MissingColumnError, matches, names_time, prefix_ratio, same_unit
 from ..readers.log_files import LogSource, read_table, sources_of, table_of
@@ -197,6 +197,12 @@ def _filled_in(plant: Plant, table: Table, rows: Rows) -> Rows:
     n, names = len(plant.states), plant.names
     hold = plant.data.hold if table.input_delay is None else "none"  # `collect` leaves a cell empty only if it is lost
     used, holds = np.asarray(np.isfinite(rows.values).any(axis=1)), False
+    for k in range(n):
+        if hold is None and rows.times is not None and scan_period(rows.times, rows.values[:, k]):
+            table.notes.append(
+                f"{table.source}: {quoted(names[k])} seems to be logged only when it changes, so the samples in which "
+                'it stood still are left out. To use them, set hold = "all" under [data].'
+            )
     for k in range(0 if hold == "all" else n, len(names)):
         empty = (np.isnan(rows.values[:, k]) & used).any()
         if empty and hold != "none" and (hold or table.tagged or logged_on_change(rows.values[:, k], used)):

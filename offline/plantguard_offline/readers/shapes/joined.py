@@ -9,7 +9,7 @@ from plantguard_runtime.core.design import Array
 from plantguard_runtime.errors import InputError
 
 from ..chosen_columns import Table
-from ..clocks import Clock, clock_at, falling_share, find_clocks, steady_interval
+from ..clocks import Clock, clock_at, falling_share, find_clocks, scan_period, steady_interval
 from ..headers import matches, split_unit
 from ..options import Column, DataOptions
 from ..stamps import EPOCH_SINCE_1970, SECONDS
@@ -62,9 +62,10 @@ def _check_order(table: Table, times: Array) -> None:
 
 def _with_outages(series: Series) -> Series:
     """Mark where a signal that a timer logs fell silent, so that its last value is not held through that."""
-    times = np.sort(series.times)
+    order = np.argsort(series.times)
+    times = series.times[order]
     interval, even = steady_interval(times)
-    if even < _EVEN or len(times) < _FEWEST:
+    if even < _EVEN or len(times) < _FEWEST or scan_period(times, series.values[order]):
         return series
     stops = times[np.append(np.diff(times) > _OUTAGE * interval, True)] + interval
     marks = Series(stops, np.full(len(stops), np.nan), np.full(len(stops), series.lines.max()))

@@ -6,7 +6,7 @@ from plantguard_runtime.errors import InputError
 from plantguard_runtime.live.pacer import SHORTEST_PERIOD, timing_for
 
 from ...readers.chosen_columns import Table
-from ...readers.clocks import Clock, clock_at, could_be_days, find_clocks, steady_interval
+from ...readers.clocks import Clock, clock_at, could_be_days, find_clocks, scan_period, steady_interval
 from ...readers.decoding import quoted
 from ...readers.stamps import HOURS_FIRST, MINUTES_FIRST
 from ..log_timing import is_coarse, mean_interval, overruled, runs_backwards, stated_interval
@@ -73,6 +73,14 @@ def _check_agreement(clocks: list[Clock], source: str) -> None:
             )
 
 
+def polled_every(table: Table, clock: Clock | None, states: list[Channel]) -> float | None:
+    """The seconds between polls, if a state is logged only when it changes."""
+    if clock is None or clock.scale is None or table.input_delay is not None:
+        return None
+    found = (scan_period(clock.seconds, table.values[:, position_of(table, state.column)]) for state in states)
+    return max(filter(None, found), default=None)
+
+
 def _interval(
     table: Table, clocks: list[Clock], states: list[Channel], choices: Choices, notes: list[str]
 ) -> float | str:
@@ -91,6 +99,8 @@ def _interval(
         np.isfinite(table.values[:: -1 if backwards else 1, position_of(table, state.column)]) for state in states
     ]
     times = seconds[min(readings, key=np.count_nonzero)]
+    if choices.data.hold == "all" and (polled := polled_every(table, clock, states)):
+        return float(f"{polled:.3g}")
     if is_coarse(times) and clock.position is not None:
         raise InputError(
             f"{table.source}: the stamps in {clock.label} repeat, so they are too coarse for its rows, which "
