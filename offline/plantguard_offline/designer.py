@@ -26,6 +26,7 @@ from .proof.verify import verify
 from .readers.log_files import LogSource
 from .regions.assembly import assemble_regions
 from .regions.choice import check_regions_key, choose
+from .regions.words import beyond_given_curves
 from .search.attempts import search, surveys_of
 from .search.candidate import Candidate, Effort
 from .search.doubts import switched_inputs, warnings_of
@@ -190,7 +191,11 @@ def _logged_ranges(survey: Survey) -> dict[str, list[float]]:
 
 def _notes(candidate: Candidate, logs: list[Log]) -> list[str]:
     plant, found = candidate.plant, candidate.found
-    notes = [*plant.notes, *(note for log in logs for note in log.notes)]
+    notes = [
+        *plant.notes,
+        *(note for log in logs for note in log.notes),
+        *beyond_given_curves(candidate.survey.plant, logs),
+    ]
     if found.lone_fit:
         notes.append(
             "These logs allow a useful design only if the best fit is taken as the plant, with its likely error "

@@ -8,7 +8,7 @@ import numpy as np
 from plantguard_offline import polygons
 from plantguard_offline.geometry import program
 from plantguard_offline.lp import Lp
-from plantguard_runtime.core.design import Array, Design, Plans, Polytope, intersect
+from plantguard_runtime.core.design import Array, Design, Polytope, intersect
 
 _DIRECTIONS = 32  # each costs an LP, and more do not show at the size drawn
 _MOST_PAIRS = {"park": 15, "filter": 6}  # a page of pictures; each of a filter's takes far larger LPs
@@ -41,7 +41,8 @@ def _shadow(design: Design, points: Array | None, pair: tuple[int, int]) -> Arra
         return np.zeros((0, 2))
     shadow = design.states.unscaled(points)[:, list(pair)]
     if len(design.states) == 1:
-        shadow = np.array([shadow[0], [shadow[-1, 0], shadow[0, 1]], shadow[-1], [shadow[0, 0], shadow[-1, 1]]])
+        (left, right), low, high = shadow[[0, -1], 0], design.states.lower[0], design.states.upper[0]
+        shadow = np.array([[left, low], [right, low], [right, high], [left, high]])
     return shadow
 
 
@@ -54,9 +55,9 @@ def outline(design: Design, region: Polytope, pair: tuple[int, int]) -> Array:
     return _shadow(design, np.array([best.point for way in _directions(n, pair) if (best := lp.maximise(way))]), pair)
 
 
-def _furthest_with_a_plan(design: Design, plans: Plans, directions: Array) -> Array:
+def _furthest_with_a_plan(design: Design, directions: Array) -> Array:
     """The readings furthest along each direction that have a good plan. The LP takes in rows as they are broken."""
-    n, width = len(design.states), plans.H.shape[1]
+    n, width = len(design.states), (plans := design.filter_plans).H.shape[1]
     H, h = intersect(Polytope(plans.H, plans.upper), Polytope(-plans.H, -plans.lower))
     known = design.memory_limits
     lp = Lp(
@@ -76,9 +77,16 @@ def _furthest_with_a_plan(design: Design, plans: Plans, directions: Array) -> Ar
     return np.array(points)
 
 
+def _furthest_in_any_part(design: Design, directions: Array) -> Array:
+    each = [_furthest_with_a_plan(part, directions) for part in design.parts]
+    points = np.vstack([part.reshape(-1, len(design.states)) for part in each])
+    return points[(directions @ points.T).argmax(axis=1)] if design.regions and len(points) else points
+
+
 def covered_outlines(design: Design, shown: Sequence[tuple[int, int]]) -> list[Array]:
-    """The shadows of the set in which the guard keeps the plant, under either policy."""
+    """The shadows of the set in which the guard keeps the plant, under either policy. Regions give their hull."""
     if design.plans is None:
         return [outline(design, design.scaled_domain, pair) for pair in shown]
-    n = len(design.states)
-    return [_shadow(design, _furthest_with_a_plan(design, design.plans, _directions(n, pair)), pair) for pair in shown]
+    return [
+        _shadow(design, _furthest_in_any_part(design, _directions(len(design.states), pair)), pair) for pair in shown
+    ]

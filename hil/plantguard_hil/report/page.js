@@ -79,6 +79,39 @@ function showSteps({ sizes, seconds, changes }) {
   });
 }
 
+function showRegions({ along, logged, at, lines, boxes }) {
+  const across = padded(along), span = along.upper - along.lower;
+  const rectangle = ([left, right], [low, high]) => [[left, low], [right, low], [right, high], [left, high]];
+  const framed = (caption, up) => {
+    const plot = chart(byId("profiles"), `${caption}, against ${along.label}`, across, up, 190);
+    for (const part of [[across[0], logged[0]], [logged[1], across[1]]]) plot.path(rectangle(part, up), "unlogged", true);
+    return plot;
+  };
+  for (const { caption, values } of lines) {
+    // Near an integrator a gain grows without end, which must not flatten the rest.
+    const sizes = values.filter((value) => value !== null).map(Math.abs).sort((a, b) => a - b);
+    const shown = values.filter((value) => Math.abs(value) <= 20 * sizes[sizes.length >> 1]);
+    framed(caption, extent([0, ...shown])).path(values.map((value, k) => [at[k], value]), "tracking");
+  }
+  data.inputs.forEach((input, j) => {
+    const plot = framed(`Each region's ${input.label}`, padded(input));
+    for (const box of boxes) plot.path(rectangle(box.across, box.inputs[j]), "region", true);
+  });
+  const range = (ends, size) => ends.map((end) => format(end, size)).join(" to ");
+  const heading = [along.label, ...data.inputs.map((input) => input.label), ...data.states.map((state) => `bound on ${state.label}`)];
+  const rows = boxes.map((box) => [
+    range(box.across, span), ...data.inputs.map((input, j) => range(box.inputs[j], input.upper - input.lower)),
+    ...box.bound, box.steps, `${Math.round(100 * box.worst)}%`]);
+  [[...heading, "logged steps", "worst step, of the bound"], ...rows].forEach((cells, i) => {
+    const row = add(byId("region-table"), "tr");
+    for (const cell of cells) add(row, i ? "td" : "th", cell);
+  });
+  for (const line of data.summary.kept_out) add(byId("kept-out"), "li", line);
+  byId("kept-out-part").hidden = !data.summary.kept_out.length;
+  byId("regions").hidden = false;
+  byId("fit-part").hidden = true;
+}
+
 // A recording's clock already holds the board's offset from UTC.
 const timeOfDay = (run, k) => (run.clock?.[k] ? new Date(run.clock[k] * 1000).toISOString().replace("T", " ") : "");
 
@@ -164,6 +197,7 @@ for (const sentence of [...(data.summary.model ?? []), ...(data.summary.validati
 if (data.prediction) showPrediction(data.prediction);
 byId("prediction-part").hidden = !data.prediction;
 showSteps(data.steps);
+if (data.regions) showRegions(data.regions);
 for (const id of ["prediction", "steps", "fit"]) byId(id).classList.toggle("many", data.states.length > 4);
 byId("plane-part").hidden = single;
 byId("shadow-note").hidden = data.states.length <= 2 && Math.max(...data.summary.history) === 1;

@@ -95,6 +95,7 @@ def _page(
         "reasons": REASONS,
         "sets": pictures.set_data(design),
         "prediction": pictures.prediction_data(design),
+        "regions": pictures.region_data(design),
         "steps": pictures.step_data(design),
         "timelines": [pictures.timeline_data(design, timeline) for timeline in timelines],
     }

@@ -89,6 +89,45 @@ def prediction_data(design: Design) -> dict[str, Any] | None:
         ) from None
 
 
+def _known(values: list[float | None]) -> list[float | None]:
+    return [None if value is None or not np.isfinite(value) else float(f"{value:.4g}") for value in values]
+
+
+def region_data(design: Design) -> dict[str, Any] | None:
+    """How the plant changes across its range, and the box of each region. None for one linear model."""
+    if (record := design.origin.get("regions")) is None:
+        return None
+    try:
+        profile, along, states = record["profile"], int(record["along"]), design.states
+        state, cause = states.names[profile["state"]], design.inputs.names[profile["input"]]
+        unit, per = states.units[profile["state"]] or "1", design.inputs.units[profile["input"]] or "unit"
+        captions = {
+            "gain": f"Gain from {cause} to {state} ({unit} per {per})",
+            "time_constant": "Slowest time constant (s)",
+            "rate": f"First effect of {cause} on {state} ({unit} a second per {per})",
+        }
+        return {
+            "along": channel_data(design.readings)[along],
+            "logged": [float(end) for end in design.origin["logged_ranges"][design.readings.names[along]]],
+            "at": [float(value) for value in profile["at"]],
+            "lines": [{"caption": caption, "values": _known(profile[key])} for key, caption in captions.items()],
+            "boxes": [
+                {
+                    "across": [float(region["min"]), float(region["max"])],
+                    "inputs": np.array(region["inputs"], float).reshape(len(design.inputs), 2).tolist(),
+                    "bound": _known(region["bound"]),
+                    "steps": int(region["steps"]),
+                    "worst": float(max(region["worst_share"])),
+                }
+                for region in record["each"]
+            ],
+        }
+    except (KeyError, IndexError, TypeError, ValueError, OverflowError):
+        raise DesignFileError(
+            "The design's record of its regions is malformed. Make it again with plantguard design."
+        ) from None
+
+
 def _thinned(values: Array) -> tuple[Array, Array]:
     """Fewer rows, and where they fall. Each stretch keeps its least and greatest, so that a ringing keeps its size."""
     width = -(-2 * len(values) // _POINTS)

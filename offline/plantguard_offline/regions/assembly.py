@@ -19,7 +19,7 @@ from .words import kept_out, learned, profile, steepness
 _SHARED_CAVEATS = ("ROWS IN DOUBT", "INPUT TAKEN AS CONTINUOUS")
 
 
-def _region(link: Link, along: int) -> dict[str, Any]:
+def _region(link: Link, part: Design, along: int) -> dict[str, Any]:
     """In the user's units. A bound is given for the middle of the region."""
     local, states = link.local, link.local.candidate.plant.states
     middle = (states.lower + states.upper) / 2
@@ -31,6 +31,7 @@ def _region(link: Link, along: int) -> dict[str, Any]:
         "inputs": np.transpose(local.inputs).tolist(),
         "steps": len(local.candidate.found.steps),
         "bound": (local.candidate.found.model.bound * scale).tolist(),
+        "worst_share": [fit["worst_residual"] / fit["bound"] for fit in part.origin["fit"]],
         "of_which": {cause: (size * scale).tolist() for cause, size in local.shares.items()},
     }
 
@@ -42,13 +43,14 @@ def _origin(regional: Regional, parts: list[Design]) -> dict[str, Any]:
     failures = {"failures": {}, "passed": True, "warnings": []}
     return own | {
         "steps": len(curved.steps),
-        "fit": [fit | {"held_out": trial} for fit, trial in zip(own["fit"], regional.trials, strict=True)],
+        "fit": [fit | {"held_out": trial} for fit, trial in zip(own["fit"], regional.held_out.trials, strict=True)],
+        "prediction": regional.held_out.prediction,
         "validation": own["validation"] | failures,
         "caveats": [caveat for caveat in own["caveats"] if caveat.startswith(_SHARED_CAVEATS)],
         "usual_errors": [part.origin["usual_errors"] for part in parts] if len(parts) > 1 else own["usual_errors"],
         "regions": {
             "along": curved.along,
-            "each": [_region(link, curved.along) for link in chain],
+            "each": [_region(link, part, curved.along) for link, part in zip(chain, parts, strict=True)],
             "shape": steepness(curved),
             "learned": learned(curved, chain),
             "kept_out": kept_out(curved, chain, regional.parts),

@@ -20,9 +20,9 @@ class Span(NamedTuple):
     high: float
 
     def polynomials(self, values: Array, degree: int = DEGREE) -> Array:
-        """Chebyshev's, from the first degree up, along a new last axis. They stand still beyond the span."""
-        position = np.clip((2 * values - self.low - self.high) / (self.high - self.low), -1.0, 1.0)
-        return np.cos(np.arccos(position)[..., None] * np.arange(1, degree + 1))
+        """Chebyshev's, from degree zero up, along a new last axis. They stand still beyond the span."""
+        position = np.minimum(np.maximum((2 * values - self.low - self.high) / (self.high - self.low), -1.0), 1.0)
+        return np.cos(np.arccos(position)[..., None] * np.arange(degree + 1))
 
 
 class Places(NamedTuple):
@@ -32,12 +32,12 @@ class Places(NamedTuple):
     share: Array
 
     def of(self, table: Array) -> Array:
-        start, share = table[self.piece], self.share.reshape(-1, *[1] * (table.ndim - 1))
+        start, share = table[self.piece], self.share if table.ndim == 1 else self.share[:, None]
         return np.asarray(start + share * (table[self.piece + 1] - start))
 
 
 def places(grid: Array, values: Array) -> Places:
-    piece = np.clip(np.searchsorted(grid, values) - 1, 0, len(grid) - 2)
+    piece = grid[1:-1].searchsorted(values)
     return Places(piece, (values - grid[piece]) / (grid[piece + 1] - grid[piece]))
 
 

@@ -13,7 +13,7 @@ from .cover import Part
 from .curved_plant import CurvedPlant
 from .local_model import LocalModel
 
-_POINTS = 101  # across a region, at which a plan from rest is looked for
+_POINTS = 61  # across a region, at which a plan from rest is looked for
 
 
 class Link(NamedTuple):
@@ -26,7 +26,7 @@ class Link(NamedTuple):
 
 
 def _link(along: int, local: LocalModel, progress: Progress) -> Link | None:
-    attempt, n = Attempt(local.candidate, "filter", False, progress), len(local.held.lower)
+    attempt, n = Attempt(local.candidate, "filter", True, progress), len(local.held.lower)
     if attempt.family is None or (plans := attempt.family.plans) is None:
         return None
     low, high = float(local.readings.lower[along]), float(local.readings.upper[along])

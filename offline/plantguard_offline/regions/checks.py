@@ -1,5 +1,7 @@
 """Whether the logs support a surface, and whether one linear model is good enough for it."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from plantguard_runtime.core.design import Array
@@ -14,19 +16,52 @@ from ..search.candidate import Candidate
 from .curved_plant import Box, CurvedPlant
 from .fitting import Fitter
 from .runs import hostile_runs
+from .surface import Surface
 
 _ROUNDS, _MOST_STEPS = 8, 12_000
+_SHOWN, _ADRIFT = 300, 1.0  # samples of a free run; and half-ranges from the logs, at which it begins again
 _POLE = 0.8  # of the observer through which the held-out steps are judged: a middling one
 _FEWEST_MOVES = 3  # as for a linear model
 _TYPICAL, _SURELY = 0.998, 2.0  # of the hostile steps; and standard errors of the surface that are taken off a misfit
 
 
-def held_out(curved: CurvedPlant) -> list[Trial]:
+class HeldOut(NamedTuple):
+    trials: list[Trial]
+    prediction: dict[str, Any] | None  # as `models.validation.prediction` records it
+
+
+def _free_run(curved: CurvedPlant, early: Surface, split: int) -> dict[str, Any]:
+    """Through the liveliest of the held-out steps."""
+    plant, steps, layout, sample = curved.survey.plant, curved.steps, early.frame.layout, curved.sample
+    later = steps.in_runs[steps.in_runs >= split]
+    travel = np.cumsum(np.abs(np.diff(steps.inputs[later], axis=0)).sum(axis=1))
+    used = later[int((travel[_SHOWN:] - travel[:-_SHOWN]).argmax() if len(travel) > _SHOWN else 0) :][:_SHOWN]
+    shift, logged = layout.transition(np.zeros((layout.states, layout.width))), early.bent(sample.z[used])
+    z, restarts = logged.copy(), [0]
+    for k in range(1, len(used)):
+        z[k, layout.memory] = shift @ z[k - 1]
+        z[k, layout.reading], z[k, layout.load] = early.predict(z[k - 1, None]), logged[k, layout.load]
+        if steps.previous[used[k]] != used[k - 1] or not np.abs(z[k] - logged[k])[layout.reading].max() < _ADRIFT:
+            z[k] = logged[k]
+            restarts.append(k)
+    first, last = steps.place(used[0]), steps.places[used[-1]]
+    return {
+        "where": f"{first.rsplit(' to ', 1)[0]} to {last[2]}"
+        if last[0] == steps.places[used[0], 0]
+        else f"{first}, and on",
+        "inputs": plant.inputs.unscaled(sample.z[used, layout.input]).tolist(),
+        "measured": plant.states.unscaled(sample.z[used, layout.reading]).tolist(),
+        "predicted": plant.states.unscaled(early.unbent(z)[:, layout.reading]).tolist(),
+        "restarts": restarts,
+    }
+
+
+def held_out(curved: CurvedPlant) -> HeldOut:
     """Fit the same form to the earlier steps alone, and try it on the later ones."""
     plain, steps, frame = curved.survey.steps, curved.steps, curved.surface.frame
     pieces = pieces_of(plain, frame.layout, _MOST_STEPS, np.arange(len(plain)) < (1 - HELD_OUT) * len(plain))
     if pieces is None or pieces.steps < len(curved.surface.curves) + 2 * frame.layout.width:
-        return [None] * steps.layout.states
+        return HeldOut([None] * steps.layout.states, None)
     early, split = Fitter(frame, pieces).fitted(curved.surface, _ROUNDS), round(len(steps) * (1 - HELD_OUT))
     observer = curved.observer(_POLE)
     slopes = np.transpose(
@@ -36,7 +71,7 @@ def held_out(curved: CurvedPlant) -> list[Trial]:
     errors = steps.filtered(observer, errors - errors[:split].mean(axis=0)) / slopes
     doubts = np.linalg.norm(steps.filtered(observer, early.doubts(curved.sample))[split:], axis=-1) / slopes[split:]
     bounds = estimated_bound(errors[:split], np.abs(errors[:split]).max(axis=0))
-    return [
+    trials: list[Trial] = [
         {
             "steps": len(own),
             "beyond": int((own > bound).sum()),
@@ -46,6 +81,7 @@ def held_out(curved: CurvedPlant) -> list[Trial]:
         }
         for own, bound, doubt in zip(np.abs(errors[split:]).T, bounds, doubts.T, strict=True)
     ]
+    return HeldOut(trials, _free_run(curved, early, split))
 
 
 def logs_say_nothing(survey: Survey) -> bool:

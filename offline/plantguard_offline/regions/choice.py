@@ -7,14 +7,13 @@ import numpy as np
 from plantguard_runtime.core.design import History
 from plantguard_runtime.errors import DesignError, InputError
 
-from ..models.identify import Trial
 from ..models.validation.verdict import Survey
 from ..readers.decoding import quoted
 from ..search.ranking import Attempt
 from ..sets.growth import Progress
 from ..spec.plant import Plant
 from .chain import Link, chain_of
-from .checks import failure_of, held_out, logs_say_nothing, misfit_of
+from .checks import HeldOut, failure_of, held_out, logs_say_nothing, misfit_of
 from .cover import Part, parts_of
 from .curved_plant import CurvedPlant, fit_curved, sketch_curved
 from .local_model import rest_box
@@ -33,7 +32,7 @@ class Regional(NamedTuple):
     curved: CurvedPlant
     parts: list[Part]
     chain: list[Link]
-    trials: list[Trial]
+    held_out: HeldOut
 
 
 class Choice(NamedTuple):
@@ -89,13 +88,13 @@ def _has_room(single: Attempt) -> bool:
 
 def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tuple[Regional | None, float, str]:
     """With its share of the limits, and why there is none."""
-    if failure := failure_of(curved, trials := held_out(curved)):
+    if failure := failure_of(curved, (checked := held_out(curved)).trials):
         return None, 0.0, failure
     parts = parts_of(curved, count, progress)
     if not (chain := chain_of(curved, parts, progress)):
         return None, 0.0, why_none(curved, parts)
     kept = {id(link.local) for link in chain}
-    return Regional(curved, parts, chain, trials), sum(part.value for part in parts if id(part.local) in kept), ""
+    return Regional(curved, parts, chain, checked), sum(part.value for part in parts if id(part.local) in kept), ""
 
 
 def _as_asked(survey: Survey, count: int, progress: Progress) -> Choice:

@@ -18,7 +18,9 @@ _LEAST_OVERLAP, _FIRST_PAD = 0.01, 0.04  # beyond a part's edge: where its regio
 _HALVINGS, _MOST_HALVINGS = 3, 4  # of a part that has no design, and of one that keeps gaining
 _INSIDE = 0.98  # of the way to the end of the range: an inner region stops there, so that all rise in order
 _SPARE = 0.15  # of the inputs that the logs used in a part, on each side
-_NARROWED = 0.7  # what a region is worth if it has had to give up some of those
+# Ranges of inputs, as `_input_box` takes them, and what a region is worth with each.
+_WORTH_OF = {2.0: 1.0, 1.4: 1.0, 1.0: 1.0, 0.6: 0.85, 0.25: 0.7}
+_POOR = 0.7  # of a part: with less, other inputs are tried
 
 
 class Part(NamedTuple):
@@ -31,7 +33,7 @@ class Part(NamedTuple):
     whole: float  # what that would be if nothing were lost
     usable: Box | None = None  # the readings that it serves, less the overlap that its neighbours need
     shares: dict[str, Array] | None = None  # what the last bound that was tried for it was made of
-    narrowed: bool = False  # it has had to give up inputs that the logs used
+    worth: float = 1.0  # less, if it has had to give up inputs that the logs used
 
 
 class Cover:
@@ -45,6 +47,7 @@ class Cover:
             [plant.states.unscaled(curved.steps.readings), plant.loads.unscaled(curved.readings[:, self._n :])]
         )[:, self._along]
         self._shares: dict[str, Array] | None = None
+        self._tried: dict[bytes, LocalModel | None] = {}
         self.ends = float(self._served.lower[self._along]), float(self._served.upper[self._along])
 
     def _travel(self, edge: float) -> float:
@@ -97,18 +100,21 @@ class Cover:
 
     def _best_observer(self, box: Box, share: float) -> LocalModel | None:
         """From the last one that served, toward faster or slower poles."""
-        patch = Patch(self._curved, self._noise, box, self._input_box(box, share), self._protect(box))
+        inputs = self._input_box(box, share)
+        if (key := np.hstack([*box, *inputs]).tobytes()) in self._tried:
+            return self._tried[key]
+        patch = Patch(self._curved, self._noise, box, inputs, self._protect(box))
         best, at = patch.local(POLES[self._pole]), self._pole
         for way in -1, 1:
             for other in range(self._pole + way, -1 if way < 0 else len(POLES), way):
                 local = patch.local(POLES[other])
                 if self._size(local) > self._size(best):
                     best, at = local, other
-                elif best is not None:
+                elif best is not None or abs(other - self._pole) > 1:
                     break
             if at != self._pole:
                 break
-        self._pole, self._shares = at, patch.shares
+        self._pole, self._shares, self._tried[key] = at, patch.shares, best
         return best
 
     def _with_inputs(self, low: float, high: float, share: float) -> Part:
@@ -117,7 +123,7 @@ class Cover:
         needs = np.array([self._travel(low), self._travel(high)]) * min(share, 1.0)
         needs = np.maximum(needs, _LEAST_OVERLAP * width)
         pads, most = needs + _FIRST_PAD * width, _INSIDE * np.array([low - self.ends[0], self.ends[1] - high])
-        for _ in range(3):
+        for _ in range(2):
             pads = np.minimum(pads, most)
             part = self._judged(
                 low, high, self._best_observer(self._box(low - pads[0], high + pads[1]), share), needs * (pads < most)
@@ -132,7 +138,7 @@ class Cover:
             if not short.any():
                 break
             pads += 1.5 * short
-        return best._replace(value=best.value * _NARROWED, narrowed=True) if share < 1 else best
+        return best._replace(value=best.value * _WORTH_OF[share], worth=_WORTH_OF[share])
 
     def _judged(self, low: float, high: float, local: LocalModel | None, needs: Array) -> Part:
         core, i = self._box(low, high), self._along
@@ -154,23 +160,24 @@ class Cover:
                 lower, upper = part.usable
                 across = np.prod(np.delete(np.maximum(upper - lower, 0.0) / self._widths, self._along))
                 inside = (lower[self._along] <= points) & (points <= upper[self._along])
-                shares = np.maximum(shares, inside * across * (_NARROWED if part.narrowed else 1.0))
+                shares = np.maximum(shares, inside * across * part.worth)
         return float(shares.mean() * (high - low) / self._widths[self._along])
 
-    def part(self, low: float, high: float) -> Part:
+    def part(self, low: float, high: float, may_narrow: bool) -> Part:
         self._progress(f"Fitting a region from {low:.4g} to {high:.4g}")
-        best = self._with_inputs(low, high, 1.0)
-        if best.value < _NARROWED * best.whole:
-            others = (self._with_inputs(low, high, share) for share in (2.0, 0.3))
-            best = max(best, *others, key=lambda part: part.value)
-        return best._replace(shares=self._shares)
+        best, shares = self._with_inputs(low, high, 1.0), self._shares
+        noisy = shares is None or shares["noise"].max() > (shares["bend"] + shares["doubt"]).max() / 2
+        for share in ([2.0] if noisy else []) + ([0.6, 0.25] if may_narrow else []):
+            if best.value < _POOR * _WORTH_OF[share] * best.whole:
+                best = max(best, self._with_inputs(low, high, share), key=lambda part: part.value)
+        return best._replace(shares=shares)
 
     def halved(self, part: Part, depth: int = 0) -> list[Part]:
-        poor = part.value < _NARROWED * part.whole
+        poor = part.value < _POOR * part.whole
         if part.whole - part.value < _ENOUGH or depth >= (_HALVINGS if poor else _MOST_HALVINGS):
             return [part]
-        middle = (part.low + part.high) / 2
-        halves = [self.part(part.low, middle), self.part(middle, part.high)]
+        middle, last = (part.low + part.high) / 2, depth + 1 >= _HALVINGS
+        halves = [self.part(part.low, middle, last), self.part(middle, part.high, last)]
         if poor or self.value(halves, part.low, part.high) > part.value + _WORTH:
             halves = [piece for half in halves for piece in self.halved(half, depth + 1)]
         return halves if self.value(halves, part.low, part.high) > part.value + _WORTH else [part]
@@ -178,7 +185,7 @@ class Cover:
     def with_most_inputs(self, part: Part) -> Part:
         """A command outside a region's inputs is changed, so it gets all that cost it next to nothing."""
         for share in 2.0, 1.4:
-            if part.local is None or np.array_equal(part.local.inputs, self._inputs):
+            if part.local is None or part.worth < 1 or np.array_equal(part.local.inputs, self._inputs):
                 break
             self._pole = POLES.index(part.local.pole)
             if (wider := self._with_inputs(part.low, part.high, share)).value > part.value - _WORTH:
@@ -190,5 +197,5 @@ def parts_of(curved: CurvedPlant, count: int | None, progress: Progress) -> list
     """In rising order. With no `count`, as many as are of use."""
     cover = Cover(curved, progress)
     edges = np.linspace(*cover.ends, (count or 1) + 1).tolist()
-    parts = [cover.part(low, high) for low, high in pairwise(edges)]
+    parts = [cover.part(low, high, count is not None) for low, high in pairwise(edges)]
     return [cover.with_most_inputs(part) for part in (parts if count else cover.halved(parts[0]))]

@@ -22,7 +22,7 @@ from .surface import Sample, Surface
 _STRAYS = 2  # readings at each end that do not count toward how far the logs went
 # How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
 # fit's doubt grows there, and the bound holds it.
-_PAST_LOGS, _PAST_LOGS_AT_MOST = 0.15, 0.08
+_PAST_STATES, _PAST_INPUTS = (0.15, 0.08), (0.35, 0.12)
 _LONGEST_LAG, _RISEN = 40, 0.8  # samples; and the share of its top speed at which a step response has taken hold
 _NUDGE, _NEWTON_STEPS = 1e-3, 3  # toward a resting input, in which the surface is nearly linear
 
@@ -45,8 +45,10 @@ def logged(channels: Channels, scaled: Array) -> Box:
     return Box(channels.unscaled(ordered[_STRAYS]), channels.unscaled(ordered[-1 - _STRAYS]))
 
 
-def _served(channels: Channels, logs: Box, whole: Array, spare: Array | float = 0.0) -> Box:
-    past = np.minimum(_PAST_LOGS * (logs.upper - logs.lower), _PAST_LOGS_AT_MOST * 2 * channels.scale) + spare
+def _served(
+    channels: Channels, logs: Box, shares: tuple[float, float], whole: Array, spare: Array | float = 0.0
+) -> Box:
+    past = np.minimum(shares[0] * (logs.upper - logs.lower), shares[1] * 2 * channels.scale) + spare
     past = np.where(whole, np.inf, past)
     return Box(*np.clip([logs.lower - past, logs.upper + past], channels.lower, channels.upper))
 
@@ -57,8 +59,8 @@ def _reach_of_logs(plant: Plant, steps: Steps) -> tuple[Box, Box]:
     known = np.array([bool(inputs.curve(j) or actuator.values) for j, actuator in enumerate(plant.actuators)])
     reserve = np.array([reserve or 0.0 for reserve in plant.reserve])
     return (
-        _served(states, logged(states, steps.readings), np.zeros(len(states), bool)),
-        _served(inputs, logged(inputs, steps.inputs), known, reserve),
+        _served(states, logged(states, steps.readings), _PAST_STATES, np.zeros(len(states), bool)),
+        _served(inputs, logged(inputs, steps.inputs), _PAST_INPUTS, known, reserve),
     )
 
 
@@ -128,19 +130,17 @@ class CurvedPlant:
 
     @cached_property
     def _plain(self) -> Steps:
-        return with_history(self.survey.steps, self.layout.history)
+        return with_history(self.survey.steps, self.surface.frame.layout.history)
 
     @cached_property
     def sample(self) -> Sample:
-        z = np.zeros((len(self._plain), self.surface.frame.layout.width))
-        z[:, self.columns] = self._plain.z
-        return Sample(self.surface.frame, z, self._plain.successors)
+        return Sample(self.surface.frame, self._plain.z, self._plain.successors)
 
     @cached_property
     def steps(self) -> Steps:
         """All the logs, with `layout`, in the curves' units."""
-        z, successors = self.sample.straightened(self.surface.tables)
-        return dataclasses.replace(self._plain, z=z[:, self.columns], successors=successors)
+        z, successors = self.sample.seen(self.surface.tables)
+        return dataclasses.replace(self._plain, z=z[:, self.columns], successors=successors, layout=self.layout)
 
     @cached_property
     def readings(self) -> Array:
@@ -214,5 +214,5 @@ def fit_curved(survey: Survey) -> CurvedPlant | None:
     boxes, linear = _reach_of_logs(survey.plant, survey.steps), survey.innovations
     if linear is None or any((box.upper <= box.lower).any() for box in boxes):
         return None
-    fitted = fit_surface(linear, _bends(survey.plant, survey.steps, *boxes))
+    fitted = fit_surface(linear, survey.plant.inputs, _bends(survey.plant, survey.steps, *boxes))
     return fitted and CurvedPlant(survey, fitted, boxes)

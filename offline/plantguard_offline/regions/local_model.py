@@ -26,7 +26,6 @@ from .curved_plant import Box, CurvedPlant
 from .runs import hostile_runs
 
 POLES = (0.2, 0.5, 0.7, 0.82, 0.9, 0.95)  # of the observer: each remembers nearly twice as long as the last
-_MOST_RIVALS = 3
 _TYPICAL = 0.95  # of the hostile steps: the rest seldom meet the worst noise, and are too rare to build up
 _FEWEST_STEPS = 20  # of the logs, in the box
 _INPUT_WEIGHTS = np.logspace(-2.5, 2.5, 6)  # brisk to gentle
@@ -106,7 +105,7 @@ class Patch:
         self._scaled = curved.scaled(readings), inputs.scaled(plant.inputs)
         self._logged = self._scaled[0].holds(curved.readings) & self._scaled[1].holds(steps.inputs)
         self.shares: dict[str, Array] | None = None  # of the last bound
-        truths = surface, *curved.fitted.rivals[:_MOST_RIVALS]
+        truths = surface, *curved.fitted.rivals
         self._runs = [hostile_runs(curved, truth, *self._scaled) for truth in truths]
 
     @cached_property

@@ -11,7 +11,7 @@ from .curved_plant import Box, CurvedPlant
 from .surface import Sample, Surface
 
 _PACES, _STRENGTHS = (1.0, 0.5, 0.25, 0.1, 0.04, 0.01, 0.0), (1.0, 1.0, 1.0, 0.4)
-_RUNS, _SAMPLES = len(_PACES) * len(_STRENGTHS), 100
+_RUNS, _SAMPLES = len(_PACES) * len(_STRENGTHS), 80
 _LOAD_PACE = 0.01  # of the samples: a load may jump across its range, but no attacker switches it
 _ASTRAY = 0.5  # of the box's width: a run that gets this far out of it begins again
 
@@ -84,5 +84,5 @@ def hostile_runs(curved: CurvedPlant, truth: Surface, readings: Box, inputs: Box
         table.backward(values) for table, values in zip(truth.tables, successors.reshape(-1, n).T, strict=False)
     ]
     sample = Sample(truth.frame, raw, np.transpose(following))
-    z, successors = (part.reshape(_SAMPLES, _RUNS, -1) for part in sample.straightened(curved.surface.tables))
+    z, successors = (part.reshape(_SAMPLES, _RUNS, -1) for part in sample.seen(curved.surface.tables))
     return Runs(z, successors, readings.holds(z[..., truth.frame.readings]), sample)

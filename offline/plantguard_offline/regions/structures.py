@@ -1,11 +1,13 @@
 """Choose a surface's orders, dead times and noise, and the reading along which it changes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import History, Layout
+from plantguard_runtime.core.design import Channels, History, Layout
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
 from ..models.history.lengths import STEPS_PER_PARAMETER, SURVEYED
@@ -16,7 +18,8 @@ from ..models.innovation.structure import InnovationFit, Structure
 from ..models.steps import Steps
 from .bends import Bend
 from .fitting import Fitter
-from .surface import Frame, Surface
+from .surface import Equation, Frame, Surface
+from .valve import Valve
 
 _MOST_ORDER, _MOST_STEPS, _WEIGHTS = 3, 12_000, 40  # the last is about how many weights an equation has
 _FIRST = Noise(np.array([1.0, -0.6]), np.ones(1))
@@ -28,13 +31,18 @@ _RULED_OUT, _LATENESS = (
     3.0,
 )  # on the criterion; the second for each sample of dead time, since a short one is likelier
 _CURVED = 15.0  # on the criterion: the odds against a straight plant are then a thousand to one
+_ODD, _ONE_WAY, _SWINGING = 0.015, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
+_MOST_RIVALS = 2  # each is simulated for every region that is tried
+_BENT, _QUICKEST_VALVE = (
+    0.2,
+    0.15,
+)  # on the logarithm of a curve's slope, and a pole: with less, their order is no matter
 _CLEAR_GAIN = 0.03  # of the variance, which a third lag must explain
 
 
 class Fitted(NamedTuple):
     surface: Surface
     rivals: tuple[Surface, ...]  # with other structures that the logs do not rule out
-    fitter: Fitter
 
 
 def _layout(steps: Steps) -> Layout | None:
@@ -62,54 +70,63 @@ def _fitted(fitter: Fitter, surface: Surface, state: int, structure: Structure) 
     return fitter.fitted(fitter.refreshed(rough), _FULL)
 
 
-def _score(surface: Surface) -> float:
-    return surface.criterion + _LATENESS * sum(lags[0] for each in surface.equations for lags in each.structure.taps)
+def _is_odd(frame: Frame, state: int, equation: Equation) -> bool:
+    """Whether an input's taps pull both ways, or the state swings from sample to sample."""
+    taps = [equation.row[columns] for columns in frame.columns[-frame.layout.inputs :]]
+    poles = np.roots(np.append(1.0, -equation.row[frame.columns[state]]))
+    return bool(any(abs(each.sum()) < _ONE_WAY * np.abs(each).sum() for each in taps) or poles.real.min() < _SWINGING)
+
+
+def _score(surface: Surface, steps: int) -> float:
+    """Few plants are odd, and an odd equation gains a little by mending the noise filter. It must gain clearly."""
+    late = sum(lags[0] for each in surface.equations for lags in each.structure.taps)
+    odd = sum(_is_odd(surface.frame, state, each) for state, each in enumerate(surface.equations))
+    return float(surface.criterion + _LATENESS * late + _ODD * steps * odd)
 
 
 def _climbed(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:
     """From one choice of taps to a better, for as long as there is one. The best is first."""
     best = _fitted(fitter, surface, state, start)
-    tried = {start.taps: best}
+    tried, score = {start.taps: best}, partial(_score, steps=fitter.steps)
     while len(tried) < _MOST_TRIED:
         own = best.equations[state].structure
         for taps in _neighbours(own.taps, own.order, fitter.frame.layout.history.inputs):
             if taps not in tried:
                 tried[taps] = _fitted(fitter, best, state, own._replace(taps=taps))
-                if _score(tried[taps]) < _score(best):
+                if score(tried[taps]) < score(best):
                     best = tried[taps]
                     break
         else:
             break
-    return sorted(tried.values(), key=_score)
+    return sorted(tried.values(), key=score)
 
 
 def _settled(fitter: Fitter, surface: Surface, state: int) -> list[Surface]:
     """The best structure of one equation, and then the others that were tried."""
     found = _climbed(fitter, surface, state, surface.equations[state].structure)
-    own = found[0].equations[state].structure
+    own, score = found[0].equations[state].structure, partial(_score, steps=fitter.steps)
     for order in range(2, fitter.frame.layout.history.readings + 1):
         # A lag that a model lacks shows in it as dead time.
         taps = tuple(range(max(lags.start - 1, 0), max(lags.start - 1, 0) + order) for lags in own.taps)
         start = Structure(order, taps, Noise(np.convolve(own.noise.C, _ADDED_POLE), own.noise.D))
-        if (
-            order > 2
-            and _score(_fitted(fitter, found[0], state, start)) > _score(found[0]) - _CLEAR_GAIN * fitter.steps
-        ):
+        if order > 2 and score(_fitted(fitter, found[0], state, start)) > score(found[0]) - _CLEAR_GAIN * fitter.steps:
             break
-        found = sorted([*found, *_climbed(fitter, found[0], state, start)], key=_score)
+        found = sorted([*found, *_climbed(fitter, found[0], state, start)], key=score)
         if (own := found[0].equations[state].structure).order < order:
             break
     wandering = own._replace(noise=Noise(*map(np.convolve, own.noise, _WANDER)))
-    if _score(_fitted(fitter, found[0], state, wandering)) < _score(found[0]) - _RULED_OUT:
+    if score(_fitted(fitter, found[0], state, wandering)) < score(found[0]) - _RULED_OUT:
         return _climbed(fitter, found[0], state, wandering)
     return found
 
 
-def _started(layout: Layout, pieces: Pieces, bends: tuple[Bend, ...], first: tuple[Structure, ...]) -> Fitted:
+def _started(
+    layout: Layout, pieces: Pieces, bends: tuple[Bend, ...], first: tuple[Structure, ...]
+) -> tuple[Surface, Fitter]:
     """Along the reading that explains most."""
     fitters = [Fitter(Frame(layout, bends, along), pieces) for along in range(layout.states + layout.loads)]
-    starts = [Fitted(fitter.fitted(fitter.start(first), _ROUGH), (), fitter) for fitter in fitters]
-    return min(starts, key=lambda each: each.surface.criterion)
+    starts = [(fitter.fitted(fitter.start(first), _ROUGH), fitter) for fitter in fitters]
+    return min(starts, key=lambda each: each[0].criterion)
 
 
 def sketch_surface(
@@ -119,21 +136,44 @@ def sketch_surface(
     pieces = pieces_of(steps, layout, SURVEYED)
     if pieces is None or pieces.steps < STEPS_PER_PARAMETER * (layout.width + _WEIGHTS):
         return None
-    surface, _, fitter = _started(layout, pieces, bends, structures)
+    surface, fitter = _started(layout, pieces, bends, structures)
     if surface.criterion > fitter.straight(structures).criterion - _CURVED:
         return None
-    return Fitted(fitter.fitted(fitter.refreshed(surface), _FULL), (), fitter)
+    return Fitted(fitter.fitted(fitter.refreshed(surface), _FULL), ())
 
 
-def fit_surface(linear: InnovationFit, bends: tuple[Bend, ...]) -> Fitted | None:
+def _with_valve(surface: Surface, pieces: Pieces, inputs: Channels) -> Surface | None:
+    """The same plant if its second lag comes before the inputs' curves. None if that would make no difference."""
+    ratios = [np.ptp(np.log(table.slopes)) for table in surface.tables[-len(inputs) :]]
+    if max(ratios) < _BENT and not any(inputs.curves):
+        return None
+    found = None
+    for _ in range(2):  # the lag is that of the last fit
+        own = [np.append(1.0, -each.row[surface.frame.columns[i]]) for i, each in enumerate(surface.equations)]
+        second = max((np.sort(np.roots(lags))[-2] for lags in own), key=np.real) if len(own[0]) > 2 else 0.0
+        if np.imag(second) or not _QUICKEST_VALVE < np.real(second) < 1:
+            break
+        frame = replace(surface.frame, valve=Valve(float(np.real(second)), inputs))
+        found = surface = Fitter(frame, pieces).fitted(replace(surface, frame=frame), _FULL)
+    return found
+
+
+def fit_surface(linear: InnovationFit, inputs: Channels, bends: tuple[Bend, ...]) -> Fitted | None:
     """None if the logs' unbroken runs are too short. A curve misleads a linear fit, so its taps are only a start."""
     if (layout := _layout(linear.steps)) is None or (pieces := pieces_of(linear.steps, layout, _MOST_STEPS)) is None:
         return None
     firsts = [[min(lags.start, layout.history.inputs - 1) for lags in each.taps] for each in linear.structures]
     structures = tuple(Structure(1, tuple(range(first, first + 1) for first in each), _FIRST) for each in firsts)
-    surface, _, fitter = _started(layout, pieces, bends, structures)
-    rivals: list[Surface] = []
+    surface, fitter = _started(layout, pieces, bends, structures)
+    tried, score = list[Surface](), partial(_score, steps=fitter.steps)
     for state in range(layout.states):
         surface, *others = _settled(fitter, surface, state)
-        rivals += [other for other in others if _score(other) < _score(surface) + _RULED_OUT]
-    return Fitted(surface, tuple(rivals), fitter)
+        tried += others
+    lagging = min(
+        (each for each in (surface, *tried) if each.equations[0].structure.order > 1), key=score, default=surface
+    )
+    if behind := _with_valve(lagging, pieces, inputs):
+        surface, other = sorted((surface, behind), key=score)
+        tried.insert(0, other)
+    rivals = [each for each in tried if score(each) < score(surface) + _RULED_OUT]
+    return Fitted(surface, tuple(rivals[:_MOST_RIVALS]))

@@ -9,7 +9,7 @@ the logs do not hold.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,10 +21,10 @@ from plantguard_runtime.core.design import Array, Layout
 from ..models.history.regressors import input_columns, load_columns, reading_columns
 from ..models.innovation.structure import Structure
 from ..models.steps import Indices
-from .bends import DEGREE, Bend, Table, places
+from .bends import DEGREE, Bend, Places, Table, places
+from .valve import Blend, Valve
 
 _OTHER_DEGREE, _GAIN_DEGREE = 3, 4  # of the other readings, and of the factor on a drive
-_CANCELLING = 0.2  # of the sum of some taps' sizes
 _RARE = 0.002  # of the steps do not count toward the size of a drive
 
 
@@ -35,6 +35,7 @@ class Frame:
     layout: Layout
     bends: tuple[Bend, ...]
     along: int  # among the states and the loads
+    valve: Valve | None = None  # if the inputs lag before their curves act
 
     @cached_property
     def columns(self) -> list[Indices]:
@@ -54,9 +55,9 @@ class Frame:
     def polynomials(self, readings: Array) -> Array:
         """Of readings that have not been through the curves: a 1, then those of `along`, then each other's."""
         others = (i for i in range(readings.shape[1]) if i != self.along)
-        parts = [self.bends[i].span.polynomials(readings[:, i], _OTHER_DEGREE)[:, 1:] for i in others]
+        parts = [self.bends[i].span.polynomials(readings[:, i], _OTHER_DEGREE)[:, 2:] for i in others]
         own = self.bends[self.along].span.polynomials(readings[:, self.along])
-        return np.hstack([np.ones((len(readings), 1)), own, *parts])
+        return np.hstack([own, *parts]) if parts else own
 
 
 class Terms(NamedTuple):
@@ -69,23 +70,14 @@ class Terms(NamedTuple):
     size: Array  # of the weight, within its group
 
 
-def _drives(frame: Frame, state: int, order: int, row: Array) -> list[tuple[int, Array]]:
-    """Each with its channel. Taps that nearly cancel answer a channel's change, so its level is a drive as well."""
-    pick, drives = np.eye(frame.layout.width), []
-    for channel, columns in enumerate(frame.columns):
-        taps = row[columns]
-        if channel != state:
-            drives.append((channel, taps @ pick[columns]))
-            if abs(taps.sum()) < _CANCELLING * np.abs(taps).sum():
-                drives.append((channel, np.abs(taps) @ pick[columns] * _CANCELLING / 4))
-        elif order > 1:
-            drives.append((channel, pick[columns[0]] - pick[columns[1]]))
-    return drives
-
-
 def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Array) -> Terms:
-    channels, drives = map(np.array, zip(*_drives(frame, state, structure.order, row), strict=True))
-    values, inputs = z @ drives.T, channels >= len(frame.readings)
+    pick = np.eye(frame.layout.width)
+    drives = np.array([row[columns] @ pick[columns] for columns in frame.columns])
+    if structure.order > 1:
+        drives[state] = pick[frame.columns[state][0]] - pick[frame.columns[state][1]]
+    else:
+        drives = np.delete(drives, state, axis=0)
+    values, inputs = z @ drives.T, np.arange(len(drives)) >= len(drives) - frame.layout.inputs
     drives[:, -1] -= values.mean(axis=0)
     largest = np.quantile(np.abs(values - values.mean(axis=0)), 1 - _RARE, axis=0) + 1e-12
     count = frame.polynomials(z[:1, frame.readings]).shape[1]
@@ -93,7 +85,7 @@ def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Arr
     for d in range(len(drives)):
         products += [(k, count + d, 3 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
     for d, e in itertools.combinations_with_replacement(range(len(drives)), 2):
-        if channels[d] != channels[e] or not inputs[d]:  # an input's own square is its curve
+        if d != e or not inputs[d]:  # an input's own square is its curve
             products.append((count + d, count + e, 2, 1.0))
     first, second, group, size = map(np.array, zip(*products, strict=True))
     return Terms(drives.T / largest, first, second, group, size * largest[inputs].max())
@@ -135,6 +127,19 @@ class Equation(NamedTuple):
         return np.asarray(self.row + factors @ (square + square.T)[:, polynomials.shape[1] :] @ self.terms.drives.T)
 
 
+def _behind_valve(frame: Frame, z: Array, only: Indices | None = None) -> dict[int, tuple[int, Blend]]:
+    """For the inputs' columns of z, which is as the plant file scales it."""
+    if frame.valve is None:
+        return {}
+    columns, first = input_columns(frame.layout), len(frame.readings)
+    at = frame.valve.positions(z[:, columns])
+    return {
+        int(column): (first + j, frame.valve.blend(frame.bends[first + j].grid, at[:, lag, j], at[:, lag + 1, j]))
+        for (lag, j), column in np.ndenumerate(columns)
+        if only is None or column in only
+    }
+
+
 class Sample:
     """Steps as the plant file scales them, ready to be put through any curves."""
 
@@ -148,14 +153,24 @@ class Sample:
             if frame.bends[channel].weights
         }
         self.next_places = [places(bend.grid, values) for bend, values in zip(frame.bends, successors.T, strict=False)]
+        self.felt: dict[int, tuple[int, Places | Blend]] = {**self.places, **_behind_valve(frame, z)}
 
-    def straightened(self, tables: list[Table], columns: Indices | None = None) -> tuple[Array, Array]:
-        """z and the successors. Only `columns` of z need be right."""
+    def _through(
+        self, where: Mapping[int, tuple[int, Places | Blend]], tables: list[Table], columns: Indices | None
+    ) -> tuple[Array, Array]:
         z = self.z.copy(order="F")
-        for column, (channel, at) in self.places.items():
+        for column, (channel, at) in where.items():
             if columns is None or column in columns:
                 z[:, column] = at.of(tables[channel].effects)
         return z, np.column_stack([at.of(table.effects) for at, table in zip(self.next_places, tables, strict=False)])
+
+    def straightened(self, tables: list[Table], columns: Indices | None = None) -> tuple[Array, Array]:
+        """z and the successors, as the plant feels them. Only `columns` of z need be right."""
+        return self._through(self.felt, tables, columns)
+
+    def seen(self, tables: list[Table]) -> tuple[Array, Array]:
+        """The same, as a guard with these curves sees them."""
+        return self._through(self.places, tables, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +211,10 @@ class Surface:
         """The next readings. Both are in the curves' units."""
         readings = [table.backward(z[:, i]) for table, i in zip(self.tables, self.frame.readings, strict=False)]
         polynomials = self.frame.polynomials(np.transpose(readings))
+        if self.frame.valve:
+            z = z.copy()
+            for column, (channel, at) in _behind_valve(self.frame, self.unbent(z), self.used).items():
+                z[:, column] = at.of(self.tables[channel].effects)
         return np.column_stack([equation.predict(z, polynomials) for equation in self.equations])
 
     def errors(self, sample: Sample) -> Array:
@@ -209,8 +228,8 @@ class Surface:
         slopes, by = equation.slopes(z, sample.polynomials), np.zeros((len(z), len(self.curves)))
         by[:, slices[state]] = sample.next_places[state].of(self.tables[state].effects_by)
         for column in equation.kept:
-            if column in sample.places:
-                channel, at = sample.places[column]
+            if column in sample.felt:
+                channel, at = sample.felt[column]
                 by[:, slices[channel]] -= slopes[:, column, None] * at.of(self.tables[channel].effects_by)
         return by.T
 

@@ -8,6 +8,8 @@ from plantguard_runtime.core.design import Array, Channels
 
 from ..models.behaviour import figure
 from ..readers.decoding import quoted
+from ..spec.plant import Plant
+from ..spec.plant_logs import Log
 from .chain import Link
 from .cover import Part
 from .curved_plant import CurvedPlant, logged
@@ -46,7 +48,7 @@ def profile(curved: CurvedPlant) -> dict[str, Any]:
     state = at if curved.along < n else 0
     j = int(np.abs(curved.gains[state]).argmax())
     ends = (states.lower[at], states.upper[at]) if curved.along < n else (channels.lower[at], channels.upper[at])
-    values, readings = np.linspace(*ends, _POINTS), np.tile(curved.readings.mean(axis=0), (_POINTS, 1))
+    values, readings = np.linspace(*ends, 2 * _POINTS + 1)[1::2], np.tile(curved.readings.mean(axis=0), (_POINTS, 1))
     readings[:, curved.along] = channels.scaled(values[:, None])[:, at]
     z = curved.resting(readings, np.tile(curved.steps.inputs.mean(axis=0), (_POINTS, 1)))
     units = _slopes(plant.states, z[:, layout.reading])[:, state] / _slopes(plant.inputs, z[:, layout.input])[:, j]
@@ -140,6 +142,28 @@ def kept_out(curved: CurvedPlant, chain: list[Link], parts: list[Part]) -> list[
     return lines
 
 
+def beyond_given_curves(plant: Plant, logs: list[Log]) -> list[str]:
+    """Where a state's `curve` is followed past its last point."""
+    notes, readings = [], np.vstack([log.states for log in logs])
+    for i, (name, protect) in enumerate(zip(plant.states.names, plant.protect, strict=True)):
+        if (curve := plant.states.curve(i)) is None:
+            continue
+        (first, last), column = curve.rows[[0, -1], 0], readings[:, i]
+        for side, end, rows, is_open in (
+            ("below", first, column < first, protect == "max"),
+            ("above", last, column > last, protect == "min"),
+        ):
+            causes = [f"{rows.sum()} logged rows lie there"] * bool(rows.any()) + [
+                "that end is not protected"
+            ] * is_open
+            if causes:
+                notes.append(
+                    f"The curve of {quoted(name)} is taken to go on straight {side} {amount(plant.states, i, end)}, "
+                    f"and {' and '.join(causes)}. Give it more points if it does not."
+                )
+    return notes
+
+
 def learned(curved: CurvedPlant, chain: list[Link]) -> list[str]:
     """The curves that came from the logs, and where a shape is followed past them."""
     plant, (states, inputs), given, lines = curved.plant, curved.served, curved.survey.plant, []
@@ -161,7 +185,8 @@ def learned(curved: CurvedPlant, chain: list[Link]) -> list[str]:
         for i in np.flatnonzero(
             np.maximum(logs.lower - lower, upper - logs.upper) > _NOTICEABLE * 2 * channels.scale
         ).tolist():
-            low, high, least, most = (amount(channels, i, end[i]) for end in (*logs, lower, upper))
+            reach = np.minimum(lower, logs.lower), np.maximum(upper, logs.upper)
+            low, high, least, most = (amount(channels, i, end[i]) for end in (*logs, *reach))
             lines.append(
                 f"The logs hold {channels.names[i]} from {low} to {high}. The fit is followed from {least} to {most}, "
                 "and its growing doubt there is in the bound."
