@@ -20,8 +20,9 @@ def blocks(page, language):
 
 def run_page(page, folder, ports):
     """Runs the `sh` blocks in `folder`, with each port of the page swapped for a free one. Returns what they print."""
-    shutil.copytree(ROOT / "docs", folder / "docs")
-    script = re.sub("|".join(ports), lambda found: str(ports[found[0]]), blocks(page, "sh"))
+    for logs in "docs", "hil/plantguard_hil/examples":
+        shutil.copytree(ROOT / logs, folder / logs)
+    script = re.sub(r"\d+", lambda found: str(ports.get(found[0], found[0])), blocks(page, "sh"))
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     with open(folder / "said", "w") as said:
         options = {"cwd": folder, "env": environment, "stdout": said, "stderr": said, "start_new_session": True}
