@@ -12,7 +12,8 @@ from plantguard_offline.proof import plans as proof
 from plantguard_offline.proof.actuators import prove_actuators
 from plantguard_offline.proof.claims import RefutedError, corners, input_range, state_limits
 from plantguard_offline.proof.observer import prove_start
-from plantguard_runtime.core.design import Actuator
+from plantguard_runtime.core.design import Actuator, History, Layout, Polytope
+from plantguard_runtime.core.shape.regions import Band
 from plantguard_runtime.core.tolerances import MARGIN, ROUNDING
 from support import with_model
 
@@ -92,9 +93,46 @@ def test_the_guards_rows_hold_exactly_when_every_next_state_is_in_the_set_that_w
 
 
 def test_a_sensors_error_draws_every_limit_in_as_the_guard_does():
-    design = dataclasses.replace(filter_design("cuts"), sensor_error=np.array([0.002, 0.005]))
+    exact = dataclasses.replace(filter_design("cuts"), state_cuts=Polytope(np.array([[0.6, -0.8]]), np.ones(1)))
+    design = dataclasses.replace(exact, sensor_error=np.array([0.002, 0.005]))
     assert state_limits(design)[1] == pytest.approx(design.limits.h, abs=1e-12)
-    assert (design.limits.h < filter_design("cuts").limits.h).all()
+    assert (design.limits.h < exact.limits.h).all()
+
+
+@pytest.mark.parametrize(
+    ("protect", "waived"), [(("both", "max"), [3]), (("both", "min"), [1]), (("max", "both"), [2])]
+)
+def test_only_the_end_that_is_not_protected_is_waived(protect, waived):
+    limits = state_limits(dataclasses.replace(filter_design("history"), protect=protect))[1]
+    assert np.flatnonzero(np.isinf(limits)).tolist() == waived
+
+
+def test_a_band_bounds_each_state_at_both_ends():
+    band = Band(np.array([-0.1, -0.2, -1, -1]), np.array([0.3, 0.4, 1, 1]))
+    assert proof._region(dataclasses.replace(filter_design("history"), band=band))[1].tolist() == [0.3, 0.4, 0.1, 0.2]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_the_largest_error_is_that_of_the_longer_side(side):
+    design = dataclasses.replace(with_model(kettle(), disturbance=side * np.array([[0.03], [-0.01]])), margin=1.0)
+    assert proof._largest_errors(design) == pytest.approx([0.03])
+
+
+@pytest.mark.parametrize("entry", [(0, 1), (1, 0)])
+def test_a_shift_may_neither_read_nor_write_a_debt(entry):
+    design = kettle(**KINDS["relay"])
+    shift = np.zeros(design.plans.shift.shape)
+    shift[entry] = 0.5
+    with pytest.raises(RefutedError, match="touches its debts"):
+        proof._is_invariant(design, with_plans(design, shift=shift).plans, None, None)
+
+
+def test_a_relay_with_no_dwell_needs_no_bound_on_the_laws_moves_and_no_relay_may_be_in_a_cut():
+    design = dataclasses.replace(kettle(), actuators=(Actuator((0.0, 25.0, 50.0, 75.0, 100.0)),))
+    plans = with_plans(design, debts=np.array([0.26]), moves=np.zeros(1)).plans
+    assert "its 5 values" in prove_actuators(design, plans)[0]
+    with pytest.raises(RefutedError, match="are not its values"):
+        prove_actuators(dataclasses.replace(design, input_cuts=Polytope(np.ones((1, 1)), np.ones(1))), plans)
 
 
 @pytest.mark.parametrize(("kind", "samples", "gap"), [("relay", 2, 2.0), ("stages", 3, 0.8)])
@@ -147,3 +185,10 @@ def test_an_observers_start_is_charged_as_on_paper():
     for pole, settling in (0.8, enough - 1), (1.0, 50), (-1.01, 50):
         with pytest.raises(RefutedError, match="does not forget"):
             prove_start(with_observer(pole, settling))
+
+
+def test_an_observers_disturbance_must_be_a_box():
+    design = dataclasses.replace(filter_design("history"), layout=Layout(2, 2, History(), errors=1))
+    diamond = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
+    with pytest.raises(RefutedError, match="needs a box"):
+        prove_start(with_model(design, centre=np.ones((2, design.layout.width)), disturbance=diamond))
