@@ -7,11 +7,19 @@ import numpy as np
 import pytest
 
 from manual import blocks, free_udp_port, run_page
-from plantguard import Reason
+from plantguard import Reason, load, read_scenario, simulate
 from plantguard_runtime.core.decision import REASONS
 from plantguard_runtime.records.recording import read_segments
 from rig_bench import free_port
 from support import ROOT
+
+FALSE_LEVEL = """
+samples = 250
+controller = "tracker"
+plant = { name = "tanks" }
+reference = [{ value = [19, 14] }]
+attack = [{ kind = "bias", channel = "measurement", value = [-8, 0], start = 100, stop = 199 }]
+"""
 
 
 def columns(path):
@@ -68,11 +76,17 @@ def test_the_python_in_the_readme_runs(monkeypatch, capsys):
     assert "command accepted True" in capsys.readouterr().out
 
 
-def test_an_experiment_keeps_the_tanks_within_their_limits_and_gives_a_design(tmp_path):
+def test_an_experiment_within_the_limits_gives_a_design_that_holds_the_tanks_under_a_false_level(tmp_path):
     said = run_page("docs/experiment.md", tmp_path, {})
     levels = columns(tmp_path / "out" / "tanks" / "true.csv")[:2]
     assert 6 < levels.min() < levels.max() < 26
     assert "Verified, and saved" in said
+
+    design = load(tmp_path / "out" / "tanks" / "tanks.npz")
+    (tmp_path / "lie.toml").write_text(FALSE_LEVEL)
+    trace = simulate(design, read_scenario(tmp_path / "lie.toml", design))
+    assert trace.alarm[100:200].all()
+    assert abs(trace.x[100:, :2] - [19, 14]).max() < 0.5
 
 
 def test_over_modbus_the_probe_reads_the_device_and_full_heat_stops_just_short_of_the_limit(tmp_path):
