@@ -81,10 +81,12 @@ PLAN = (
     (lambda: made(two_sensors(), "four tanks, two sensors", "filter", [3, 3]), "c", 3, 4),
     (lambda: routine(PLANTS["oven"]), "python", 4, 6),
     (lambda: routine(PLANTS["kettle"].changed("state", protect="max").changed("design", bridge=1)), "c", 6, 6),
-    (lambda: routine(PLANTS["exchanger"]), "c", 7, 6),
-    (lambda: routine(PLANTS["house"]), "c", 7, 6),
+    (lambda: routine(PLANTS["exchanger"]), "c", 5, 4),
+    (lambda: routine(PLANTS["house"]), "c", 5, 4),
     (lambda: routine(PLANTS["cold-room"]), "python", 4, 6),
-    (lambda: routine(PLANTS["tclab"]), "c", 7, 4),
+    (lambda: routine(PLANTS["tclab"]), "c", 4, 3),
+    (lambda: routine(PLANTS["acid"]), "c", 3, 2),
+    (lambda: routine(PLANTS["cone"]), "c", 4, 3),
 )
 TRUE_PLANTS = [name for name in PLANTS if name != "one-set-point"]
 RANDOM_SAMPLES = 6000  # of hostile commands, on each random plant
@@ -102,6 +104,8 @@ def title(design: Design) -> str:
         "load": layout.loads,
         "relay": any(actuator.values for actuator in design.actuators),
         "slew": any(actuator.slew for actuator in design.actuators),
+        "curve": design.states.curves or design.inputs.curves,
+        f"{len(design.regions)} regions": design.regions,
         "one end protected": not design.protected.all(),
     }
     return ", ".join([design.name, design.policy, *(words for words, present in features.items() if present)])
