@@ -1,6 +1,6 @@
 """Does the guard ever do harm? Each event is played on a true plant with the guard and without, under the same PI.
 
-The detector is in the loop, and the engines take turns. An argument gives the number of random plants.
+The detector is in the loop, and on step loads the engines take turns. An argument gives the number of random plants.
 """
 
 import itertools
@@ -103,7 +103,7 @@ def harms(plant: TruePlant) -> Iterator[tuple[str, int, bool, str]]:
     print(f"{plant.name}: set-points span {(places[0] - places[1])[0] / (upper - lower)[0]:.0%}", file=sys.stderr)
     for number, set_point in enumerate(places):
         for turn, (kind, words, options) in enumerate(events(plant)):
-            guard = guards[(number + turn) % 2]
+            guard = guards[(number + turn) % 2 if kind == "step load" else 1]
             guarded, bare = (play(plant, one, SAMPLES, 1, set_point=set_point, **options) for one in (guard, None))
             counts = f"{guarded.past_limit} against {bare.past_limit}"
             where = f"{plant.name} at {set_point[0]:.3g} {words} ({guard.engine}): {counts}"
