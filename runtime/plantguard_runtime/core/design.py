@@ -158,8 +158,10 @@ class Design(ReleasedFields):
     @property
     def caveats(self) -> list[str]:
         """What was not checked, or failed its check. Every command that uses the design repeats them."""
-        along_load = self.regions and self.along >= len(self.states)
-        return caveats_of(self.origin, self.model_kind) + [REGIONS_OF_A_LOAD] * bool(along_load)
+        found = caveats_of(self.origin, self.model_kind)
+        if self.regions and self.along >= len(self.states):
+            found.append(REGIONS_OF_A_LOAD)
+        return found
 
     @cached_property
     def protected(self) -> Array:

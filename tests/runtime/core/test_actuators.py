@@ -22,7 +22,8 @@ def play_worst(guard, samples):
     for k, command in enumerate(hostile_commands(KETTLE, 4 * samples)[:samples]):
         decision = guard.step(plant.x, None if k % 97 > 90 else command, k % 131 > 125)
         assert decision.level == 0
-        plant.step(decision.u, k > 5)
+        # Until the observer has settled, the margin is for its start.
+        plant.step(decision.u, 1.0 if guard.promised else (k > 5) / guard.design.margin)
         seen.append(plant.x[0])
         inputs.append(decision.u[0])
     return np.array(seen), np.array(inputs)
