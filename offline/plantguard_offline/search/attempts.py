@@ -97,6 +97,12 @@ def _may_replace(best: Attempt, kind: Kind, policy: str) -> bool:
     return bool(np.any(avoidable > found.own_bound)) and best.merit < _GOOD_PARK
 
 
+def _demerit(candidate: Candidate) -> float:
+    """A quick guess, for an order. The reading stays a whole bound short of each limit, so the bound counts again."""
+    widened = candidate.beyond_the_logs(1.0)
+    return widened.loss + 2 * float(widened.problem.model.bound.mean()) - candidate.weight
+
+
 def _shortlist(outcome: Outcome, kind: Kind, survey: Survey, effort: Effort) -> list[Candidate]:
     """The few that the logs support and that promise most, by a quick guess at what the disturbance takes."""
     candidates = []
@@ -106,7 +112,7 @@ def _shortlist(outcome: Outcome, kind: Kind, survey: Survey, effort: Effort) -> 
         else:
             candidates.append(proposal)
     if kind.remembers:
-        candidates.sort(key=lambda candidate: candidate.beyond_the_logs(1.0).loss - candidate.weight)
+        candidates.sort(key=_demerit)
     kept: list[Candidate] = []
     for candidate in candidates:
         if len(kept) == (2 if effort.quick else _SHORTLIST):

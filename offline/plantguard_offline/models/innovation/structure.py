@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from plantguard_runtime.core.design import Array, History, Layout
+from plantguard_runtime.core.tolerances import ABSURD
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
@@ -151,7 +153,7 @@ class _Chooser:
         ends = []
         for j in range(self._layout.inputs):
             allowed = self._shifted(structure, j)
-            structure = allowed[len(allowed) // 2]
+            structure = min(allowed[(len(allowed) - 1) // 2], allowed[len(allowed) // 2], key=attrgetter("criterion"))
             ends += [each for each in (allowed[0], allowed[-1]) if each is not structure]
         return [structure, *ends]
 
@@ -175,7 +177,7 @@ class _Chooser:
     def allowed(self, orders: list[Structure]) -> list[Structure]:
         """First the structure to use, and then the most different of those that the logs allow as well."""
         chosen, *ends = self.dead_times(orders[0])
-        better = [each for each in orders[1:2] if each.criterion < chosen.criterion]
+        better = [each for each in orders[1:2] if each.criterion < chosen.criterion - _RULED_OUT]
         return [chosen, *ends, *self.sooner(chosen), *better]
 
     def _misfit(self, structure: Structure) -> float:
@@ -221,7 +223,8 @@ class _Chooser:
         row = np.zeros(layout.width)
         row[kept] = equation(_signals(self._pieces, self._state, kept), structure.noise).row
         lags = np.append(1.0, -row[reading_columns(layout)[:, self._state]])
-        return np.array([lfilter(taps, lags, np.ones(_COMPARED)) for taps in row[input_columns(layout)].T])
+        responses = [lfilter(taps, lags, np.ones(_COMPARED)) for taps in row[input_columns(layout)].T]
+        return np.clip(np.nan_to_num(responses), -ABSURD, ABSURD)  # a fit to a controller can be wildly unstable
 
 
 def _widest(steps: Steps) -> tuple[Layout, Pieces] | None:

@@ -42,13 +42,17 @@ def _with_each_observer(survey: Survey, fit: InnovationFit, effort: Effort) -> I
 
     if fit.layout.lags > 1:
         yield candidate(np.ones(1))
+    seen = set[tuple[float, ...]]()
     for poles in _families(fit):
         if layout_with(fit.layout, fit.layout.history, len(poles)).size > MOST_MEMORY:
             continue
         least = np.inf
         for slowest in _POLES[:: 2 if effort.quick else 1]:
+            if (capped := tuple(np.minimum(poles, slowest))) in seen:
+                continue
+            seen.add(capped)
             try:
-                yield (proposal := candidate(np.poly(np.minimum(poles, slowest)).astype(float)))
+                yield (proposal := candidate(np.poly(capped).astype(float)))
             except DesignError:
                 break  # the runs are too short for slower poles, too
             least = min(least, loss := proposal.beyond_the_logs(1.0).loss)
