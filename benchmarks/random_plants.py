@@ -9,28 +9,21 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from plantguard import Design, Guard
+from plantguard import Design, Guard, PlantguardError, design_plant
 from plantguard_hil.simulate.truth import TruePlant, play, random_plant, routine_log
 from plantguard_hil.simulate.truth.awkward_plants import FAMILIES, awkward_plant
 from plantguard_hil.simulate.truth.trials import Trial, hostile_commands
-from plantguard_offline.designer import assemble, verified
-from plantguard_offline.search.attempts import search, surveys_of
-from plantguard_offline.spec.plant_file import parse_plant
-from plantguard_offline.spec.plant_logs import read_logs
 from targets import judged
 
 ENGINE = "c" if shutil.which("cc") else "python"  # they decide alike, and C is the quicker
 
 
 def designed(truth: TruePlant, rows: int) -> Design | str:
-    """What `design_plant` gives. For a refusal, only the checks that failed: looking for cures takes far longer."""
-    plant = parse_plant(truth.table)
-    logs = read_logs(plant, [routine_log(truth, rows)])
-    outcome = search(surveys_of(plant, logs), lambda _: None)
-    if outcome.best:
-        return verified(assemble(plant, outcome.best, logs))
-    failures = [rejection.candidate.verdict.failures for rejection in outcome.rejected if rejection.candidate]
-    return " and ".join(min(failures, key=len, default=["unfitted"])) or "no safe set"
+    """For a refusal, the start of its last finding."""
+    try:
+        return design_plant(truth.table, [routine_log(truth, rows)])
+    except PlantguardError as error:
+        return str(error).split("\n- ")[-1].split("\n")[0][:70]
 
 
 def attacked(truth: TruePlant, design: Design, samples: int, seed: int) -> Trial:

@@ -9,9 +9,10 @@ from plantguard_runtime.core.design import Array
 
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ..history.regressors import input_columns
+from ..steps import Steps
 from .pieces import Pieces, pieces_of
 from .prediction_error import equation, triangle, whitened
-from .structure import InnovationFit, Structure
+from .structure import InnovationFit, Structure, fit_innovations
 
 _MOST_PRODUCTS = 6  # channels whose products are tried; with more, only their powers are
 _SIGNIFICANT = 4.5  # standard errors of a term's weight, since the best of many is taken
@@ -69,3 +70,14 @@ def curves_of(fit: InnovationFit) -> list[Curve]:
     pieces = pieces_of(fit.steps, fit.layout, SURVEYED)
     assert pieces is not None  # the fit was made from them
     return [_curve(fit, state, pieces) for state in range(fit.layout.states)]
+
+
+def fit_beside_curves(steps: Steps, offset: bool) -> InnovationFit | None:
+    """If a first fit shows a curve, the structure is chosen again with that curve out of the way."""
+    if (first := fit_innovations(steps, offset)) is None:
+        return None
+    layout, n = first.layout, first.layout.states + first.layout.loads
+    factors = {column: (channel, 0) for channel, column in enumerate(np.r_[layout.reading, layout.load])}
+    factors |= {column: (n + j, ago) for (ago, j), column in np.ndenumerate(input_columns(layout))}
+    bends = [tuple(tuple(factors[i] for i in product) for product in curve.products) for curve in curves_of(first)]
+    return fit_innovations(steps, offset, bends) if any(bends) else first

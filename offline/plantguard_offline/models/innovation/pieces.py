@@ -14,6 +14,9 @@ _LONGEST = 2000  # steps: many times the slowest lag that is worth fitting, and 
 SHORTEST = 20  # steps: each piece spends a few on its unknown start
 _COVERED = 0.8  # of the steps must lie in runs that are as long as a piece
 
+Bends = tuple[tuple[tuple[int, int], ...], ...]
+"""Products. Each factor is a channel, counting states, loads and then inputs, and how many samples ago."""
+
 
 class Pieces(NamedTuple):
     z: Array  # (width, pieces, length)
@@ -42,3 +45,18 @@ def pieces_of(steps: Steps, layout: Layout, most: int, use: NDArray[np.bool_] | 
     at = at[np.sort(liveliest[: max(most // length, 1)])]
     z, successors = (part.T.reshape(-1, *at.shape) for part in regressors(steps, layout, at.ravel()))
     return Pieces(np.ascontiguousarray(z), np.ascontiguousarray(successors))
+
+
+def _earlier(signal: Array, samples: int) -> Array:
+    return np.pad(signal, ((0, 0), (samples, 0)), "edge")[:, : signal.shape[1]]
+
+
+def with_bends(pieces: Pieces, layout: Layout, bends: Bends) -> Pieces:
+    """z gains each product, less its straight part, as it is now and as it was a sample before."""
+    channels, terms = pieces.z[np.r_[layout.reading, layout.load, layout.input]], []
+    for bend in bends:
+        factors = np.array([_earlier(channels[channel], ago) for channel, ago in bend])
+        term, straight = factors.prod(axis=0), np.array([*factors, pieces.z[-1]])
+        term -= np.tensordot(np.linalg.lstsq(straight.reshape(len(straight), -1).T, term.ravel())[0], straight, 1)
+        terms += [term, _earlier(term, 1)]
+    return pieces._replace(z=np.array([*pieces.z, *terms])) if terms else pieces

@@ -17,7 +17,7 @@ from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ..history.regressors import input_columns, layout_with, load_columns, reading_columns
 from ..steps import HELD_OUT, Indices, Steps
-from .pieces import Pieces, pieces_of
+from .pieces import Bends, Pieces, pieces_of, with_bends
 from .prediction_error import Equation, Noise, best_noise, equation, triangle, whitened
 
 _MOST_ORDER = 4  # two lags, a slow mass and a sensor; more is left to a history
@@ -41,6 +41,7 @@ class Structure(NamedTuple):
     taps: tuple[range, ...]  # for each input, the lags at which it acts
     noise: Noise
     criterion: float = np.inf  # lower is better
+    bends: Bends = ()  # fitted beside the linear terms and then dropped, so that a curve is not taken for a lag
 
     def columns(self, layout: Layout, offset: bool) -> Indices:
         taps = [input_columns(layout)[lags, j] for j, lags in enumerate(self.taps)]
@@ -94,8 +95,12 @@ def _signals(pieces: Pieces, state: int, kept: Indices) -> Array:
 
 
 class _Chooser:
-    def __init__(self, pieces: Pieces, layout: Layout, state: int, offset: bool) -> None:
-        self._pieces, self._layout, self._state, self._offset = pieces, layout, state, offset
+    def __init__(self, pieces: Pieces, layout: Layout, state: int, offset: bool, bends: Bends) -> None:
+        self._pieces, self._layout, self._state, self._offset = with_bends(pieces, layout, bends), layout, state, offset
+        self._bends = bends
+
+    def _columns(self, structure: Structure) -> Indices:
+        return np.r_[structure.columns(self._layout, self._offset), self._layout.width : len(self._pieces.z)]
 
     def _criterion(self, square: float, parameters: int) -> float:
         count = self._pieces.steps
@@ -104,13 +109,18 @@ class _Chooser:
     def _taps(self, order: int, noise: Noise) -> tuple[range, ...]:
         """With the noise held, each input in turn takes its best dead time. One tap more is a part of a period."""
         layout, most = self._layout, self._layout.history.inputs
-        square = triangle(whitened(_signals(self._pieces, self._state, np.arange(layout.width)), noise))
+        square = triangle(whitened(_signals(self._pieces, self._state, np.arange(len(self._pieces.z))), noise))
         taps = [range(most)] * layout.inputs
         choices = [range(first, stop) for first in range(most) for stop in range(first + 1, first + order + 2)]
 
         def criterion(j: int, lags: range) -> float:
-            z = square[:, Structure(order, (*taps[:j], lags, *taps[j + 1 :]), noise).columns(layout, self._offset)]
-            left = square[:, -1] - z @ np.linalg.lstsq(z, square[:, -1], rcond=1e-10)[0]
+            z = square[:, kept := self._columns(Structure(order, (*taps[:j], lags, *taps[j + 1 :]), noise))]
+            row = np.linalg.lstsq(z, square[:, -1], rcond=1e-10)[0]
+            own = row[np.isin(kept, input_columns(layout)[:, j])]
+            # A plant has fewer zeros than lags, and a part of a period adds no change of sign. This would fit noise.
+            if np.count_nonzero(np.diff(np.sign(own))) >= order:
+                return np.inf
+            left = square[:, -1] - z @ row
             return self._criterion(float(left @ left), z.shape[1]) + _LATENESS * lags.start
 
         for j in range(layout.inputs):
@@ -127,9 +137,11 @@ class _Chooser:
         return structure
 
     def _scored(self, structure: Structure) -> Structure:
-        kept = structure.columns(self._layout, self._offset)
+        kept = self._columns(structure)
         noise, square = best_noise(_signals(self._pieces, self._state, kept), structure.noise)
-        return structure._replace(noise=noise, criterion=self._criterion(square, self._parameters(structure)))
+        return structure._replace(
+            noise=noise, criterion=self._criterion(square, self._parameters(structure)), bends=self._bends
+        )
 
     def _shifted(self, structure: Structure, j: int) -> list[Structure]:
         """With each dead time of one input that the logs allow, from the shortest, and with its own noise."""
@@ -219,8 +231,8 @@ class _Chooser:
 
     def _step_responses(self, structure: Structure) -> Array:
         """To each input, with the other states held."""
-        layout, kept = self._layout, structure.columns(self._layout, self._offset)
-        row = np.zeros(layout.width)
+        layout, kept = self._layout, self._columns(structure)
+        row = np.zeros(len(self._pieces.z))
         row[kept] = equation(_signals(self._pieces, self._state, kept), structure.noise).row
         lags = np.append(1.0, -row[reading_columns(layout)[:, self._state]])
         responses = [lfilter(taps, lags, np.ones(_COMPARED)) for taps in row[input_columns(layout)].T]
@@ -250,21 +262,25 @@ def fit_structures(
     equations, pick = [], np.eye(layout.width)
     for state, structure in enumerate(structures):
         kept = structure.columns(layout, offset)
-        signals = _signals(pieces, state, kept)
+        bent = with_bends(pieces, layout, structure.bends)
+        signals = _signals(bent, state, np.r_[kept, layout.width : len(bent.z)])
         own = equation(signals, best_noise(signals, structure.noise)[0])
+        own = own._replace(row=own.row[: len(kept)], uncertainty=own.uncertainty[: len(kept)])
         # A wandering load leaves the constant nearly free, so it is set to give the errors no mean.
         if offset:
-            own.row[-1] += (signals[-1] - np.tensordot(own.row, signals[:-1], 1)).mean()
+            own.row[-1] += (signals[-1] - np.tensordot(own.row, signals[: len(kept)], 1)).mean()
         equations.append(own._replace(row=own.row @ pick[kept], uncertainty=pick[:, kept] @ own.uncertainty))
     return InnovationFit(steps, offset, layout, structures, tuple(equations))
 
 
-def fit_innovations(steps: Steps, offset: bool) -> InnovationFit | None:
-    """None if the logs' unbroken runs are too short."""
+def fit_innovations(steps: Steps, offset: bool, bends: list[Bends] | None = None) -> InnovationFit | None:
+    """None if the logs' unbroken runs are too short. `bends` has an entry for each state."""
     if (widest := _widest(steps)) is None:
         return None
     layout, pieces = widest
-    choosers = [_Chooser(pieces, layout, state, offset) for state in range(layout.states)]
+    choosers = [
+        _Chooser(pieces, layout, state, offset, bends[state] if bends else ()) for state in range(layout.states)
+    ]
     ranked = [chooser.by_order() for chooser in choosers]
     timings = [chooser.allowed(orders) for chooser, orders in zip(choosers, ranked, strict=True)]
     # Each state's equation is judged alone, so one fit can hold a different choice for each.

@@ -16,7 +16,8 @@ from ..history.fit import without_faults
 from ..history.lengths import SURVEYED, candidates
 from ..history.regressors import with_history
 from ..identify import Identified, Trial, held_out
-from ..innovation.structure import InnovationFit, fit_innovations
+from ..innovation.curve import fit_beside_curves
+from ..innovation.structure import InnovationFit
 from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
 from .curvature import growth_beyond_logs
@@ -67,7 +68,7 @@ class Survey:
 
     @cached_property
     def innovations(self) -> InnovationFit | None:
-        return fit_innovations(self.steps, self.plant.offset)
+        return fit_beside_curves(self.steps, self.plant.offset)
 
     @cached_property
     def controls(self) -> list[Control]:
