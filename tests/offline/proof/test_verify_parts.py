@@ -192,3 +192,11 @@ def test_an_observers_disturbance_must_be_a_box():
     diamond = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
     with pytest.raises(RefutedError, match="needs a box"):
         prove_start(with_model(design, centre=np.ones((2, design.layout.width)), disturbance=diamond))
+
+
+def test_a_remembered_error_with_its_charge_must_be_one_that_the_guard_admits():
+    design = kettle()
+    spare = (proof.PAST_ERRORS - 1) * design.guarded_model.bound
+    assert proof._charge(design, with_plans(design, charge=0.99 * spare).plans)
+    with pytest.raises(RefutedError, match="a remembered error"):
+        proof._charge(design, with_plans(design, charge=1.01 * spare).plans)
