@@ -1,6 +1,7 @@
 """Logs as historians, PLCs, recorders and web services export them."""
 
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -47,6 +48,8 @@ FORMS = {
     "a zip archive": zipped(log=text()),
     "a row for each channel": "\n".join(",".join(map(str, row)) for row in zip(RECORDS[0], *ROWS, strict=True)),
     "a clock for each channel": own_clocks(),
+    "clocks of one name": own_clocks().replace("pump time", "t_2"),
+    "a second clock is no channel's own": lines("t,Füll,uptime,pump", "{t},{x},10{t},{u}"),
     "a column for each type": lines("tagpath,intvalue,floatvalue,t", "Füll,,{x},{t}\npump,{u},,{t}"),
     "WinCC": lines("VarName;t;VarValue", "Füll;{iso};{x}\npump;{iso};{u}") + "$RT_COUNT$;25;\n",
     "Rockwell": lines("Tags:,Füll,pump,t\nHeader:,Date,t,Füll,pump", "Data,<%m/%d/%Y,%H:%M:%S;000>,{x},{u}"),
@@ -83,6 +86,7 @@ def test_a_date_is_read_whole_and_written_back_as_the_log_means_it(tmp_path, nam
 
 QUALITIES = {
     "words": ("t,Füll,Füll Quality,pump", "{t},{x},Good,{u}", "0,Bad: comm failure"),
+    "far from the value": ("t,pump,Füll,spare,quality_Füll", "{t},{u},{x},1,Good", "0,1,Bad"),
     "OPC's codes": ("t,Füll,Füll.Quality,pump", "{t},{x},192,{u}", "0,24"),
     "codes in tags": ("t,_NAME,_VALUE,_QUALITY", "{t},Füll,{x},192\n{t},pump,{u},192", "0,0"),
     "in place of the value": ("t,Füll,pump", "{t},{x},{u}", "I/O Timeout"),
@@ -92,8 +96,8 @@ QUALITIES = {
 @pytest.mark.parametrize("name", QUALITIES)
 def test_a_value_of_bad_quality_is_no_reading(tmp_path, name):
     header, form, bad = QUALITIES[name]
-    good = str(ROWS[4][1]) + ("" if "," not in bad else ",Good" if "Good" in form else ",192")
-    log = read(tmp_path, lines(header, form).replace(good, bad))
+    good = re.escape(str(ROWS[4][1])) + ",[^,\\n]*" * bad.count(",")
+    log = read(tmp_path, re.sub(good, bad, lines(header, form)))
     assert log.times[np.isfinite(log.states[:, 0])].tolist() == [*range(4), *range(5, 12)]
 
 

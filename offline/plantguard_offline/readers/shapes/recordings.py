@@ -30,7 +30,7 @@ _MAGIC = b"PGREC"
 _OWN = r"\W+(?:guard )*"  # before the heading of a column that is no channel's
 _EXPORTED = re.compile(
     rf'"?(?:guard )*run{_OWN}k{_OWN}t\W.* command\W.*{_OWN}flag{_OWN}emergency{_OWN}reason\W.*{_OWN}time of day\W'
-    rf".*{_OWN}standing\W.*{_OWN}{PLANT_TIME}{_OWN}skipped{_OWN}input delay{_OWN}coast"
+    rf".*{_OWN}standing\W.* decided{_OWN}{PLANT_TIME}{_OWN}skipped{_OWN}input delay{_OWN}coast"
 )
 
 
