@@ -53,7 +53,7 @@ def _limits(design: Design, window: int) -> Array:
 def _along_the_log(design: Design, limits: Array, readings: Array) -> Array:
     """At each sample, the widest limit of the regions that may have made its prediction."""
     if not design.regions:
-        return np.maximum(limits[0], 1e-9)
+        return np.asarray(np.maximum(limits[0], 1e-9))
     ends = np.array(design.atlas.ends)
     at = np.clip(design.readings.scaled(np.roll(readings, 1, axis=0))[:, design.along], ends.min(), ends.max())
     widest = np.full((len(at), limits.shape[1]), 1e-9)

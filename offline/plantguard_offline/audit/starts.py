@@ -61,7 +61,7 @@ def _error_map(design: Design) -> Array:
     for surprise in np.split(surprises, _AHEAD):
         errors.append(surprise - taps @ past)
         past = np.vstack([errors[-1], past])[: len(past)]
-    return np.vstack(errors) / np.resize(np.maximum(design.model.bound, 1e-12), len(pick))[:, None]
+    return np.asarray(np.vstack(errors) / np.resize(np.maximum(design.model.bound, 1e-12), len(pick))[:, None])
 
 
 def _past_errors(design: Design, points: Array) -> Array:
