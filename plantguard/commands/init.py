@@ -113,7 +113,7 @@ def register(commands: Commands) -> None:
 def _as_flags(message: str) -> str:
     """The readers point to the plant file, which does not exist yet."""
     message = message.replace("name it as time_column", "give --time-column")
-    return message + " (Here, give such a key as --data KEY=VALUE.)" * ("[data]" in message)
+    return f"{message} (Here, give such a key as --data KEY=VALUE.)" if "[data]" in message else message
 
 
 def _reading(draft: "Draft") -> list[str]:

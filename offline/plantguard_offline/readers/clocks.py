@@ -215,7 +215,8 @@ def find_clocks(table: Table, positions: Iterable[int], options: DataOptions) ->
         clocks.append(Clock(None, "the period that the file states", np.arange(float(len(table.lines))), table.period))
     if table.arrivals is not None:
         arrivals = _evened(table.arrivals, table.used)
-        clocks += [Clock(None, "the serial monitor's stamps", arrivals, 1.0)] * bool(row_interval(arrivals) > 0)
+        if row_interval(arrivals) > 0:
+            clocks.append(Clock(None, "the serial monitor's stamps", arrivals, 1.0))
 
     # Beside a better clock, or the user's word on the rows, a column that only looks like one says nothing.
     sure = [clock for clock in clocks if not clock.doubtful]

@@ -193,7 +193,8 @@ class _Reader:
             last, above = table[used[-1]], np.nan_to_num(table[: used[-1]])
             with np.errstate(all="ignore"):
                 sums = np.isclose(last, above.sum(axis=0), rtol=1e-4, atol=0)
-                found += [int(used[-1])] * bool((sums & (abs(last) > 2 * abs(above).max(axis=0))).any())
+                if (sums & (abs(last) > 2 * abs(above).max(axis=0))).any():
+                    found.append(int(used[-1]))
             worded = {line for line, _ in self._damage}
             for k, i in enumerate(self.chosen):
                 if self._kinds[k].stamped or (self.header and names_time(self.header[i]) and self.header[i] != "T"):

@@ -107,7 +107,7 @@ class Plant:
         """Those that the plant file allows, in the order in which they are tried."""
         if self.policy is not None:
             return [self.policy]
-        return ["park"] * (not self.filter_needs) + ["filter"] * (not self.park_keys)
+        return [name for name, obstacles in (("park", self.filter_needs), ("filter", self.park_keys)) if not obstacles]
 
     @property
     def may_have_history(self) -> bool:

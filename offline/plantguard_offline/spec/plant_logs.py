@@ -129,7 +129,7 @@ def _check_units(plant: Plant, tables: list[tuple[Table, bool]]) -> None:
 
 def _channels(plant: Plant, table: Table, timed: bool) -> Rows:
     """The states, loads and inputs, with every reading that its sensor cannot give taken as lost."""
-    names = [*["time"] * timed, *plant.names]
+    names = ("time", *plant.names) if timed else plant.names
     ranges = (plant.valid or (None,) * len(plant.states)) + plant.load_valid
     values = table.values[:, : len(names)]
     lost = np.zeros(values.shape, bool) if table.lost is None else table.lost[:, : len(names)]
@@ -246,11 +246,11 @@ def _log(plant: Plant, table: Table, timed: bool) -> Log:
             notes.append(f"{table.source}: by {clock.label}, rows are {interval:.4g} s apart.")
     empty, n, read = np.isnan(rows.values), len(plant.states), len(plant.states) + len(plant.loads)
     if len(holes := np.flatnonzero(empty.any(axis=1) & ~empty.all(axis=1))):
+        is_sparse = table.input_delay is None and empty[:, n:].mean(axis=0).max() > 0.3
+        cure = ' If an input is logged only when it changes, set hold = "inputs" under [data].' if is_sparse else ""
         notes.append(
             f"{table.source}: {len(holes)} rows have empty cells, first line {rows.lines[holes[0]]}. "
-            "Steps that need them are not used."
-            + ' If an input is logged only when it changes, set hold = "inputs" under [data].'
-            * bool(table.input_delay is None and empty[:, n:].mean(axis=0).max() > 0.3)
+            f"Steps that need them are not used.{cure}"
         )
     states, loads, inputs = np.split(rows.values, [n, read], axis=1)
     log = Log(table.source, rows.times, states, inputs, rows.lines, notes, table.input_delay, loads)

@@ -24,7 +24,7 @@ def read_toml(path: PathLike) -> tuple[dict[str, Any], bool]:
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path} is not valid TOML: {error}. Text needs straight "quotes", numbers a decimal point, '
-            "and paths forward slashes." + " Save the file as UTF-8." * text.guessed
+            "and paths forward slashes." + (" Save the file as UTF-8." if text.guessed else "")
         ) from None
 
 

@@ -176,7 +176,8 @@ def merged(
         at = np.searchsorted(times, one.times)
         values[at, k], lost[at, k], lines[at] = one.values, np.isnan(one.values), one.lines
     values[:, chosen.index(0)] = times
-    return Table(source, header, chosen, values, lines, [chosen.index(0)] * stamped, notes, lost=lost, tagged=True)
+    stamps = [chosen.index(0)] if stamped else []
+    return Table(source, header, chosen, values, lines, stamps, notes, lost=lost, tagged=True)
 
 
 def read_tagged(

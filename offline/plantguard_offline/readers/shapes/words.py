@@ -10,7 +10,7 @@ from ..sheets import Row, Sheet, is_value
 def _with_no_mark(number: float) -> str:
     """1.25 is 125e-2, which reads the same under either decimal mark."""
     sign, digits, exponent = Decimal(repr(number)).normalize().as_tuple()
-    return "-" * sign + "".join(map(str, digits)) + (f"e{exponent}" if exponent else "")
+    return ("-" if sign else "") + "".join(map(str, digits)) + (f"e{exponent}" if exponent else "")
 
 
 def with_words_as_numbers(sheet: Sheet, words: Mapping[str, float]) -> Sheet:

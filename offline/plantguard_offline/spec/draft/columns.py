@@ -74,7 +74,8 @@ def shared_columns(tables: list[Table]) -> list[Found]:
         values = values[np.isfinite(values)]
         unusable = first.unread.get(k, "" if len(values) else "it holds no numbers")
         unusable = next((f"{table.source} does not have it" for table, at in places if at is None), unusable)
-        unusable = unusable or "it holds dates or times" * (k in first.stamped)
+        if not unusable and k in first.stamped:
+            unusable = "it holds dates or times"
         on_change = not first.tagged and logged_on_change(first.values[:, k], used)
         if first.label(k) or first.header is not None or len(values):
             found.append(
@@ -188,10 +189,14 @@ def _fault_codes(found: Found) -> list[str]:
     ]
 
 
-def _apart(table: Table, clock: Clock | None, found: Found) -> bool:
-    """Whether the clock is part of a matrix, and this column is not."""
-    own = [matrix for matrix in table.matrices if clock and clock.position in matrix and len(matrix) > 2]
-    return bool(own) and found.position not in own[0]
+def _not_a_signal(table: Table, clocks: list[Clock], found: Found) -> str:
+    for clock in clocks:
+        if clock.position == found.position:
+            return "it is a second clock" if clock.scale else "it counts the rows, or time in no known unit"
+    timed = [matrix for matrix in table.matrices if clocks and clocks[0].position in matrix and len(matrix) > 2]
+    if not found.unusable and timed and found.position not in timed[0]:
+        return "it is not in the matrix that holds the clock"
+    return found.unusable
 
 
 def assign_roles(
@@ -205,15 +210,7 @@ def assign_roles(
         if clock and found.position == clock.position and clock.scale:
             continue
         found = found if found.unusable else _readings(found, choices, notes)
-        other = next((c for c in clocks if c.position == found.position), None)
-        why = (
-            ""
-            if other is None
-            else "it is a second clock"
-            if other.scale
-            else "it counts the rows, or time in no known unit"
-        )
-        why = why or found.unusable or "it is not in the matrix that holds the clock" * _apart(table, clock, found)
+        why = _not_a_signal(table, clocks, found)
         if found.name not in given and (why := why or _not_a_channel(found, in_loop, names)):
             left_out[found.name] = why
         else:
