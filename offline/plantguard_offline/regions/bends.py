@@ -1,15 +1,16 @@
-"""A channel's curve, as it is learned: a table whose slope is the exponential of a polynomial, so it always rises."""
+"""A channel's curve, as it is learned: a table whose slope is the exponential of a smooth shape, so it always rises."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from plantguard_runtime.core.design import Array
 
 from ..models.steps import Indices
 
-DEGREE = 10  # enough for the knee of a titration curve
+DEGREE, _POWERS = 10, 3  # enough for the knee of a titration curve
 _PIECES = 62  # a cone's volume is then straight across each piece, to a thousandth of its height
 
 
@@ -19,10 +20,14 @@ class Span(NamedTuple):
     low: float
     high: float
 
-    def polynomials(self, values: Array, degree: int = DEGREE) -> Array:
-        """Chebyshev's, from degree zero up, along a new last axis. They stand still beyond the span."""
-        position = np.minimum(np.maximum((2 * values - self.low - self.high) / (self.high - self.low), -1.0), 1.0)
-        return np.cos(np.arccos(position)[..., None] * np.arange(degree + 1))
+    def shapes(self, values: Array, degree: int = DEGREE) -> Array:
+        """From a constant to ever finer ripples, along a new last axis. They stand still beyond the span.
+
+        The first are Chebyshev's polynomials. The rest are cosines, since a high power would run wild near the ends.
+        """
+        position = (2 * values - self.low - self.high) / (self.high - self.low)
+        position, orders = np.minimum(np.maximum(position, -1.0), 1.0)[..., None], np.arange(degree + 1)
+        return np.cos(np.where(orders <= _POWERS, np.arccos(position), np.pi / 2 * (1 - position)) * orders)
 
 
 class Places(NamedTuple):
@@ -60,26 +65,43 @@ class Table(NamedTuple):
         return np.asarray(self.slopes[places(self.values, values).piece])
 
 
+@dataclass(frozen=True, eq=False)
 class Bend:
     """With no weights, it is the straight line that stands for a curve that is given, or of no use."""
 
-    def __init__(self, span: Span, limits: tuple[float, float], learned: bool) -> None:
-        self.span, self.weights = span, DEGREE if learned else 0
-        inner = np.linspace(*span, _PIECES + 1 if learned else 2)
-        gap = (span.high - span.low) / _PIECES / 100
-        below, above = [limits[0]] * (limits[0] < span.low - gap), [limits[1]] * (limits[1] > span.high + gap)
-        self.grid = np.concatenate([below, inner, above])
-        self.grid[[0, -1]] = min(self.grid[0], limits[0]), max(self.grid[-1], limits[1])
-        middles = (self.grid[1:] + self.grid[:-1]) / 2
-        self._basis = chebvander(np.clip(np.interp(middles, span, (-1, 1)), -1, 1), self.weights)[:, 1:]
-        self._marks = places(self.grid, np.array([*limits, 0.0]))
+    span: Span
+    limits: Span
+    logged: Span
+    weights: int
+    finished: bool = False
+
+    @property
+    def pins(self) -> Span:
+        """The curve rises by as much as a straight line between these.
+
+        A design has its limits. With those, a fit would bend a curve past the logs, to shrink the other weights.
+        """
+        return self.limits if self.finished else self.logged
+
+    @cached_property
+    def grid(self) -> Array:
+        span, limits = self.span, self.limits
+        inner, gap = np.linspace(*span, _PIECES + 1 if self.weights else 2), (span.high - span.low) / _PIECES / 100
+        below, above = [limits.low] * (limits.low < span.low - gap), [limits.high] * (limits.high > span.high + gap)
+        grid = np.concatenate([below, inner, above])
+        grid[[0, -1]] = min(grid[0], limits.low), max(grid[-1], limits.high)
+        return grid
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self.span.shapes((self.grid[1:] + self.grid[:-1]) / 2, self.weights)[:, 1:]
 
     def table(self, weights: Array) -> Table:
         slopes = np.exp(self._basis @ weights)
         rises = (slopes * np.diff(self.grid))[:, None] * np.pad(self._basis, ((0, 0), (1, 0)), constant_values=1.0)
         totals = np.pad(np.cumsum(rises, axis=0), ((1, 0), (0, 0)))
-        low, high, operating = self._marks.of(totals)
-        half = (high - low) / 2
-        totals, growth = (totals - operating) / half[0], half[1:] / half[0]
+        low, high, operating = places(self.grid, np.array([*self.pins, 0.0])).of(totals)
+        rise = (high - low) / (self.pins.high - self.pins.low)
+        totals, growth = (totals - operating) / rise[0], rise[1:] / rise[0]
         effects_by = totals[:, 1:] - totals[:, :1] * growth
-        return Table(self.grid, totals[:, 0], effects_by, slopes / half[0], self._basis - growth)
+        return Table(self.grid, totals[:, 0], effects_by, slopes / rise[0], self._basis - growth)

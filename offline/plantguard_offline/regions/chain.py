@@ -42,6 +42,13 @@ def _link(along: int, local: LocalModel, progress: Progress) -> Link | None:
     return Link(local, attempt, min(covered), max(covered)) if covered else None
 
 
+def _meet(below: Link, above: Link, along: int) -> bool:
+    """Whether each can bring the plant to where the other takes it on."""
+    if along >= len(below.local.held.lower):
+        return above.low < below.high
+    return bool(above.low < below.local.held.upper[along] and above.local.held.lower[along] < below.high)
+
+
 def _contains(outer: Link, inner: Link, along: int) -> bool:
     one, other = outer.local.readings, inner.local.readings
     return bool(one.lower[along] <= other.lower[along] and other.upper[along] <= one.upper[along])
@@ -55,7 +62,7 @@ def chain_of(curved: CurvedPlant, parts: list[Part], progress: Progress) -> list
             continue
         while chains and chains[-1] and _contains(link, chains[-1][-1], along):
             chains[-1].pop()
-        if not chains or (chains[-1] and link.low >= chains[-1][-1].high):
+        if not chains or (chains[-1] and not _meet(chains[-1][-1], link, along)):
             chains.append([link])
         elif not chains[-1] or not _contains(chains[-1][-1], link, along):
             chains[-1].append(link)

@@ -14,11 +14,11 @@ from ..models.validation.verdict import Survey, too_many_beyond
 from ..readers.decoding import quoted
 from ..search.candidate import Candidate
 from .curved_plant import Box, CurvedPlant
-from .fitting import Fitter
 from .runs import hostile_runs
+from .structures import refitted
 from .surface import Surface
 
-_ROUNDS, _MOST_STEPS = 8, 12_000
+_MOST_STEPS = 12_000
 _SHOWN, _ADRIFT = 300, 1.0  # samples of a free run; and half-ranges from the logs, at which it begins again
 _POLE = 0.8  # of the observer through which the held-out steps are judged: a middling one
 _FEWEST_MOVES = 3  # as for a linear model
@@ -62,7 +62,7 @@ def held_out(curved: CurvedPlant) -> HeldOut:
     pieces = pieces_of(plain, frame.layout, _MOST_STEPS, np.arange(len(plain)) < (1 - HELD_OUT) * len(plain))
     if pieces is None or pieces.steps < len(curved.surface.curves) + 2 * frame.layout.width:
         return HeldOut([None] * steps.layout.states, None)
-    early, split = Fitter(frame, pieces).fitted(curved.surface, _ROUNDS), round(len(steps) * (1 - HELD_OUT))
+    early, split = refitted(curved.surface, pieces), round(len(steps) * (1 - HELD_OUT))
     observer = curved.observer(_POLE)
     slopes = np.transpose(
         [table.slope_at(x) for table, x in zip(early.tables, curved.sample.successors.T, strict=False)]

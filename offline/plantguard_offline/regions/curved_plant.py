@@ -15,7 +15,7 @@ from ..models.history.regressors import columns, layout_with, with_history
 from ..models.steps import Indices, Steps
 from ..models.validation.verdict import Survey
 from ..spec.plant import Plant
-from .bends import Bend, Span
+from .bends import DEGREE, Bend, Span
 from .structures import Fitted, fit_surface, sketch_surface
 from .surface import Sample, Surface
 
@@ -77,9 +77,11 @@ def _bends(plant: Plant, steps: Steps, states: Box, inputs: Box) -> tuple[Bend, 
     for channels, box, values, free in groups:
         (lower, upper), limits = box.scaled(channels), Box(channels.lower, channels.upper).scaled(channels)
         for i, column in enumerate(np.sort(values, axis=0).T):
-            span = Span(float(min(lower[i], column[_STRAYS])), float(max(upper[i], column[-1 - _STRAYS])))
+            pins = Span(float(column[_STRAYS]), float(column[-1 - _STRAYS]))
+            span = Span(min(float(lower[i]), pins.low), max(float(upper[i]), pins.high))
+            whole = Span(float(limits.lower[i]), float(limits.upper[i]))
             learned = bool(free[i : i + 1].any()) and channels.curve(i) is None
-            bends.append(Bend(span, (float(limits.lower[i]), float(limits.upper[i])), learned))
+            bends.append(Bend(span, whole, pins if pins.low < pins.high else whole, DEGREE * learned))
     return tuple(bends)
 
 

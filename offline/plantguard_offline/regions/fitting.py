@@ -21,7 +21,7 @@ from .surface import Equation, Frame, Sample, Surface, terms_for
 
 # The likely size of a group of weights: where it starts, and its least and most. A curve's are on the logarithm of its
 # slope, and a product's are shares of the inputs' effect. A curve is tried first, since it costs a region nothing.
-_CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 5.0
+_CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 3.0
 _FREE = 30.0  # the same for a linear weight: no prior to speak of
 _SLOWEST_C, _SLOWEST_D = 0.995, 0.999  # poles of the noise filter
 _SETTLED = 0.5  # on the criterion
@@ -87,7 +87,7 @@ class Fitter:
         z, successors = self.sample.straightened(surface.tables, surface.used)
         cost, parts, equations = float(((surface.curves / _curve_sizes(surface)) ** 2).sum()), [], []
         for state, equation in enumerate(surface.equations):
-            raw = np.vstack([equation.features(z, self.sample.polynomials), successors[:, state] - z[:, state]])
+            raw = np.vstack([equation.features(z, self.sample.shapes), successors[:, state] - z[:, state]])
             signals, sizes = self.whitened(surface, state, raw), _weight_sizes(surface, state)
             gram = signals @ signals.T
             variance = variances[state] if variances else 1e-3 * _variance(signals[-1])
@@ -178,7 +178,7 @@ class Fitter:
         (z, successors), old = self.sample.straightened(surface.tables), surface.equations[state]
         kept = structure.columns(self.frame.layout, True)
         surface = surface.with_equation(state, old._replace(structure=structure))
-        outflow = self.sample.polynomials[:, 2:].T
+        outflow = self.sample.shapes[:, 2:].T
         signals = self.whitened(surface, state, np.vstack([z.T[kept], outflow, successors[:, state]]))
         gram, row = signals @ signals.T, np.zeros(self.frame.layout.width)
         row[kept] = _solved(gram[:-1, :-1] + 1e-12 * np.eye(len(gram) - 1), gram[:-1, -1])[: len(kept)]

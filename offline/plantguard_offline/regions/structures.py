@@ -114,9 +114,12 @@ def _settled(fitter: Fitter, surface: Surface, state: int) -> list[Surface]:
         found = sorted([*found, *_climbed(fitter, found[0], state, start)], key=score)
         if (own := found[0].equations[state].structure).order < order:
             break
+    # A load that wanders can pass for an odd equation, so it is tried on a usual one.
+    usual = next((each for each in found if not _is_odd(each.frame, state, each.equations[state])), found[0])
+    own = usual.equations[state].structure
     wandering = own._replace(noise=Noise(*map(np.convolve, own.noise, _WANDER)))
-    if score(_fitted(fitter, found[0], state, wandering)) < score(found[0]) - _RULED_OUT:
-        return _climbed(fitter, found[0], state, wandering)
+    if score(_fitted(fitter, usual, state, wandering)) < min(score(usual) - _RULED_OUT, score(found[0]) + _RULED_OUT):
+        return sorted([*_climbed(fitter, usual, state, wandering), found[0]], key=score)
     return found
 
 
@@ -129,6 +132,18 @@ def _started(
     return min(starts, key=lambda each: each[0].criterion)
 
 
+def _pinned(surface: Surface, pieces: Pieces, finished: bool, rounds: int = 0) -> Surface:
+    """With its curves in a design's units, or back in those of a fit."""
+    frame = replace(surface.frame, bends=tuple(replace(bend, finished=finished) for bend in surface.frame.bends))
+    fitter = Fitter(frame, pieces)
+    return fitter.fitted(fitter.refreshed(fitter.fitted(replace(surface, frame=frame), 0)), rounds)
+
+
+def refitted(surface: Surface, pieces: Pieces) -> Surface:
+    """The same structure, on other steps."""
+    return _pinned(surface, pieces, False, _FULL)
+
+
 def sketch_surface(
     steps: Steps, layout: Layout, bends: tuple[Bend, ...], structures: tuple[Structure, ...]
 ) -> Fitted | None:
@@ -139,7 +154,7 @@ def sketch_surface(
     surface, fitter = _started(layout, pieces, bends, structures)
     if surface.criterion > fitter.straight(structures).criterion - _CURVED:
         return None
-    return Fitted(fitter.fitted(fitter.refreshed(surface), _FULL), ())
+    return Fitted(_pinned(fitter.fitted(fitter.refreshed(surface), _FULL), pieces, True), ())
 
 
 def _with_valve(surface: Surface, pieces: Pieces, inputs: Channels) -> Surface | None:
@@ -176,4 +191,5 @@ def fit_surface(linear: InnovationFit, inputs: Channels, bends: tuple[Bend, ...]
         surface, other = sorted((surface, behind), key=score)
         tried.insert(0, other)
     rivals = [each for each in tried if score(each) < score(surface) + _RULED_OUT]
-    return Fitted(surface, tuple(rivals[:_MOST_RIVALS]))
+    best, *others = (_pinned(each, pieces, True) for each in (surface, *rivals[:_MOST_RIVALS]))
+    return Fitted(best, tuple(others))

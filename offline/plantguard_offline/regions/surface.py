@@ -2,9 +2,9 @@
 
     row @ z + sum of weight * factor * factor
 
-A factor is a polynomial of a reading, or a drive: the part of `row @ z` that one channel makes, or a state's speed.
-So a valve and a vessel's shape are curves, an outflow is a polynomial, and a gain or a lag that changes along the
-range is a polynomial times a drive. Products of drives stand for all else, and keep the fit unsure of fast moves that
+A factor is a smooth shape of a reading, or a drive: the part of `row @ z` that one channel makes, or a state's speed.
+So a valve and a vessel's shape are curves, an outflow is a shape, and a gain or a lag that changes along the
+range is a shape times a drive. Products of drives stand for all else, and keep the fit unsure of fast moves that
 the logs do not hold.
 """
 
@@ -52,11 +52,11 @@ class Frame:
         ends = itertools.accumulate((bend.weights for bend in self.bends), initial=0)
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
-    def polynomials(self, readings: Array) -> Array:
+    def shapes(self, readings: Array) -> Array:
         """Of readings that have not been through the curves: a 1, then those of `along`, then each other's."""
         others = (i for i in range(readings.shape[1]) if i != self.along)
-        parts = [self.bends[i].span.polynomials(readings[:, i], _OTHER_DEGREE)[:, 2:] for i in others]
-        own = self.bends[self.along].span.polynomials(readings[:, self.along])
+        parts = [self.bends[i].span.shapes(readings[:, i], _OTHER_DEGREE)[:, 2:] for i in others]
+        own = self.bends[self.along].span.shapes(readings[:, self.along])
         return np.hstack([own, *parts]) if parts else own
 
 
@@ -64,7 +64,7 @@ class Terms(NamedTuple):
     """The products in one state's equation. Each array but `drives` has an entry for each product."""
 
     drives: Array  # on z, each about 1 at its largest in the logs
-    first: Indices  # among the polynomials, and then the drives
+    first: Indices  # among the shapes, and then the drives
     second: Indices
     group: Indices  # those of a group are likely to be of a size
     size: Array  # of the weight, within its group
@@ -80,7 +80,7 @@ def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Arr
     values, inputs = z @ drives.T, np.arange(len(drives)) >= len(drives) - frame.layout.inputs
     drives[:, -1] -= values.mean(axis=0)
     largest = np.quantile(np.abs(values - values.mean(axis=0)), 1 - _RARE, axis=0) + 1e-12
-    count = frame.polynomials(z[:1, frame.readings]).shape[1]
+    count = frame.shapes(z[:1, frame.readings]).shape[1]
     products = [(0, k, 0, k**-2.0) for k in range(1, DEGREE + 1)] + [(0, k, 1, 0.25) for k in range(DEGREE + 1, count)]
     for d in range(len(drives)):
         products += [(k, count + d, 3 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
@@ -103,28 +103,28 @@ class Equation(NamedTuple):
         row[self.kept] = self.weights[: len(self.kept)]
         return row
 
-    def _factors(self, z: Array, polynomials: Array) -> Array:
-        return np.hstack([polynomials, z @ self.terms.drives])
+    def _factors(self, z: Array, shapes: Array) -> Array:
+        return np.hstack([shapes, z @ self.terms.drives])
 
     def _square(self, count: int) -> Array:
         square = np.zeros((count, count))
         square[self.terms.first, self.terms.second] = self.weights[len(self.kept) :]
         return square
 
-    def features(self, z: Array, polynomials: Array) -> Array:
+    def features(self, z: Array, shapes: Array) -> Array:
         """A row for each weight."""
-        factors = np.ascontiguousarray(self._factors(z, polynomials).T)
+        factors = np.ascontiguousarray(self._factors(z, shapes).T)
         return np.vstack([z.T[self.kept], factors[self.terms.first] * factors[self.terms.second]])
 
-    def predict(self, z: Array, polynomials: Array) -> Array:
-        factors = self._factors(z, polynomials)
+    def predict(self, z: Array, shapes: Array) -> Array:
+        factors = self._factors(z, shapes)
         return np.asarray(z @ self.row + (factors @ self._square(factors.shape[1]) * factors).sum(axis=1))
 
-    def slopes(self, z: Array, polynomials: Array) -> Array:
-        """By each entry of z, with the polynomials held."""
-        factors = self._factors(z, polynomials)
+    def slopes(self, z: Array, shapes: Array) -> Array:
+        """By each entry of z, with the shapes held."""
+        factors = self._factors(z, shapes)
         square = self._square(factors.shape[1])
-        return np.asarray(self.row + factors @ (square + square.T)[:, polynomials.shape[1] :] @ self.terms.drives.T)
+        return np.asarray(self.row + factors @ (square + square.T)[:, shapes.shape[1] :] @ self.terms.drives.T)
 
 
 def _behind_valve(frame: Frame, z: Array, only: Indices | None = None) -> dict[int, tuple[int, Blend]]:
@@ -145,7 +145,7 @@ class Sample:
 
     def __init__(self, frame: Frame, z: Array, successors: Array) -> None:
         self.frame, self.z, self.successors = frame, z, successors
-        self.polynomials = frame.polynomials(z[:, frame.readings])
+        self.shapes = frame.shapes(z[:, frame.readings])
         self.places = {
             int(column): (channel, places(frame.bends[channel].grid, z[:, column]))
             for channel, columns in enumerate(frame.columns)
@@ -210,22 +210,22 @@ class Surface:
     def predict(self, z: Array) -> Array:
         """The next readings. Both are in the curves' units."""
         readings = [table.backward(z[:, i]) for table, i in zip(self.tables, self.frame.readings, strict=False)]
-        polynomials = self.frame.polynomials(np.transpose(readings))
+        shapes = self.frame.shapes(np.transpose(readings))
         if self.frame.valve:
             z = z.copy()
             for column, (channel, at) in _behind_valve(self.frame, self.unbent(z), self.used).items():
                 z[:, column] = at.of(self.tables[channel].effects)
-        return np.column_stack([equation.predict(z, polynomials) for equation in self.equations])
+        return np.column_stack([equation.predict(z, shapes) for equation in self.equations])
 
     def errors(self, sample: Sample) -> Array:
         """In the curves' units."""
         z, successors = sample.straightened(self.tables, self.used)
-        return successors - np.column_stack([each.predict(z, sample.polynomials) for each in self.equations])
+        return successors - np.column_stack([each.predict(z, sample.shapes) for each in self.equations])
 
     def errors_by_curves(self, sample: Sample, z: Array, state: int) -> Array:
         """A row for each weight of the curves. `z` is the sample's, straightened."""
         equation, slices = self.equations[state], self.frame.slices
-        slopes, by = equation.slopes(z, sample.polynomials), np.zeros((len(z), len(self.curves)))
+        slopes, by = equation.slopes(z, sample.shapes), np.zeros((len(z), len(self.curves)))
         by[:, slices[state]] = sample.next_places[state].of(self.tables[state].effects_by)
         for column in equation.kept:
             if column in sample.felt:
@@ -243,6 +243,6 @@ class Surface:
         assert self.uncertainty is not None
         z, found = sample.straightened(self.tables, self.used)[0], []
         for state, equation in enumerate(self.equations):
-            by = np.vstack([self.errors_by_curves(sample, z, state), -equation.features(z, sample.polynomials)])
+            by = np.vstack([self.errors_by_curves(sample, z, state), -equation.features(z, sample.shapes)])
             found.append(by.T @ self.uncertainty[self.own_weights(state)])
         return np.stack(found, axis=1)

@@ -14,6 +14,7 @@ from plantguard_hil.report import render, render_path
 from plantguard_hil.report.outlines import covered_outlines
 from plantguard_offline.geometry import corners
 from simulated import filtered, heater, record
+from simulated_cone import cone_design
 from support import FIXTURES, case, need, with_level
 
 EVIL = "</script><img src=x onerror=\"document.title='owned'\"><!-- @DATA@ $x$ \\1"
@@ -143,3 +144,14 @@ def test_twelve_states_are_guarded_and_get_a_small_page_that_shows_each_once(sho
     assert len(html) < 400_000
     assert page.evaluate("data.sets.flatMap(set => set.pair)") == list(range(12))
     assert page.evaluate("data.sets.every(set => set.domain.length > 3)")
+
+
+def test_a_curved_plant_is_plotted_across_its_range_with_each_region(show, two_tank):
+    design = cone_design()
+    page = show(render(design, []))
+    captions = page.locator("#profiles figcaption").all_inner_texts()
+    assert captions[0].startswith("Gain from valve to level") and captions[1].startswith("Slowest time constant")
+    lefts = [box.bounding_box()["x"] for box in page.locator("#profiles .region").all()]
+    assert len(lefts) == len(design.regions) == page.locator("#region-table tr").count() - 1 and lefts == sorted(lefts)
+    assert page.is_visible("#prediction") and page.is_hidden("#fit")
+    assert show(render(two_tank, [])).is_hidden("#regions")
