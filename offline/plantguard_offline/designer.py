@@ -19,7 +19,7 @@ from .models.error_sums import error_sums, usual_errors
 from .models.excitation import check_every_channel_moves
 from .models.identify import Identified, fit_report
 from .models.outliers import wild_places, wild_steps
-from .models.reserve import logged_ranges
+from .models.unlogged.reserve import logged_ranges
 from .models.validation.prediction import free_run
 from .models.validation.verdict import Survey
 from .proof.verify import verify

@@ -10,9 +10,9 @@ from ..spec.plant import Plant
 from .delay import late_part
 from .disturbance import widened
 from .history.regressors import input_columns, load_columns
-from .hostile import hostile_points
 from .identify import Identified
-from .reserve import effect_of, stated_reserve
+from .unlogged.hostile import hostile_points
+from .unlogged.reserve import effect_of, stated_reserve
 
 # Of the bound. Less is left out, as `run` has always allowed, since nobody knows a bound that closely.
 _NEGLIGIBLE_ROUNDING, _GROSS_ROUNDING = 0.05, 0.15

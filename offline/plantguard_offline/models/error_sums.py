@@ -15,10 +15,10 @@ from scipy.special import ndtr
 from plantguard_runtime.core.design import Array, ErrorSums
 
 from ..spec.plant import Plant
-from .hostile import hostile_runs
 from .identify import ESTIMATE_MARGIN, Identified
 from .least_squares import SMALLEST_BOUND, Predictor
 from .steps import filtered
+from .unlogged.hostile import hostile_runs
 
 _SPANS = (1, 4, 16, 64)  # samples; a change of any size is then found nearly as soon as by the best span for it
 _DEVIATIONS = 5.5  # Gaussian noise passes so many on 4 samples in 100 million

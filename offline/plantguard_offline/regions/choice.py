@@ -25,6 +25,7 @@ _MOST_STATES = 4  # the surface of more would take minutes to fit
 # the linear fit's lags and dead times, which may be wrong, so it clears a design only by a wide margin.
 _SOUND, _CLEARLY_SOUND = 0.85, 0.6
 _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; and times its share, for regions
+_NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
 _NEXT_TO_USELESS = 0.25  # times the share of one model that is not sound: with less, that is kept, with its caveat
 
 
@@ -86,6 +87,21 @@ def _has_room(single: Attempt) -> bool:
     return single.policy == "park" or _share(single) >= _ROOMY ** len(single.candidate.plant.states)
 
 
+def _is_charged_for(sketch: CurvedPlant, single: Attempt) -> bool:
+    """Whether the only curve is a load that changes a gain, as a flow does. The one model's bound allows for that.
+
+    A surface that explains no more would only add the doubt of its many other weights.
+    """
+    fit = sketch.survey.innovations
+    if fit is None or single.doubts or not single.candidate.found.noise:
+        return False
+    loads = range(fit.layout.states, fit.layout.states + fit.layout.loads)
+    bends = [bend for structure in fit.structures for bend in structure.bends]
+    by_loads = bool(bends) and all(any(channel in loads for channel, _ in bend) for bend in bends)
+    left = np.array([each.deviation for each in fit.equations]) / sketch.surface.deviations
+    return by_loads and bool(left.max() ** 2 < _NO_BETTER)
+
+
 def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tuple[Regional | None, float, str]:
     """With its share of the limits, and why there is none."""
     if failure := failure_of(curved, (checked := held_out(curved)).trials):
@@ -124,6 +140,8 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     if asked:
         return _as_asked(survey, plant.regions or 1, progress)
     if logs_say_nothing(survey) or (sketch := sketch_curved(survey)) is None:
+        return Choice()
+    if single and _is_charged_for(sketch, single):
         return Choice()
     content = single is not None and not single.doubts and _has_room(single)
     if single and content and misfit_of(sketch, single.candidate).max() <= _CLEARLY_SOUND:

@@ -12,7 +12,7 @@ from plantguard_runtime.core.design import Array, History
 from ..models.allowances import with_wider_bound
 from ..models.identify import Identified
 from ..models.innovation.observer import start_samples
-from ..models.reserve import default_reserve, effect_of, lasting_effect_of
+from ..models.unlogged.reserve import default_reserve, effect_of, lasting_effect_of
 from ..models.validation.agreement import bias_of
 from ..models.validation.verdict import Survey, Verdict, judge
 from ..sets.noise_loss import noise_loss

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..models.behaviour import figure
-from ..models.reserve import effect_of, lasting_effect_of, stated_reserve
+from ..models.unlogged.reserve import effect_of, lasting_effect_of, stated_reserve
 from ..models.validation.verdict import Survey, too_many_beyond
 from ..readers.decoding import quoted
 from ..spec.plant import MOST_VALUES

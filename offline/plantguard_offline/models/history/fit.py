@@ -11,13 +11,13 @@ from plantguard_runtime.errors import DesignError
 from ...spec.plant import Plant
 from ..delay import late_part
 from ..disturbance import check_general_set, contradiction, disturbance_set, sensor_share, stated_box, widened
-from ..hostile import hostile_points
 from ..identify import Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, Fit, robust_residuals
 from ..model_set import Regression
 from ..operating_point import recentred
 from ..outliers import check_enough_are_left
 from ..steps import Steps
+from ..unlogged.hostile import hostile_points
 from .lengths import STEPS_PER_PARAMETER
 from .regressors import ancestors, columns, input_columns, layout_with, padded, with_history
 from .smoothing import Form, SummedFit

@@ -16,11 +16,11 @@ from plantguard_runtime.errors import DesignError
 from ...spec.plant import Plant
 from ..disturbance import disturbance_set, sensor_share
 from ..history.regressors import ancestors, columns, layout_with, mean_point, padded, with_history
-from ..hostile import hostile_runs
 from ..identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
 from ..least_squares import SMALLEST_BOUND, STANDARD_ERRORS
 from ..operating_point import recentred
 from ..steps import Steps, filtered
+from ..unlogged.hostile import hostile_runs
 from .curve import curves_of
 from .structure import InnovationFit
 

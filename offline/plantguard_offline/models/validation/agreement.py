@@ -6,9 +6,9 @@ from plantguard_runtime.core.design import Array, History
 
 from ...spec.plant import Plant
 from ..history.regressors import columns, layout_with, mean_point, padded
-from ..hostile import hostile_runs
 from ..identify import Identified
 from ..innovation.structure import InnovationFit
+from ..unlogged.hostile import hostile_runs
 
 # Of the hostile steps; the rest are too rare to build up. A controller's logs lack the sharp moves with which a guard
 # brakes at a limit, so there nearly all count.

@@ -9,9 +9,9 @@ from plantguard_runtime.core.design import Array, History
 from ...spec.plant import Plant
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ..history.regressors import input_columns, reading_columns, with_history
-from ..hostile import hostile_points
 from ..least_squares import SMALLEST_BOUND, Fit
 from ..steps import Steps
+from ..unlogged.hostile import hostile_points
 
 _MOST_TERMS = 120  # of a polynomial: every cubic of 7 channels
 _FEW_TERMS = 30  # more would fit the noise as much as the curve

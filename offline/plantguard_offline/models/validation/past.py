@@ -13,10 +13,10 @@ from ...spec.plant import Plant
 from ..behaviour import lateness
 from ..history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ..history.regressors import columns, layout_with, padded, with_history
-from ..hostile import hostile_points
 from ..identify import Identified
 from ..least_squares import Fit
 from ..steps import Steps
+from ..unlogged.hostile import hostile_points
 from .curvature import curves
 
 _MOST_STEPS = 50_000  # enough to meet the worst of the input's moves many times

@@ -4,9 +4,9 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array
 
-from ..spec.plant import Plant
-from .history.regressors import input_columns
-from .identify import Identified
+from ...spec.plant import Plant
+from ..history.regressors import input_columns
+from ..identify import Identified
 
 _RARE = 0.005  # of the steps at each end do not count toward how far a channel went
 _LEAST, _MOST = 0.1, 0.4  # of a full default reserve, scaled: a twentieth to a fifth of the input's range, either way

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from plantguard_runtime.core.design import Array, Layout
 
-from ..spec.plant import Plant
+from ...spec.plant import Plant
 
 # Enough runs to try each pace of switching at each strength, and long enough for a slow plant to reach a limit.
 _PACES, _STRENGTHS, _RUNS, _SAMPLES = (1.0, 0.5, 0.25, 0.1, 0.04, 0.01), (1.0, 1.0, 1.0, 0.5, 0.2), 30, 160
