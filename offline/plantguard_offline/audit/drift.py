@@ -28,8 +28,8 @@ class Drift(NamedTuple):
 def _usual_errors(design: Design) -> list[dict[str, Any]]:
     """One for each of the design's parts, or none."""
     usual = design.origin.get("usual_errors")
-    each = usual if isinstance(usual, list) else [usual]
-    return each if len(each) == len(design.parts) and all(isinstance(one, dict) for one in each) else []
+    each = [one for one in (usual if isinstance(usual, list) else [usual]) if isinstance(one, dict)]
+    return each if len(each) == len(design.parts) else []
 
 
 def has_usual_errors(design: Design) -> bool:

@@ -107,7 +107,7 @@ def stated_time_unit(label: str) -> str | None:
     """The unit in a header such as `t (ms)`, `time_ms`, `timeMs` or `millis`."""
     name, unit = split_unit(label)
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^t)(?=[mun]s$)", " ", unit or name))
-    return next((unit for word in reversed(words) if (unit := unit_named(word))), None)
+    return next((key for word in reversed(words) if (key := unit_named(word))), None)
 
 
 def header_time_unit(label: str) -> str:
