@@ -25,7 +25,7 @@ _CAUSES = {
     "clock": "the logs' clock",
     "rounding": "32-bit rounding on the wire",
 }
-_FAILSAFE = "The fail-safe input, {:g}, is reached in the same way while the guard runs, and sent at once when it stops"
+_FAILSAFE = "The fail-safe input, {:g}, does not wait for that: it is sent at once"
 _RAYS = 50_000  # gives a share to a few tenths of a percent
 
 
@@ -101,7 +101,13 @@ def _grounds(design: Design) -> list[str]:
         exactly = remembers and not design.origin.get("innovation_form")
         grounds.append(f"each input arriving {'' if exactly else 'at most '}{design.input_delay:g} s after its reading")
     if remembers:
-        return [*grounds, "an honest local sensor", "the plant starting at rest, at a state that the design covers"]
+        wait = design.layout.lags + design.settling
+        start = f"the promise begins {wait} samples ({figure(wait * design.sample_time)} s) after a start or a gap"
+        return [
+            *grounds,
+            "an honest local sensor",
+            f"the plant starting at rest, at a state that the design covers: {start}",
+        ]
     start = "inside the domain" if design.plans is None else "at a state that the design covers"
     return [*grounds, "no lag that the logs hide, and an honest local sensor", f"the plant starting {start}"]
 

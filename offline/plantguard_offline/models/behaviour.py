@@ -41,10 +41,15 @@ def responses_of(rows: Array, layout: Layout, samples: int | None = None) -> Arr
     return responses
 
 
+def _units(design: Design) -> Array:
+    """From a scaled gain to the user's units. Where a channel has a curve, it holds at the operating point."""
+    states, inputs = (each.scales(each.operating, each.operating)[0] for each in (design.states, design.inputs))
+    return np.asarray(states[:, None] / inputs)
+
+
 def step_responses(design: Design, samples: int | None = None) -> Array:
     """`(samples + 1, states, inputs)`: each state's change after a step of one unit in each input, from rest."""
-    responses = responses_of(design.model.centre, design.layout, samples)
-    return responses * design.states.scale[:, None] / design.inputs.scale
+    return np.asarray(responses_of(design.model.centre, design.layout, samples) * _units(design))
 
 
 def lateness(inputs: Channels, rows: Array, layout: Layout, least: int = 1) -> list[str]:
@@ -91,7 +96,7 @@ def _effects(design: Design, stable: bool) -> list[str]:
     for j, name in enumerate(inputs.names):
         clauses, strongest = [], np.abs(responses[:, :, j]).max()
         for i in np.flatnonzero(np.abs(ends[:, j]) > _FAINT * strongest):
-            size = f" by {figure(abs(ends[i, j]) * states.scale[i] / inputs.scale[j])} {states.units[i]}".rstrip()
+            size = f" by {figure(abs(ends[i, j]) * _units(design)[i, j])} {states.units[i]}".rstrip()
             inverse = (responses[:, i, j] / ends[i, j]).min() < -2 * _FAINT
             clauses.append(
                 f"{'raises' if ends[i, j] > 0 else 'lowers'} {states.names[i]}{size * stable}"

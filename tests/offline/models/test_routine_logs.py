@@ -1,5 +1,6 @@
 """Designs from logs that a controller made, judged on the true plants."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -43,7 +44,7 @@ def test_feedback_does_not_bias_the_oven_and_it_holds_with_its_door_swinging():
 def test_the_summary_gives_the_reserve_what_the_logs_cover_and_what_is_not_seen():
     summary, air = summarise(designed("oven")), routine_log(OVEN, 3000)["air"]
     assert summary["logs_cover"]["air"] == pytest.approx(np.ptp(air) / 80, abs=0.02)
-    for words in "the reserve: 20", "the logs cover", "a slow drift of the local sensor", "a month":
+    for words in "the reserve: 20", "the logs cover", "a slow drift of the local sensor", "a month", "promise begins":
         assert words in describe(summary)
 
 
@@ -53,6 +54,29 @@ def test_a_measured_load_is_modelled_and_may_jump_across_its_range():
     assert design.resting_input([65, 12]) - design.resting_input([65, 8]) == pytest.approx([20], rel=0.15)
     trial = hostile(plant, Guard(design), 1500)
     assert (trial.past_limit, trial.illegal) == (0, 0)
+
+
+def test_the_exchanger_of_the_shared_log_keeps_its_dead_time_and_its_controller_its_commands():
+    plant = PLANTS["exchanger"].changed("input", slew=None)
+    design = design_plant(plant.table, [shared("everyday", "exchanger", "log.csv")])
+    assert (design.caveats, design.regions) == ([], ())
+    assert step_responses(design)[1:5, 0, 0] == pytest.approx([0, 0, 0.0054, 0.0186], abs=0.001)
+    assert honest(plant, Guard(design), 6000, detected=False).changed <= 0.005
+
+
+@pytest.mark.parametrize("family", ["incubator", "conveyor"])
+def test_a_plant_read_far_faster_than_it_answers_is_designed_at_its_own_period(family):
+    plant = awkward_plant(family, 0)
+    design = design_plant(plant.table | {"input_delay": 0.05}, [routine_log(plant, 3000)])
+    assert (design.sample_time, design.caveats) == (plant.period, [])
+    assert hostile(plant, Guard(design), 1000).past_limit == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_loop_at_one_set_point_that_is_logged_slowly_is_refused_though_its_fit_runs_away():
+    plant = dataclasses.replace(random_plant(14), dead_time=0)
+    log = {name: column[::4] for name, column in routine_log(plant, 10_000).items()}
+    assert "only answers the readings" in surveyed(plant.table | {"sample_time": 4 * plant.period}, log).not_identified
 
 
 def test_what_looks_like_a_dead_time_may_be_a_start_the_wrong_way():
