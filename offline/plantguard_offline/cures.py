@@ -1,11 +1,13 @@
 """Changes to the plant file that might give a design. Each is tried, and only those that work are offered."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from plantguard_runtime.core.design import Actuator
 from plantguard_runtime.errors import PlantguardError
 
 from .models.outliers import wild_places, wild_steps
@@ -42,7 +44,8 @@ def cures_that_work(plant: Plant, logs: list[Log], candidate: Candidate | None) 
     if candidate:
         groups = [_wild_readings(plant, candidate), *([cure] for cure in _settings(plant, candidate)), *groups]
         if not candidate.verdict.is_about_the_logs:
-            groups += [_longer_periods(plant, logs), _worst_steps(plant, candidate), _default_margin(plant, candidate)]
+            groups += [_quicker_actuators(plant), _longer_periods(plant, logs)]
+            groups += [_worst_steps(plant, candidate), _default_margin(plant, candidate)]
     found: list[Cure] = []
     for group in groups:  # each holds ever larger changes of one key
         if cure := next((cure for cure in group if _gives_a_design(cure.plant, logs)), None):
@@ -126,6 +129,31 @@ def _history_keys(plant: Plant) -> list[Cure]:
     )
     text = f"Remove {keys} from [design], so that the history can be chosen from the logs: that works."
     return [Cure(text, free)] if keys else []
+
+
+def _quicker_actuators(plant: Plant) -> list[Cure]:
+    """The longest dwell is shortened. If there is none, each slew is raised."""
+
+    def cure(change: str, actuators: Iterator[Actuator]) -> Cure:
+        text = f"The guard cannot answer soon enough. {change} works, if the actuator allows it."
+        return Cure(text, dataclasses.replace(plant, actuators=tuple(actuators)))
+
+    longest = math.ceil(max((each.dwell for each in plant.actuators), default=0.0) / plant.sample_time - 1e-9)
+    if longest > 1:
+        dwells = (plant.sample_time * count for count in dict.fromkeys([2 * longest // 3, longest // 3 or 1, 1]))
+        return [
+            cure(
+                f"A dwell of at most {most:g} s",
+                (each._replace(dwell=min(each.dwell, most)) for each in plant.actuators),
+            )
+            for most in dwells
+        ]
+    return [
+        cure(
+            f"{times} times the slew", (each._replace(slew=each.slew and times * each.slew) for each in plant.actuators)
+        )
+        for times in ((2, 5) if any(each.slew for each in plant.actuators) else ())
+    ]
 
 
 def _longer_periods(plant: Plant, logs: list[Log]) -> list[Cure]:

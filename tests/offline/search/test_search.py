@@ -84,3 +84,12 @@ def test_a_delay_that_is_the_cause_is_offered_with_a_value_that_works():
         design_plant(table, [log])
     delay = float(re.search(r"input_delay = ([\d.]+) works", str(refusal.value))[1])
     assert design_plant(table | {"input_delay": delay}, [log]).input_delay == delay
+
+
+def test_a_dwell_that_is_the_cause_is_offered_with_one_that_works():
+    table, log = plant_file({"disturbance": 0.05}), Heater().log()
+    table["input"][0] |= {"values": [0, 100], "failsafe": 0, "dwell": 30}
+    with pytest.raises(PlantguardError, match="cannot answer soon enough") as refusal:
+        design_plant(table, [log])
+    table["input"][0]["dwell"] = dwell = float(re.search(r"dwell of at most (\d+) s works", str(refusal.value))[1])
+    assert design_plant(table, [log]).actuators[0].dwell == dwell < 30
