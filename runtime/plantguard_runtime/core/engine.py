@@ -138,7 +138,11 @@ class Engine(ABC):
     def accepts(self, x: object, u: object) -> bool:
         command, layout = as_vector(u, self._input_shape), self._design.layout
         self._trial_load[:] = self._memory.load
-        if command is None or not self._trial_sensors.read(x) or self._trial_vetter.load(command) is None:
+        if (
+            command is None
+            or not self._trial_sensors.read(x)
+            or self._trial_vetter.load(self._design.on_values(command)) is None
+        ):
             return False
         z = self._memory.next_point(self._trial_x, self._trial_load) if self._memory.remembers else self._z.copy()
         z[layout.reading], z[layout.input] = self._trial_x, self._trial_u

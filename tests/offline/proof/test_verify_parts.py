@@ -1,6 +1,7 @@
 """The pieces of the filter's proof, each beside the guard's own arithmetic or a figure worked out on paper."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -167,12 +168,12 @@ def test_a_slew_is_proved_unless_it_crosses_the_whole_range_in_a_sample():
             proved(slew, move)
 
 
-def with_observer(pole, settling):
+def with_observer(pole, settling, disturbance=((0.02,), (-0.02,))):
     """Its first error is forgotten as `pole ** k`. It has no start gains."""
     design = kettle()
     centre = design.model.centre.copy()
     centre[0, design.layout.past_errors] = -pole, 0.0
-    changed = with_model(design, centre=centre)
+    changed = with_model(design, centre=centre, disturbance=np.array(disturbance))
     vars(changed).update(settling=settling, start_gains=design.start_gains[:0])
     return changed
 
@@ -200,3 +201,76 @@ def test_a_remembered_error_with_its_charge_must_be_one_that_the_guard_admits():
     assert proof._charge(design, with_plans(design, charge=0.99 * spare).plans)
     with pytest.raises(RefutedError, match="a remembered error"):
         proof._charge(design, with_plans(design, charge=1.01 * spare).plans)
+
+
+def passes(claim, *arguments):
+    try:
+        claim(*arguments)
+    except RefutedError:
+        return False
+    return True
+
+
+def answering(solve):
+    """A prover that has no quick bound, and whose solver gives these answers."""
+    return SimpleNamespace(by_solver=solve, by_rows=lambda rows, *_: np.full(len(rows), np.inf))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize(("room", "proved"), [(1.5 * MARGIN, True), (0.5 * MARGIN, False)])
+def test_an_input_and_its_move_keep_the_margin_on_both_sides(side, room, proved):
+    design = kettle(**KINDS["slew"])
+    law = np.zeros(design.plans.law.shape)
+    law[0, -1] = side * (0.75 - room)
+    assert passes(proof._keeps_limits, design, with_plans(design, law=law).plans, answering(lambda _: 0.25)) == proved
+    step = SimpleNamespace(move=np.array([[1.0]]), split=lambda rows: (rows, np.full(2, 0.05)))
+    prover = answering(lambda row: (design.plans.moves[0] - 0.05 - room) * (row[0] == side))
+    assert passes(proof._moves_slowly, design.plans, prover, step) == proved
+
+
+def test_every_row_that_sees_a_moving_entry_is_proved_with_the_margin():
+    design = kettle()
+    plans, asked = design.plans, []
+    size, count = design.layout.size, len(plans.shift)
+    shift = np.diag([0.5] * (count - 1) + [1.0])  # only the last entry is copied
+    H = np.eye(size + count)[[0, size, -1]]
+    plans = dataclasses.replace(plans, H=H, lower=-np.ones(3), upper=np.ones(3), shift=shift)
+    step = SimpleNamespace(after=np.eye(size + count), split=lambda rows: (rows, np.full(3, 0.25)))
+    for room, proved in (0.5 * MARGIN, False), (1.5 * MARGIN, True):
+        asked.clear()
+        prover = answering(lambda row, room=room: asked.append(row) or 0.75 - room)
+        assert passes(proof._is_invariant, design, plans, prover, step) == proved
+    assert np.array_equal(asked, [*H[:2], *-H[:2]])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_models_error_is_charged_at_the_further_end_of_each_entry(sign, monkeypatch):
+    monkeypatch.setattr(proof, "_MOST_CORNERS", 0)
+    design = kettle()  # its reading goes further down than up
+    generators = np.zeros(design.model.generators.shape)
+    generators[0, 0, [0, -1]] = sign * 1e-4, -sign * 1e-4
+    design = with_model(design, generators=generators)
+    for share in 0.999, 1.001:
+        charge = np.array([share * 1e-4 * (20 / 17.5 + 1)])
+        assert passes(proof._charge, design, with_plans(design, charge=charge).plans) == (share > 1)
+
+
+def test_a_band_bounds_each_input_at_both_ends():
+    band = Band(np.array([-1, -1, -0.2, -0.3]), np.array([1, 1, 0.1, 0.4]))
+    assert np.array(input_range(dataclasses.replace(filter_design("history"), band=band))).tolist() == [
+        [-0.2, -0.3],
+        [0.1, 0.4],
+    ]
+
+
+def test_a_debt_on_any_input_needs_a_relay():
+    design = filter_design("history")
+    assert not passes(prove_actuators, design, with_plans(design, debts=np.array([0.0, 1.0])).plans)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_observers_start_is_charged_on_the_longer_side_of_its_bound(side):
+    start = (0.03 + proof.PAST_ERRORS * 1.2 * 0.03) / (0.2 * 0.02)
+    enough = 1 + int(np.ceil(np.log(start) / -np.log(0.8)))
+    lopsided = side * np.array([[0.03], [-0.01]])
+    assert [passes(prove_start, with_observer(0.8, enough + more, lopsided)) for more in (-1, 0)] == [False, True]

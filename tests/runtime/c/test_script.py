@@ -11,15 +11,16 @@ import pytest
 import support
 from bands import banded
 from filters import filter_design
-from kettles import KINDS, kettle
+from kettles import KINDS, Worst, kettle
 from plantguard import Detector, Guard
 from plantguard_offline.sets.family import build_sets
 from plantguard_offline.sets.problem import Problem
-from plantguard_runtime.c import compiler
+from plantguard_runtime.c import compiler, engine
 from plantguard_runtime.c.model_run import ModelRun
 from plantguard_runtime.c.tables import kernel_sources, template
 from plantguard_runtime.core.decision import Standing
 from plantguard_runtime.core.design import Actuator, Filter
+from plantguard_runtime.core.filter.planner import Planner
 from plantguard_runtime.core.parts import motions
 from plantguard_runtime.core.points import point_covered
 
@@ -114,9 +115,10 @@ def script(name):
                 call("detector", "skip", int(random.choice([1, 2, 20])))
             else:
                 call("detector", "check", x + offset * (k < 10), u, sent if luck != 4 else inputs.operating)
-            command = plant.within_reach(wish if luck % 9 else random.uniform(inputs.lower, inputs.upper))
-            command = {5: wish + inputs.scale, 6: wish * np.nan, 7: wish.astype(np.float32).astype(float)}.get(
-                luck, command
+            command = plant.within_reach(wish if luck % 9 and luck % 21 else random.uniform(inputs.lower, inputs.upper))
+            raw, single = random.uniform(inputs.lower, inputs.upper), command.astype(np.float32).astype(float)
+            command = {5: wish + inputs.scale, 6: wish * np.nan, 14: raw}.get(
+                luck, single if luck % 7 == 0 else command
             )
             sent = None if trouble == "silence" and k > 4 else command
             if luck != 3:
@@ -192,3 +194,38 @@ def test_with_regions_the_kernel_with_no_guard_accepts_what_a_fresh_guard_does()
         verdicts.add(accepts := Guard(design).accepts([x], [u]))
         assert library.pg_guard_accepts(*(ctypes.byref(ctypes.c_double(value)) for value in (x, u))) == accepts
     assert verdicts == {True, False}
+
+
+@pytest.mark.parametrize("kind", ["slew", "relay", "stages"])
+def test_the_kernel_follows_the_witness_as_python_does_where_the_solver_fails(monkeypatch, kind):
+    """Both solvers work only in the middle of the range, so near a limit all rests on the plan that was kept."""
+    support.need("cc")
+    design, propose = kettle(**KINDS[kind]), Planner._propose
+    sources, start = kernel_sources(design), "    copy(given, point, WIDTH);\n"
+    assert sources["pg.c"].count(start) == 1
+    failing = "if (magnitude(point[0]) > 0.4) return exact && is_good(point) ? THAT_INPUT : NO_PLAN;\n"
+    sources["pg.c"] = sources["pg.c"].replace(start, failing + start)
+    monkeypatch.setattr(engine, "kernel_sources", lambda _: dict(sources))
+    monkeypatch.setattr(Planner, "_propose", lambda planner: abs(planner._point[0]) <= 0.4 and propose(planner))
+    python, kernel, plant, changed = Guard(design), Guard(design, "c"), Worst(design, np.array([60.0])), 0
+    for k in range(250):
+        command = np.array([100.0 * (k // 50 % 2)])
+        expected, answer = python.step(plant.x, command), kernel.step(plant.x, command)
+        assert (answer[1:], answer.u) == (expected[1:], pytest.approx(expected.u, abs=0.5)), k
+        assert answer.level == 0 and 40 <= plant.x[0] <= 75
+        changed += answer.emergency
+        kernel.applied(expected.u)
+        plant.step(expected.u, 0.8 * (k > 5))
+    assert changed > 40
+
+
+def test_the_kernel_takes_up_no_past_that_is_absurd_anywhere():
+    support.need("cc")
+    guard = Guard(DESIGNS["load"](), "c")
+    for _ in range(8):
+        guard.step([60.0, 0.0], [50.0])
+    past = guard.past()
+    for spoilt in np.where(np.eye(len(past)), np.nan, past):
+        guard.reset()
+        guard._engine.resume(np.array([50.0]), spoilt)  # `Guard` would refuse it first, but a C caller has no `Guard`
+        assert not len(guard.past())
