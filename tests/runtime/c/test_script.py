@@ -213,6 +213,9 @@ def test_the_kernel_follows_the_witness_as_python_does_where_the_solver_fails(mo
         expected, answer = python.step(plant.x, command), kernel.step(plant.x, command)
         assert (answer[1:], answer.u) == (expected[1:], pytest.approx(expected.u, abs=0.5)), k
         assert answer.level == 0 and 40 <= plant.x[0] <= 75
+        if design.actuators[0].values:  # the debt, and how far it lets the law move while the input waits
+            ours, theirs = (guard._engine.last_sample().plan[[0, -2, -1]] for guard in (kernel, python))
+            assert ours == pytest.approx(theirs, abs=1e-3), k
         changed += answer.emergency
         kernel.applied(expected.u)
         plant.step(expected.u, 0.8 * (k > 5))
@@ -229,3 +232,49 @@ def test_the_kernel_takes_up_no_past_that_is_absurd_anywhere():
         guard.reset()
         guard._engine.resume(np.array([50.0]), spoilt)  # `Guard` would refuse it first, but a C caller has no `Guard`
         assert not len(guard.past())
+
+
+PROMISED = """
+#include "pg.c"
+
+/* A bit for `promised`: at the start, at rest, with no reading, at rest again, and after a trip. */
+int promises(void)
+{
+    const double x[] = {60.0, 0.0}, u[] = {50.0};
+    pg_guard guard;
+    pg_decision decision;
+    int bits;
+    pg_guard_reset(&guard);
+    bits = guard.promised;
+    for (int k = 0; k < 100; k++) pg_guard_step(&guard, x, u, 0, &decision);
+    bits |= guard.promised << 1;
+    pg_guard_step(&guard, 0, u, 0, &decision);
+    bits |= guard.promised << 2;
+    for (int k = 0; k < 100; k++) pg_guard_step(&guard, x, u, 0, &decision);
+    bits |= guard.promised << 3;
+    pg_guard_trip(&guard);
+    return bits | guard.promised << 4;
+}
+"""
+
+
+def test_the_kernels_own_flag_says_when_the_limits_are_promised():
+    support.need("cc")
+    assert (
+        compiler.load_library(kernel_sources(DESIGNS["load"]()) | {"main.c": PROMISED}, "main.c").promises() == 0b01010
+    )
+
+
+def test_a_saved_past_gives_the_kernel_the_load_that_it_cannot_read():
+    support.need("cc")
+    pasts = []
+    for name in "python", "c":
+        guard = Guard(DESIGNS["load"](), name)
+        for _ in range(8):
+            guard.step([60.0, 5.0], [50.0])
+        past = guard.past()
+        guard.reset()
+        guard.resume([50.0], past)
+        guard.step([60.0, np.nan], [50.0])
+        pasts.append(guard.past()[guard.design.layout.load].tolist())
+    assert pasts == [[0.5], [0.5]]
