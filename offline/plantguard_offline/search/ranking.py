@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..models.validation.agreement import settles_elsewhere
 from ..sets.family import build_sets, estimated_share, share
 from ..sets.growth import Family, Progress
 from ..sets.problem import Problem
@@ -11,6 +12,7 @@ from .candidate import Candidate
 from .doubts import doubts_of
 
 _DOUBTFUL = 0.1  # a design with a caveat is kept only where one with none would be next to useless
+_WRONG_GAIN = 0.3  # a history that noise has biased may keep its bound, but it misleads whoever reads its summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,14 @@ class Attempt:
 
     @property
     def weight(self) -> float:
-        return self.candidate.weight * (_DOUBTFUL if self.doubts else 1.0)
+        return self.candidate.weight * (_DOUBTFUL if self.doubts else 1.0) * (_WRONG_GAIN if self._wrong_gain else 1.0)
+
+    @cached_property
+    def _wrong_gain(self) -> bool:
+        found, survey = self.candidate.found, self.candidate.survey
+        if found.noise or not found.remembers or not survey.plant.estimates_all or not survey.whole.reference:
+            return False
+        return settles_elsewhere(found, survey.whole.reference)
 
     @cached_property
     def merit(self) -> float:

@@ -154,6 +154,16 @@ def test_the_measured_office_does_not_identify_its_radiator():
     assert "A load that is not logged" in surveys_of(plant, read_logs(plant))[-1].not_identified
 
 
+def test_the_measured_heater_is_designed_at_one_second_with_the_gain_that_its_log_shows():
+    """From 23.5 degrees, a mean of 50% takes it to about 60."""
+    state, heater = {"name": "T1", "min": 25, "max": 70, "operating": 45}, {"name": "Q1", "min": 0, "max": 100}
+    table = {"sample_time": 1, "input_delay": 0.05, "time_column": "Time", "state": [state]}
+    table["input"] = [heater | {"operating": 50}]
+    design = design_plant(table, [shared("measured", "tclab-notredame", "sine.csv")])
+    assert step_responses(design)[-1, 0, 0] == pytest.approx(0.73, rel=0.1)
+    assert design.caveats == []
+
+
 def test_a_thermostat_keeps_a_reserve_by_default_and_a_relay_left_unsaid_is_a_caveat():
     heater, rows, u = Heater(tau=40, lag=5), [], 100.0
     for k in range(1500):
