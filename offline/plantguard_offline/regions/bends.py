@@ -87,8 +87,7 @@ class Bend:
     def grid(self) -> Array:
         span, limits = self.span, self.limits
         inner, gap = np.linspace(*span, _PIECES + 1 if self.weights else 2), (span.high - span.low) / _PIECES / 100
-        below, above = [limits.low] * (limits.low < span.low - gap), [limits.high] * (limits.high > span.high + gap)
-        grid = np.concatenate([below, inner, above])
+        grid = np.union1d(inner, [end for end in limits if not span.low - gap <= end <= span.high + gap])
         grid[[0, -1]] = min(grid[0], limits.low), max(grid[-1], limits.high)
         return grid
 

@@ -17,7 +17,7 @@ from .checks import HeldOut, failure_of, held_out, logs_say_nothing, misfit_of
 from .cover import Part, parts_of
 from .curved_plant import CurvedPlant, fit_curved, sketch_curved
 from .local_model import rest_box
-from .words import runs_away, steepness, why_none
+from .words import changes, runs_away, steepness, why_none
 
 CURVE_NOT_COVERED = "CURVE NOT COVERED"
 _MOST_STATES = 4  # the surface of more would take minutes to fit
@@ -26,6 +26,8 @@ _MOST_STATES = 4  # the surface of more would take minutes to fit
 _SOUND, _CLEARLY_SOUND = 0.85, 0.6
 _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; and times its share, for regions
 _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
+_STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
+_UNKNOWN = 0.02  # of a range, past where a curve is followed
 _NEXT_TO_USELESS = 0.25  # times the share of one model that is not sound: with less, that is kept, with its caveat
 
 
@@ -102,6 +104,34 @@ def _is_charged_for(sketch: CurvedPlant, single: Attempt) -> bool:
     return by_loads and bool(left.max() ** 2 < _NO_BETTER)
 
 
+def _is_steep(curved: CurvedPlant) -> bool:
+    return any(factor > most for factor, most in zip(changes(curved), _STEEP, strict=True))
+
+
+def _flaw(curved: CurvedPlant, single: Attempt) -> str | None:
+    """Why one model is not sound for this plant, if it is not."""
+    states, served = curved.plant.states, curved.served[0]
+    misfit = misfit_of(sketch_curved(curved.survey, curved) or curved, single.candidate)
+    if misfit.max() > _SOUND:
+        return (
+            f"Under hostile commands one linear model of {quoted(states.names[int(misfit.argmax())])} may be wrong by "
+            f"{misfit.max():.2g} times its bound"
+        )
+    unknown = np.maximum(served.lower - states.lower, states.upper - served.upper) / (2 * states.scale)
+    if unknown.max() > _UNKNOWN and _is_steep(curved):
+        return f"The limits of {quoted(states.names[int(unknown.argmax())])} lie where the logs do not show its curve"
+    return None
+
+
+def _share_needed(curved: CurvedPlant, single: Attempt, flaw: str | None) -> float:
+    """Times that of the one model, for regions to replace it."""
+    if flaw or single.doubts:
+        return _NEXT_TO_USELESS
+    if single.policy == "park":
+        return np.inf
+    return 1 / _CLEAR_GAIN if _is_steep(curved) else _CLEAR_GAIN
+
+
 def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tuple[Regional | None, float, str]:
     """With its share of the limits, and why there is none."""
     if failure := failure_of(curved, (checked := held_out(curved)).trials):
@@ -144,30 +174,25 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     if single and _is_charged_for(sketch, single):
         return Choice()
     content = single is not None and not single.doubts and _has_room(single)
-    if single and content and misfit_of(sketch, single.candidate).max() <= _CLEARLY_SOUND:
+    if single and content and not _is_steep(sketch) and misfit_of(sketch, single.candidate).max() <= _CLEARLY_SOUND:
         return Choice()
     progress("The plant is curved: fitting its shape")
     if (curved := fit_curved(survey)) is None:
         return Choice()
-    misfit = misfit_of(sketch_curved(survey, curved) or curved, single.candidate) if single else np.zeros(1)
-    sound = bool(misfit.max() <= _SOUND)
-    if content and sound:
+    flaw = _flaw(curved, single) if single else None
+    if content and not flaw and not _is_steep(curved):
         return Choice()
     regional, share, cause = None, 0.0, f"The plant file asks for {_obstacle(plant) or 'one region'}."
     if plant.regions is None and not _obstacle(plant):
         regional, share, cause = _regional(curved, None, progress)
     if single is None:
         return Choice(regional, finding=f"The plant is not linear: {steepness(curved)}. {cause}")
-    trusted = sound and not single.doubts
-    if regional and share > _share(single) * (_CLEAR_GAIN if trusted else _NEXT_TO_USELESS):
+    if regional and share > _share(single) * _share_needed(curved, single, flaw):
         return Choice(regional)
-    if sound:
+    if flaw is None:
         return Choice()
-    finding = (
-        f"{steepness(curved)}. Under hostile commands one linear model of "
-        f"{quoted(plant.states.names[int(misfit.argmax())])} may be wrong by {misfit.max():.2g} times its bound, and a "
-        f"limit can be broken. {cause or 'Regions would serve next to none of the limits.'}"
+    caveat = (
+        f"{CURVE_NOT_COVERED}: the plant is not linear: {steepness(curved)}. {flaw}, and a limit can be broken. "
+        f"{cause or 'Regions would serve next to none of the limits.'}"
     )
-    return Choice(
-        caveat=f"{CURVE_NOT_COVERED}: the plant is not linear: {finding}", runs_away=runs_away(curved) is not None
-    )
+    return Choice(caveat=caveat, runs_away=runs_away(curved) is not None)

@@ -81,7 +81,7 @@ def _bends(plant: Plant, steps: Steps, states: Box, inputs: Box) -> tuple[Bend, 
             span = Span(min(float(lower[i]), pins.low), max(float(upper[i]), pins.high))
             whole = Span(float(limits.lower[i]), float(limits.upper[i]))
             learned = bool(free[i : i + 1].any()) and channels.curve(i) is None
-            bends.append(Bend(span, whole, pins if pins.low < pins.high else whole, DEGREE * learned))
+            bends.append(Bend(span, whole, pins if pins.low < pins.high else whole, DEGREE if learned else 0))
     return tuple(bends)
 
 

@@ -27,6 +27,7 @@ from .runs import hostile_runs
 
 POLES = (0.2, 0.5, 0.7, 0.82, 0.9, 0.95)  # of the observer: each remembers nearly twice as long as the last
 _TYPICAL = 0.95  # of the hostile steps: the rest seldom meet the worst noise, and are too rare to build up
+_RARE = 0.02  # of a rival's errors, at each end
 _FEWEST_STEPS = 20  # of the logs, in the box
 _INPUT_WEIGHTS = np.logspace(-2.5, 2.5, 6)  # brisk to gentle
 
@@ -127,7 +128,7 @@ class Patch:
             row[kept] += np.linalg.lstsq(z[:, kept], target - z @ row, rcond=1e-6)[0]
         errors = [(target - z @ rows.T)[runs.inside] for (z, target), runs in zip(parts, self._runs, strict=True)]
         # A rival is only a guess at what the logs leave open, so its rarest errors do not count.
-        ends = np.vstack([errors[0], *(np.quantile(each, (1 - _TYPICAL, _TYPICAL), axis=0) for each in errors[1:])])
+        ends = np.vstack([errors[0], *(np.quantile(each, (_RARE, 1 - _RARE), axis=0) for each in errors[1:])])
         rows[:, -1] += (ends.max(axis=0) + ends.min(axis=0)) / 2 * observer.sum()
         return rows, np.ptp(ends, axis=0) / 2
 

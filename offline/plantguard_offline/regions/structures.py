@@ -26,17 +26,13 @@ _FIRST = Noise(np.array([1.0, -0.6]), np.ones(1))
 _ADDED_POLE, _WANDER = np.array([1.0, -0.5]), Noise(np.array([1.0, -0.9]), np.array([1.0, -0.99]))
 _ROUGH, _FULL = 3, 15  # rounds of a fit
 _MOST_TRIED = 24  # choices of taps, for each order
-_RULED_OUT, _LATENESS = (
-    15.0,
-    3.0,
-)  # on the criterion; the second for each sample of dead time, since a short one is likelier
-_CURVED = 15.0  # on the criterion: the odds against a straight plant are then a thousand to one
+_RULED_OUT = 15.0  # on the criterion
+_LATENESS = 5.0  # the same, for each sample of dead time: where the logs cannot tell, a short one is likelier
+_CURVED = 15.0  # the same: the odds against a straight plant are then a thousand to one
 _ODD, _ONE_WAY, _SWINGING = 0.015, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
-_MOST_RIVALS = 2  # each is simulated for every region that is tried
-_BENT, _QUICKEST_VALVE = (
-    0.2,
-    0.15,
-)  # on the logarithm of a curve's slope, and a pole: with less, their order is no matter
+_LAG = 25.0  # about what a further lag costs on the criterion
+# On the logarithm of a curve's slope, and a pole: with less, it is no matter which of the two comes first.
+_BENT, _QUICKEST_VALVE = 0.2, 0.15
 _CLEAR_GAIN = 0.03  # of the variance, which a third lag must explain
 
 
@@ -77,11 +73,14 @@ def _is_odd(frame: Frame, state: int, equation: Equation) -> bool:
     return bool(any(abs(each.sum()) < _ONE_WAY * np.abs(each).sum() for each in taps) or poles.real.min() < _SWINGING)
 
 
+def _dead_time(surface: Surface) -> int:
+    return sum(lags.start for each in surface.equations for lags in each.structure.taps)
+
+
 def _score(surface: Surface, steps: int) -> float:
     """Few plants are odd, and an odd equation gains a little by mending the noise filter. It must gain clearly."""
-    late = sum(lags[0] for each in surface.equations for lags in each.structure.taps)
     odd = sum(_is_odd(surface.frame, state, each) for state, each in enumerate(surface.equations))
-    return float(surface.criterion + _LATENESS * late + _ODD * steps * odd)
+    return float(surface.criterion + _LATENESS * _dead_time(surface) + _ODD * steps * odd)
 
 
 def _climbed(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:
@@ -101,25 +100,31 @@ def _climbed(fitter: Fitter, surface: Surface, state: int, start: Structure) -> 
     return sorted(tried.values(), key=score)
 
 
+def _by_order(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:
+    """From one order up, for as long as that gains. The best is first."""
+    found, score = _climbed(fitter, surface, state, start), partial(_score, steps=fitter.steps)
+    for order in range(start.order + 1, fitter.frame.layout.history.readings + 1):
+        if (own := found[0].equations[state].structure).order < order - 1:
+            break
+        # A lag that a model lacks shows in it as dead time.
+        firsts = (min(max(lags.start - 1, 0), fitter.frame.layout.history.inputs - 1) for lags in own.taps)
+        taps = tuple(range(first, min(first + order, fitter.frame.layout.history.inputs)) for first in firsts)
+        higher = Structure(order, taps, Noise(np.convolve(own.noise.C, _ADDED_POLE), own.noise.D))
+        if order > 2 and score(_fitted(fitter, found[0], state, higher)) > score(found[0]) - _CLEAR_GAIN * fitter.steps:
+            break
+        found = sorted([*found, *_climbed(fitter, found[0], state, higher)], key=score)
+    return found
+
+
 def _settled(fitter: Fitter, surface: Surface, state: int) -> list[Surface]:
     """The best structure of one equation, and then the others that were tried."""
-    found = _climbed(fitter, surface, state, surface.equations[state].structure)
-    own, score = found[0].equations[state].structure, partial(_score, steps=fitter.steps)
-    for order in range(2, fitter.frame.layout.history.readings + 1):
-        # A lag that a model lacks shows in it as dead time.
-        taps = tuple(range(max(lags.start - 1, 0), max(lags.start - 1, 0) + order) for lags in own.taps)
-        start = Structure(order, taps, Noise(np.convolve(own.noise.C, _ADDED_POLE), own.noise.D))
-        if order > 2 and score(_fitted(fitter, found[0], state, start)) > score(found[0]) - _CLEAR_GAIN * fitter.steps:
-            break
-        found = sorted([*found, *_climbed(fitter, found[0], state, start)], key=score)
-        if (own := found[0].equations[state].structure).order < order:
-            break
+    found = _by_order(fitter, surface, state, surface.equations[state].structure)
     # A load that wanders can pass for an odd equation, so it is tried on a usual one.
     usual = next((each for each in found if not _is_odd(each.frame, state, each.equations[state])), found[0])
-    own = usual.equations[state].structure
+    own, score = usual.equations[state].structure, partial(_score, steps=fitter.steps)
     wandering = own._replace(noise=Noise(*map(np.convolve, own.noise, _WANDER)))
     if score(_fitted(fitter, usual, state, wandering)) < min(score(usual) - _RULED_OUT, score(found[0]) + _RULED_OUT):
-        return sorted([*_climbed(fitter, usual, state, wandering), found[0]], key=score)
+        return sorted([*_by_order(fitter, usual, state, wandering), found[0]], key=score)
     return found
 
 
@@ -173,6 +178,26 @@ def _with_valve(surface: Surface, pieces: Pieces, inputs: Channels) -> Surface |
     return found
 
 
+def _rivals(best: Surface, tried: list[Surface], steps: int) -> list[Surface]:
+    """Of those that the logs do not rule out, the two that differ most under quick commands: the one that answers
+    soonest, and the one with the other kind of valve, or else the one that answers last."""
+
+    def order(surface: Surface) -> int:
+        return sum(each.structure.order for each in surface.equations)
+
+    def onset(surface: Surface) -> tuple[int, float]:
+        return _dead_time(surface), _score(surface, steps)
+
+    # A further lag costs a rival nothing: the question is whether the logs rule it out, not whether they need it.
+    least = _score(best, steps) + _RULED_OUT
+    allowed = [each for each in tried if _score(each, steps) < least + _LAG * (order(each) > order(best))]
+    if not allowed:
+        return []
+    valves = [each for each in allowed if (each.frame.valve is None) != (best.frame.valve is None)]
+    second = min(valves, key=lambda each: each.criterion) if valves else max(allowed, key=_dead_time)
+    return list(dict.fromkeys([min(allowed, key=onset), second]))
+
+
 def fit_surface(linear: InnovationFit, inputs: Channels, bends: tuple[Bend, ...]) -> Fitted | None:
     """None if the logs' unbroken runs are too short. A curve misleads a linear fit, so its taps are only a start."""
     if (layout := _layout(linear.steps)) is None or (pieces := pieces_of(linear.steps, layout, _MOST_STEPS)) is None:
@@ -189,7 +214,7 @@ def fit_surface(linear: InnovationFit, inputs: Channels, bends: tuple[Bend, ...]
     )
     if behind := _with_valve(lagging, pieces, inputs):
         surface, other = sorted((surface, behind), key=score)
-        tried.insert(0, other)
-    rivals = [each for each in tried if score(each) < score(surface) + _RULED_OUT]
-    best, *others = (_pinned(each, pieces, True) for each in (surface, *rivals[:_MOST_RIVALS]))
+        tried.append(other)
+    rivals = _rivals(surface, tried, fitter.steps)
+    best, *others = (_pinned(each, pieces, True) for each in (surface, *rivals))
     return Fitted(best, tuple(others))

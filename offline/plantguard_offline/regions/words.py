@@ -1,5 +1,6 @@
 """What a surface and its regions come to, in the user's units: for the design's record, and for a refusal."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ def _along(curved: CurvedPlant) -> tuple[Channels, int]:
     return (curved.plant.states, curved.along) if curved.along < n else (curved.plant.loads, curved.along - n)
 
 
+@functools.lru_cache(1)
 def profile(curved: CurvedPlant) -> dict[str, Any]:
     """At rest across the range: one state's answer to its strongest input.
 
@@ -80,19 +82,23 @@ def runs_away(curved: CurvedPlant) -> tuple[float, float] | None:
     return (min(unstable), max(unstable)) if len(unstable) > _POINTS / 5 else None
 
 
+def changes(curved: CurvedPlant) -> tuple[float, float]:
+    """The factors by which an input's first effect, and the time constant, change across the range."""
+    found = profile(curved)
+    sizes = np.abs(found["rate"]), np.array([time for time in found["time_constant"] if time] or [1.0])
+    rate, time = (float(np.quantile(size, 0.95) / max(np.quantile(size, 0.05), 1e-300)) for size in sizes)
+    return rate, time
+
+
 def steepness(curved: CurvedPlant) -> str:
-    found, plant, (channels, at) = profile(curved), curved.plant, _along(curved)
-    across = f"across the range of {quoted(channels.names[at])}"
+    channels, at = _along(curved)
+    name, cause = quoted(channels.names[at]), quoted(curved.plant.inputs.names[profile(curved)["input"]])
     if unstable := runs_away(curved):
-        low, high = (amount(channels, at, end) for end in unstable)
-        return f"it is unstable between {low} and {high} of {quoted(channels.names[at])}"
-    sizes = {
-        f"the first effect of {quoted(plant.inputs.names[found['input']])}": np.abs(found["rate"]),
-        "the time constant": np.array([time for time in found["time_constant"] if time] or [1.0]),
-    }
-    factors = {what: np.quantile(size, 0.95) / max(np.quantile(size, 0.05), 1e-300) for what, size in sizes.items()}
-    changes = [f"{what} changes by a factor of {figure(by)}" for what, by in factors.items() if by > _STRAIGHT]
-    return f"{across}, {', and '.join(changes)}" if changes else "its answer to an input depends on how it is moving"
+        return f"it is unstable between {' and '.join(amount(channels, at, end) for end in unstable)} of {name}"
+    factors = zip((f"the first effect of {cause}", "the time constant"), changes(curved), strict=True)
+    if clauses := [f"{what} changes by a factor of {figure(by)}" for what, by in factors if by > _STRAIGHT]:
+        return f"across the range of {name}, {', and '.join(clauses)}"
+    return "its answer to an input depends on how it is moving"
 
 
 def _cause(parts: list[Part]) -> str:
@@ -153,9 +159,9 @@ def beyond_given_curves(plant: Plant, logs: list[Log]) -> list[str]:
             ("below", first, column < first, protect == "max"),
             ("above", last, column > last, protect == "min"),
         ):
-            causes = [f"{rows.sum()} logged rows lie there"] * bool(rows.any()) + [
-                "that end is not protected"
-            ] * is_open
+            causes = [f"{rows.sum()} logged rows lie there"] if rows.any() else []
+            if is_open:
+                causes.append("that end is not protected")
             if causes:
                 notes.append(
                     f"The curve of {quoted(name)} is taken to go on straight {side} {amount(plant.states, i, end)}, "
