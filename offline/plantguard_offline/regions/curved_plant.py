@@ -22,7 +22,7 @@ from .surface import Sample, Surface
 _STRAYS = 2  # readings at each end that do not count toward how far the logs went
 # How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
 # fit's doubt grows there, and the bound holds it.
-_PAST_STATES, _PAST_INPUTS = (0.15, 0.08), (0.35, 0.12)
+_PAST_STATES, _PAST_INPUTS = (0.15, 0.08), (0.25, 0.1)
 _LONGEST_LAG, _RISEN = 40, 0.8  # samples; and the share of its top speed at which a step response has taken hold
 _NUDGE, _NEWTON_STEPS = 1e-3, 3  # toward a resting input, in which the surface is nearly linear
 

@@ -22,6 +22,7 @@ from .surface import Equation, Frame, Sample, Surface, terms_for
 # The likely size of a group of weights: where it starts, and its least and most. A curve's are on the logarithm of its
 # slope, and a product's are shares of the inputs' effect. A curve is tried first, since it costs a region nothing.
 _CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 3.0
+_LEAST_CURVE = 0.2  # slow logs cannot tell one channel's curve from another's, so none is ever ruled out in advance
 _FREE = 30.0  # the same for a linear weight: no prior to speak of
 _SLOWEST_C, _SLOWEST_D = 0.995, 0.999  # poles of the noise filter
 _SETTLED = 0.5  # on the criterion
@@ -232,14 +233,14 @@ def _moved(surface: Surface, step: Array) -> Surface:
 
 
 def _spreads(surface: Surface, fixed: Array) -> tuple[Array, ...]:
-    def sizes(weights: Array, shares: Array, group: Indices, old: Array) -> Array:
+    def sizes(weights: Array, shares: Array, group: Indices, old: Array, least: float = _LEAST) -> Array:
         squares, counts = (np.bincount(group, part, len(old)) for part in (weights**2, shares))
-        return np.asarray(np.clip(np.sqrt(squares / np.maximum(counts, 1e-9)), np.maximum(old / 3, _LEAST), _MOST))
+        return np.asarray(np.clip(np.sqrt(squares / np.maximum(counts, 1e-9)), np.maximum(old / 3, least), _MOST))
 
     bends, count = surface.frame.bends, len(surface.curves)
     group = np.repeat(np.arange(len(bends)), [bend.weights for bend in bends])
     relative = surface.curves / _curve_sizes(surface) * surface.spreads[0][group]
-    spreads = [sizes(relative, fixed[:count], group, surface.spreads[0])]
+    spreads = [sizes(relative, fixed[:count], group, surface.spreads[0], _LEAST_CURVE)]
     for state, (_, kept, terms, weights) in enumerate(surface.equations):
         shares = fixed[surface.own_weights(state)[count + len(kept) :]]
         spreads.append(sizes(weights[len(kept) :] / terms.size, shares, terms.group, surface.spreads[1 + state]))

@@ -80,7 +80,11 @@ def _dead_time(surface: Surface) -> int:
 def _score(surface: Surface, steps: int) -> float:
     """Few plants are odd, and an odd equation gains a little by mending the noise filter. It must gain clearly."""
     odd = sum(_is_odd(surface.frame, state, each) for state, each in enumerate(surface.equations))
-    return float(surface.criterion + _LATENESS * _dead_time(surface) + _ODD * steps * odd)
+    # Few plants have a dead time and no lag beside their main one.
+    bare = sum(
+        each.structure.order == 1 and any(lags.start for lags in each.structure.taps) for each in surface.equations
+    )
+    return float(surface.criterion + _LATENESS * _dead_time(surface) + _ODD * steps * odd + _RULED_OUT * bare)
 
 
 def _climbed(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:

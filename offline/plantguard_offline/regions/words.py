@@ -21,6 +21,7 @@ _NUDGE = 1e-4  # scaled
 _UNSTABLE = 1.004  # a pole: an error then doubles within 175 samples
 _STRAIGHT = 1.1  # the steepest slope of a curve over its flattest: with less, it is not worth a word
 _NOTICEABLE = 0.005  # of a range
+_WIDE_EDGE = 0.05  # the same: a guard always stops a little short of where its regions end
 _CAUSES = {
     "noise": "the noise, and whatever the fit leaves unexplained",
     "bend": "the plant's curve within one region",
@@ -133,14 +134,16 @@ def kept_out(curved: CurvedPlant, chain: list[Link], parts: list[Part]) -> list[
     plant, (states, inputs), lines = curved.plant, curved.served, []
     logs = logged(plant.states, curved.steps.readings), logged(plant.inputs, curved.steps.inputs)
     for i, name in enumerate(plant.states.names):
-        lower, upper = (end(link.local.readings[k][i] for link in chain) for k, end in enumerate((min, max)))
-        for side, end in _short_of(plant.states, i, lower, upper):
-            k = int(side == "above")
+        for k, side in enumerate(("below", "above")):
+            end = (min, max)[k](link.local.readings[k][i] for link in chain)
             cause = f"the logs go no further than {amount(plant.states, i, logs[0][k][i])}"
-            if end != states[k][i]:
-                beyond = [part for part in parts if (part.high > end if k else part.low < end) and not part.local]
-                cause = _cause(beyond) if beyond else "the regions there do not overlap enough for the plant to cross"
-            lines.append(f"{name} {side} {amount(plant.states, i, end)}: {cause}")
+            if i == curved.along:
+                covered, beyond = (chain[0].low, chain[-1].high)[k], parts[-k]
+                if abs(covered - states[k][i]) > _WIDE_EDGE * 2 * plant.states.scale[i]:
+                    apart = beyond.local is not None and beyond.local is not chain[-k].local
+                    end, cause = covered, "the regions there do not overlap enough" if apart else _cause([beyond])
+            if side in dict(_short_of(plant.states, i, end, end)):
+                lines.append(f"{name} {side} {amount(plant.states, i, end)}: {cause}")
     for j, name in enumerate(plant.inputs.names):
         for side, end in _short_of(plant.inputs, j, inputs.lower[j], inputs.upper[j]):
             last = amount(plant.inputs, j, logs[1][side == "above"][j])
