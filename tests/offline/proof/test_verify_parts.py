@@ -222,7 +222,9 @@ def test_an_input_and_its_move_keep_the_margin_on_both_sides(side, room, proved)
     design = kettle(**KINDS["slew"])
     law = np.zeros(design.plans.law.shape)
     law[0, -1] = side * (0.75 - room)
-    assert passes(proof._keeps_limits, design, with_plans(design, law=law).plans, answering(lambda _: 0.25)) == proved
+    law[0, 0] = 1.0
+    prover = answering(lambda row: 0.25 * (row[0] == side))
+    assert passes(proof._keeps_limits, design, with_plans(design, law=law).plans, prover) == proved
     step = SimpleNamespace(move=np.array([[1.0]]), split=lambda rows: (rows, np.full(2, 0.05)))
     prover = answering(lambda row: (design.plans.moves[0] - 0.05 - room) * (row[0] == side))
     assert passes(proof._moves_slowly, design.plans, prover, step) == proved
@@ -274,3 +276,16 @@ def test_an_observers_start_is_charged_on_the_longer_side_of_its_bound(side):
     enough = 1 + int(np.ceil(np.log(start) / -np.log(0.8)))
     lopsided = side * np.array([[0.03], [-0.01]])
     assert [passes(prove_start, with_observer(0.8, enough + more, lopsided)) for more in (-1, 0)] == [False, True]
+
+
+def test_an_observer_that_rings_must_stay_forgotten_and_not_just_pass_through_zero():
+    # Its errors have turned a quarter after 4 samples, and shrink by 0.97 in each.
+    weights, start = np.array([-2 * 0.97 * np.cos(np.pi / 8), 0.97**2]), (1 + proof.PAST_ERRORS * 1.2) / 0.2
+    step = np.array([-weights, [1, 0]])
+    worst = [start * np.abs(np.linalg.matrix_power(step, k)).sum(axis=1).max() for k in range(400)]
+    enough = np.flatnonzero(np.array(worst) > 1)[-1] + 1
+    assert min(worst[:enough]) < 1
+    for settling in range(enough - 12, enough + 1):
+        design = with_observer(0.0, settling)
+        design.model.centre[0, design.layout.past_errors] = weights
+        assert passes(prove_start, design) == (settling == enough)
