@@ -33,6 +33,10 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/actuators.py
 	$(BIN)/python benchmarks/real_plants.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/audit.py
+	$(BIN)/python benchmarks/routine.py
+	$(BIN)/python benchmarks/random_plants.py
+	$(BIN)/python benchmarks/curved.py
 
 evidence: $(VENV)/.installed
 	$(BIN)/python benchmarks/campaigns.py
