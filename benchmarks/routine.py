@@ -67,8 +67,8 @@ def cusum_delay(innovations: np.ndarray) -> int:
 def detection(plant: TruePlant, seeds: int) -> None:
     """The kettle has no process noise, so a Kalman filter on its true model predicts the true state."""
     design, sigma = design_plant(plant.table, [routine_log(plant)]), plant.noise[0]
-    trial = honest(plant, Guard(design), 3 * QUIET)
-    complaints = (trial.alarms | trial.misfits).sum() / 3
+    trial = honest(plant, Guard(design), seeds * QUIET)
+    complaints = (trial.alarms | trial.misfits).sum() / seeds
     print(f"The summary expects {summarise(design)['false_alarms_a_month']:.2g} false alarms a month.")
     judged("Misfits and false alarms in 100,000 honest samples", complaints, most=1)
     judged("Trips", trial.tripped, most=0)

@@ -100,7 +100,8 @@ class _Chooser:
         self._bends = bends
 
     def _columns(self, structure: Structure) -> Indices:
-        return np.r_[structure.columns(self._layout, self._offset), self._layout.width : len(self._pieces.z)]
+        bends = np.arange(self._layout.width, len(self._pieces.z))
+        return np.append(structure.columns(self._layout, self._offset), bends)
 
     def _criterion(self, square: float, parameters: int) -> float:
         count = self._pieces.steps
@@ -236,7 +237,7 @@ class _Chooser:
         row[kept] = equation(_signals(self._pieces, self._state, kept), structure.noise).row
         lags = np.append(1.0, -row[reading_columns(layout)[:, self._state]])
         responses = [lfilter(taps, lags, np.ones(_COMPARED)) for taps in row[input_columns(layout)].T]
-        return np.clip(np.nan_to_num(responses), -ABSURD, ABSURD)  # a fit to a controller can be wildly unstable
+        return np.asarray(np.clip(np.nan_to_num(responses), -ABSURD, ABSURD))  # a fit to a controller may run away
 
 
 def _widest(steps: Steps) -> tuple[Layout, Pieces] | None:
