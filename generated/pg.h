@@ -20,7 +20,7 @@ extern "C" {
 #define PG_SUMS 1
 #define PG_REGIONS 1
 #define PG_OBSERVERS 0
-#define PG_PAST (PG_POINT + 2 * PG_STATES)
+#define PG_PAST (PG_POINT + 2 * PG_STATES + PG_INPUTS)
 #define PG_SAMPLE_TIME 1.0 /* seconds */
 #define PG_NO_LEVEL (-1)
 

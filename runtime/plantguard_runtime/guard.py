@@ -90,7 +90,7 @@ class Guard:
             raise InputError(f"resume needs one finite number for each of {', '.join(inputs.names)}.")
         saved = None
         if past is not None and np.size(past):
-            saved = as_vector(past, (layout.width + 2 * layout.states,))
+            saved = as_vector(past, (layout.width + 2 * layout.states + len(inputs),))
             if saved is None or not (np.abs(saved) <= ABSURD).all() or saved[layout.width - 1] != 1:
                 raise InputError("That is not a past which a guard of this design gave. Start without it.")
         self._engine.resume(held, saved)

@@ -37,7 +37,7 @@ class CEngine:
         _, self._z, self._plan = np.split(self._facts, [_HEALTH_FACTS, _HEALTH_FACTS + point])
         self._pointer, self._trial_pointer, self._facts_pointer = map(_pointer, (buffer, trial, self._facts))
         self._x_shape, self._u_shape = (n,), (m,)
-        self._past_size = point + 2 * self._states
+        self._past_size = point + 2 * self._states + m
         self.reset(False)
 
     def _load(self, x: object, u: object, x_buffer: Array, u_buffer: Array) -> None:

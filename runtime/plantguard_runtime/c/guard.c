@@ -55,6 +55,11 @@ void pg_guard_trip(pg_guard *guard)
 
 int pg_guard_past(const pg_guard *guard, double *past)
 {
+    pg_actuators now = guard->filter.actuators;
+#if FILTER
+    if (guard->decided) take(&now, guard->memory.z + NM, 1);
+#endif
+    for (int k = 0; k < NU; k++) past[NZ + 2 * NX + k] = now.wait[k];
     copy(past, guard->memory.z, NZ);
     copy(past + NZ, guard->filter.load.quick, NX);
     copy(past + NZ + NX, guard->filter.load.slow, NX);

@@ -20,7 +20,7 @@ extern "C" {
 #define PG_SUMS @SUMS@
 #define PG_REGIONS @REGIONS@
 #define PG_OBSERVERS @OBSERVERS@
-#define PG_PAST (PG_POINT + 2 * PG_STATES)
+#define PG_PAST (PG_POINT + 2 * PG_STATES + PG_INPUTS)
 #define PG_SAMPLE_TIME @SAMPLE_TIME@ /* seconds */
 #define PG_NO_LEVEL (-1)
 

@@ -16,6 +16,11 @@ static void take_up(pg_guard *guard, const double *u, const double *past)
     filter->restored = past != 0;
     filter->explained = ECHO; /* the detector may have an alarm from before */
     filter->actuators = UNKNOWN;
+    for (int k = 0; LIMITED && past && k < NU; k++) { /* go on with the dwells that were under way */
+        filter->actuators.last[k] = VALUE_COUNT[k] ? nearest_value(k, past[NM + k]) : past[NM + k];
+        filter->actuators.wait[k] = (int)clipped(past[NZ + 2 * NX + k], 0.0, DWELL[k]);
+        filter->actuators.known = 1;
+    }
     take(&filter->actuators, filter->held, 0);
     guard->decided = guard->expecting = 0;
     forget(memory);

@@ -72,6 +72,18 @@ def test_every_input_is_legal_under_a_load_an_alarm_a_cold_start_and_a_restart(e
     assert (held.illegal, held.x[100:].mean()) == (0, pytest.approx(50, abs=0.5))
 
 
+@pytest.mark.parametrize(("held_for", "device", "waits"), [(1, 70, 2), (2, 70, 1), (5, 70, 0), (5, 30, 3)])
+def test_a_restart_with_a_past_goes_on_with_the_dwell_unless_the_device_has_moved(engine, held_for, device, waits):
+    guard = Guard(kettle(**KINDS["stages"]), engine)
+    guard.resume([30])
+    for command in [30] * 4 + [70] * held_for:
+        assert guard.step([58], [command]).u[0] == command
+    past = guard.past()
+    guard.reset()
+    guard.resume([device], past)
+    assert [guard.step([58], [100]).u[0] for _ in range(waits + 1)] == [device] * waits + [100]
+
+
 def test_a_command_that_is_not_a_value_or_comes_too_soon_becomes_the_nearest_that_is(engine):
     guard = Guard(kettle(**KINDS["stages"]), engine)
     guard.resume([30])

@@ -43,6 +43,11 @@ class Actuators:
             self.lower[i], self.upper[i] = max(least, self._range[0][i]), min(most, self._range[1][i])
         self.last = u.copy()
 
+    def restore(self, last: Array, waits: Array) -> None:
+        """Go on with the dwells that were under way before a restart."""
+        self.last = last.copy()
+        self.waits = [int(min(max(wait, 0), motion.dwell)) for wait, motion in zip(waits, self._motions, strict=True)]
+
     def assume(self, u: Array) -> None:
         """With no word of the last input: a slew starts from u, and a switched input is free."""
         for i, now in enumerate(u.tolist()):

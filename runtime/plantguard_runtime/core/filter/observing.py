@@ -50,18 +50,21 @@ class ObservingEngine(Engine):
         self._decision, self._resumed, self._restored = None, True, past is not None
         self._held, self._explained = u.copy(), self._echo  # the detector may have an alarm from before
         self._actuators.reset()
-        self._actuators.take(u, 0)
         self._monitor.forget()
         if past is None:
             self._memory.start_from(u)
-            return
-        z, quick, slow = np.split(past, [len(self._z), len(self._z) + len(self._x)])
-        self._memory.restore(z)
-        self._u[:], self._load.quick, self._load.slow = u, quick.tolist(), slow.tolist()
+        else:
+            z, quick, slow, waits = np.split(past, len(self._z) + len(self._x) * np.arange(3))
+            self._memory.restore(z)
+            self._actuators.restore(self._u, waits)
+            self._u[:], self._load.quick, self._load.slow = u, quick.tolist(), slow.tolist()
+        self._actuators.take(self._held, 0)
 
     def past(self) -> Array:
-        known = self._memory.complete and not self._monitor.tripped
-        return np.concatenate([self._z, self._load.quick, self._load.slow]) if known else np.zeros(0)
+        if not self._memory.complete or self._monitor.tripped:
+            return np.zeros(0)
+        actuators = self._actuators if self._decision is None else self._actuators.after(self._u)
+        return np.concatenate([self._z, self._load.quick, self._load.slow, actuators.waits])
 
     def _observe(self, x: object) -> bool:
         memory, monitor = self._memory, self._monitor
