@@ -14,9 +14,9 @@ from ..models.validation.verdict import Survey, too_many_beyond
 from ..readers.decoding import quoted
 from ..search.candidate import Candidate
 from .curved_plant import Box, CurvedPlant
+from .fit.structures import refitted
+from .fit.surface import Surface
 from .runs import hostile_runs
-from .structures import refitted
-from .surface import Surface
 
 _MOST_STEPS = 12_000
 _SHOWN, _ADRIFT = 300, 1.0  # samples of a free run; and half-ranges from the logs, at which it begins again

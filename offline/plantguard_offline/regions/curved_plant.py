@@ -15,9 +15,9 @@ from ..models.history.regressors import columns, layout_with, with_history
 from ..models.steps import Indices, Steps
 from ..models.validation.verdict import Survey
 from ..spec.plant import Plant
-from .bends import DEGREE, Bend, Span
-from .structures import Fitted, fit_surface, sketch_surface
-from .surface import Sample, Surface
+from .fit.bends import DEGREE, Bend, Span
+from .fit.structures import Fitted, fit_surface, sketch_surface
+from .fit.surface import Sample, Surface
 
 _STRAYS = 2  # readings at each end that do not count toward how far the logs went
 # How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
@@ -188,7 +188,7 @@ class CurvedPlant:
         nudges = np.vstack([np.zeros(layout.inputs), _NUDGE * np.eye(layout.inputs)])[:, None]
         for _ in range(_NEWTON_STEPS):
             steps = [self.surface.predict(layout.point(layout.at_rest(x, u, loads), u)) - x for u in inputs + nudges]
-            slopes = np.stack(steps[1:] - steps[0], axis=-1) / _NUDGE
+            slopes = np.moveaxis(steps[1:] - steps[0], 0, -1) / _NUDGE
             inputs = np.clip(inputs - (np.linalg.pinv(slopes) @ steps[0][..., None])[..., 0], lower, upper)
         return layout.point(layout.at_rest(x, inputs, loads), inputs)
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from plantguard_runtime.core.design import Array, Channels
 
 from .curved_plant import Box, CurvedPlant
-from .surface import Sample, Surface
+from .fit.surface import Sample, Surface
 
 _PACES, _STRENGTHS = (1.0, 0.5, 0.25, 0.1, 0.04, 0.01, 0.0), (1.0, 1.0, 1.0, 0.4)
 _RUNS, _SAMPLES = len(_PACES) * len(_STRENGTHS), 80

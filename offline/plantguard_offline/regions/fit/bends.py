@@ -8,7 +8,7 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array
 
-from ..models.steps import Indices
+from ...models.steps import Indices
 
 DEGREE, _POWERS = 10, 3  # enough for the knee of a titration curve
 _PIECES = 62  # a cone's volume is then straight across each piece, to a thousandth of its height

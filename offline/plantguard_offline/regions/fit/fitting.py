@@ -12,11 +12,11 @@ from scipy.linalg import cho_factor, cho_solve
 
 from plantguard_runtime.core.design import Array
 
-from ..models.innovation.pieces import Pieces
-from ..models.innovation.prediction_error import Noise, whitened
-from ..models.innovation.structure import Structure
-from ..models.least_squares import SMALLEST_BOUND
-from ..models.steps import Indices
+from ...models.innovation.pieces import Pieces
+from ...models.innovation.prediction_error import Noise, whitened
+from ...models.innovation.structure import Structure
+from ...models.least_squares import SMALLEST_BOUND
+from ...models.steps import Indices
 from .surface import Equation, Frame, Sample, Surface, terms_for
 
 # The likely size of a group of weights: where it starts, and its least and most. A curve's are on the logarithm of its

@@ -18,9 +18,9 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array, Layout
 
-from ..models.history.regressors import input_columns, load_columns, reading_columns
-from ..models.innovation.structure import Structure
-from ..models.steps import Indices
+from ...models.history.regressors import input_columns, load_columns, reading_columns
+from ...models.innovation.structure import Structure
+from ...models.steps import Indices
 from .bends import DEGREE, Bend, Places, Table, places
 from .valve import Blend, Valve
 

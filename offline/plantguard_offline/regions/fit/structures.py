@@ -10,12 +10,12 @@ import numpy as np
 from plantguard_runtime.core.design import Channels, History, Layout
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
-from ..models.history.lengths import STEPS_PER_PARAMETER, SURVEYED
-from ..models.history.regressors import layout_with
-from ..models.innovation.pieces import Pieces, pieces_of
-from ..models.innovation.prediction_error import Noise
-from ..models.innovation.structure import InnovationFit, Structure
-from ..models.steps import Steps
+from ...models.history.lengths import STEPS_PER_PARAMETER, SURVEYED
+from ...models.history.regressors import layout_with
+from ...models.innovation.pieces import Pieces, pieces_of
+from ...models.innovation.prediction_error import Noise
+from ...models.innovation.structure import InnovationFit, Structure
+from ...models.steps import Steps
 from .bends import Bend
 from .fitting import Fitter
 from .surface import Equation, Frame, Surface
