@@ -22,7 +22,7 @@ _MOST_STEPS = 12_000
 _SHOWN, _ADRIFT = 300, 1.0  # samples of a free run; and half-ranges from the logs, at which it begins again
 _POLE = 0.8  # of the observer through which the held-out steps are judged: a middling one
 _FEWEST_MOVES = 3  # as for a linear model
-_TYPICAL, _SURELY = 0.998, 2.0  # of the hostile steps; and standard errors of the surface that are taken off a misfit
+_TYPICAL = 0.998  # of the hostile steps
 
 
 class HeldOut(NamedTuple):
@@ -117,8 +117,11 @@ def _errors_of(single: Candidate, x: Array, u: Array, load: Array, successors: A
     return np.array(errors), np.array(bounds)
 
 
-def misfit_of(curved: CurvedPlant, single: Candidate) -> Array:
-    """For each state, by how many times its bound one linear design is surely wrong under hostile commands."""
+def misfit_of(curved: CurvedPlant, single: Candidate, doubt: float) -> Array:
+    """For each state, by how many times its bound one linear design is wrong under hostile commands.
+
+    `doubt` is how many of the surface's standard errors are added: below zero, it is what is surely wrong.
+    """
     plant, own, surface, (states, inputs) = curved.survey.plant, single.plant, curved.surface, curved.served
     readings = Box(np.append(states.lower, plant.loads.lower), np.append(states.upper, plant.loads.upper))
     runs = hostile_runs(curved, surface, curved.scaled(readings), inputs.scaled(curved.plant.inputs))
@@ -132,4 +135,4 @@ def misfit_of(curved: CurvedPlant, single: Candidate) -> Array:
     u = own.inputs.scaled(plant.inputs.unscaled(z[..., layout.input]))
     errors, bounds = _errors_of(single, x, u, z[..., layout.load], successors)
     unsure = np.linalg.norm(filtered(single.found.observer, doubts), axis=-1)
-    return np.asarray(np.quantile(((np.abs(errors) - _SURELY * unsure) / bounds)[runs.inside], _TYPICAL, axis=0))
+    return np.asarray(np.quantile(((np.abs(errors) + doubt * unsure) / bounds)[runs.inside], _TYPICAL, axis=0))

@@ -1,5 +1,6 @@
 """Whether a plant gets regions. One model is kept for as long as it is sound and leaves room."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ _SOUND, _CLEARLY_SOUND = 0.85, 0.6
 _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; and times its share, for regions
 _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
 _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
-_UNKNOWN = 0.02  # of a range, past where a curve is followed
+_SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
+_UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
 _NEXT_TO_USELESS = 0.25  # times the share of one model that is not sound: with less, that is kept, with its caveat
 
 
@@ -108,28 +110,28 @@ def _is_steep(curved: CurvedPlant) -> bool:
     return any(factor > most for factor, most in zip(changes(curved), _STEEP, strict=True))
 
 
-def _flaw(curved: CurvedPlant, single: Attempt) -> str | None:
+def _flaw(curved: CurvedPlant, single: Attempt, wary: bool) -> str | None:
     """Why one model is not sound for this plant, if it is not."""
     states, served = curved.plant.states, curved.served[0]
-    misfit = misfit_of(sketch_curved(curved.survey, curved) or curved, single.candidate)
+    misfit = misfit_of(sketch_curved(curved.survey, curved) or curved, single.candidate, _PERHAPS if wary else _SURELY)
     if misfit.max() > _SOUND:
         return (
             f"Under hostile commands one linear model of {quoted(states.names[int(misfit.argmax())])} may be wrong by "
             f"{misfit.max():.2g} times its bound"
         )
     unknown = np.maximum(served.lower - states.lower, states.upper - served.upper) / (2 * states.scale)
-    if unknown.max() > _UNKNOWN and _is_steep(curved):
+    if unknown.max() > (_UNKNOWN if wary else _MUCH_UNKNOWN) and (wary or _is_steep(curved)):
         return f"The limits of {quoted(states.names[int(unknown.argmax())])} lie where the logs do not show its curve"
     return None
 
 
-def _share_needed(curved: CurvedPlant, single: Attempt, flaw: str | None) -> float:
+def _share_needed(single: Attempt, flaw: str | None, wary: bool) -> float:
     """Times that of the one model, for regions to replace it."""
     if flaw or single.doubts:
         return _NEXT_TO_USELESS
     if single.policy == "park":
         return np.inf
-    return 1 / _CLEAR_GAIN if _is_steep(curved) else _CLEAR_GAIN
+    return 1 / _CLEAR_GAIN if wary else _CLEAR_GAIN
 
 
 def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tuple[Regional | None, float, str]:
@@ -174,20 +176,27 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     if single and _is_charged_for(sketch, single):
         return Choice()
     content = single is not None and not single.doubts and _has_room(single)
-    if single and content and not _is_steep(sketch) and misfit_of(sketch, single.candidate).max() <= _CLEARLY_SOUND:
+    if (
+        single
+        and content
+        and not _is_steep(sketch)
+        and misfit_of(sketch, single.candidate, _SURELY).max() <= _CLEARLY_SOUND
+    ):
         return Choice()
     progress("The plant is curved: fitting its shape")
     if (curved := fit_curved(survey)) is None:
         return Choice()
-    flaw = _flaw(curved, single) if single else None
-    if content and not flaw and not _is_steep(curved):
+    # An experiment has put one model's bound to the test of quick moves. A controller's logs have not.
+    wary = bool(survey.controls) and (_is_steep(curved) or _is_steep(dataclasses.replace(sketch, served=curved.served)))
+    flaw = _flaw(curved, single, wary) if single else None
+    if content and not flaw and not wary:
         return Choice()
     regional, share, cause = None, 0.0, f"The plant file asks for {_obstacle(plant) or 'one region'}."
     if plant.regions is None and not _obstacle(plant):
         regional, share, cause = _regional(curved, None, progress)
     if single is None:
         return Choice(regional, finding=f"The plant is not linear: {steepness(curved)}. {cause}")
-    if regional and share > _share(single) * _share_needed(curved, single, flaw):
+    if regional and share > _share(single) * _share_needed(single, flaw, wary):
         return Choice(regional)
     if flaw is None:
         return Choice()

@@ -23,6 +23,7 @@ from .surface import Equation, Frame, Sample, Surface, terms_for
 # slope, and a product's are shares of the inputs' effect. A curve is tried first, since it costs a region nothing.
 _CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 3.0
 _LEAST_CURVE = 0.2  # slow logs cannot tell one channel's curve from another's, so none is ever ruled out in advance
+_MOST_BESIDE_CURVE = 0.1  # for an input's gain: a state's curve does the same work, and the two could cancel
 _FREE = 30.0  # the same for a linear weight: no prior to speak of
 _SLOWEST_C, _SLOWEST_D = 0.995, 0.999  # poles of the noise filter
 _SETTLED = 0.5  # on the criterion
@@ -244,6 +245,9 @@ def _spreads(surface: Surface, fixed: Array) -> tuple[Array, ...]:
     for state, (_, kept, terms, weights) in enumerate(surface.equations):
         shares = fixed[surface.own_weights(state)[count + len(kept) :]]
         spreads.append(sizes(weights[len(kept) :] / terms.size, shares, terms.group, surface.spreads[1 + state]))
+        if state == surface.frame.along and bends[state].weights:
+            gains = spreads[-1][-surface.frame.layout.inputs :]
+            np.minimum(gains, _MOST_BESIDE_CURVE, out=gains)
     return tuple(spreads)
 
 

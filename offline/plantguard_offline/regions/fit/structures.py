@@ -29,7 +29,7 @@ _MOST_TRIED = 24  # choices of taps, for each order
 _RULED_OUT = 15.0  # on the criterion
 _LATENESS = 5.0  # the same, for each sample of dead time: where the logs cannot tell, a short one is likelier
 _CURVED = 15.0  # the same: the odds against a straight plant are then a thousand to one
-_ODD, _ONE_WAY, _SWINGING = 0.015, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
+_ODD, _ONE_WAY, _SWINGING = 0.04, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
 _LAG = 25.0  # about what a further lag costs on the criterion
 # On the logarithm of a curve's slope, and a pole: with less, it is no matter which of the two comes first.
 _BENT, _QUICKEST_VALVE = 0.2, 0.15
