@@ -46,7 +46,9 @@ def _meet(below: Link, above: Link, along: int) -> bool:
     """Whether each can bring the plant to where the other takes it on."""
     if along >= len(below.local.held.lower):
         return above.low < below.high
-    return bool(above.low < below.local.held.upper[along] and above.local.held.lower[along] < below.high)
+    # A filter brings the plant further than it can rest under one gain, and not as far as it can take it on.
+    up, down = (below.local.held.upper[along] + below.high) / 2, (above.local.held.lower[along] + above.low) / 2
+    return bool(above.low < up and down < below.high)
 
 
 def _contains(outer: Link, inner: Link, along: int) -> bool:

@@ -30,7 +30,7 @@ _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about
 _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
 _SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
 _UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
-_NEXT_TO_USELESS = 0.25  # times the share of one model that is not sound: with less, that is kept, with its caveat
+_NEXT_TO_USELESS = 0.1  # times the share of one model that is not sound: with less, that is kept, with its caveat
 
 
 class Regional(NamedTuple):

@@ -19,7 +19,7 @@ _HALVINGS, _MOST_HALVINGS = 3, 4  # of a part that has no design, and of one tha
 _INSIDE = 0.98  # of the way to the end of the range: an inner region stops there, so that all rise in order
 _SPARE = 0.15  # of the inputs that the logs used in a part, on each side
 # Ranges of inputs, as `_input_box` takes them, and what a region is worth with each.
-_WORTH_OF = {2.0: 1.0, 1.4: 1.0, 1.0: 1.0, 0.6: 0.85, 0.25: 0.7}
+_WORTH_OF = {2.0: 1.0, 1.4: 1.0, 1.0: 1.0, 0.6: 0.85, 0.3: 0.7, 0.1: 0.6}
 _POOR = 0.7  # of a part: with less, other inputs are tried
 
 
@@ -76,8 +76,8 @@ class Cover:
             :, curved.surface.frame.layout.input
         ]
         used, reserve = np.vstack([used, rests]), np.array([reserve or 0.0 for reserve in curved.plant.reserve])
-        spare = _SPARE * np.ptp(used, axis=0)
-        stages = np.array([[part.min(axis=0) - spare, part.max(axis=0) + spare] for part in (rests, used)] + [all_of])
+        spares = [(part, _SPARE * np.ptp(part, axis=0)) for part in (rests, used)]
+        stages = np.array([[part.min(axis=0) - spare, part.max(axis=0) + spare] for part, spare in spares] + [all_of])
         stages[:2] = inputs.scaled(inputs.unscaled(stages[:2]) + np.array([-reserve, reserve]))
         stage = min(int(share), 1)
         ends = np.clip(stages[stage] + (share - stage) * (stages[stage + 1] - stages[stage]), *all_of)
@@ -167,7 +167,7 @@ class Cover:
         self._progress(f"Fitting a region from {low:.4g} to {high:.4g}")
         best, shares = self._with_inputs(low, high, 1.0), self._shares
         noisy = shares is None or shares["noise"].max() > (shares["bend"] + shares["doubt"]).max() / 2
-        for share in ([2.0] if noisy else []) + ([0.6, 0.25] if may_narrow else []):
+        for share in ([2.0] if noisy else []) + ([0.6, 0.3, 0.1] if may_narrow else []):
             if best.value < _POOR * _WORTH_OF[share] * best.whole:
                 best = max(best, self._with_inputs(low, high, share), key=lambda part: part.value)
         return best._replace(shares=shares)
