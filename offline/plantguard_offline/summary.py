@@ -248,7 +248,7 @@ def _offer(summary: dict[str, Any]) -> list[str]:
         ended = f" ({summary['levels_ended']})" if "limits" in summary["levels_ended"] else ""
         return [
             "  policy          filter: a safe command passes, and an unsafe one is changed as little as possible",
-            f"  domain          covers {summary['coverage']:.1%} of the limits{ended}",
+            f"  the design      covers {summary['coverage']:.1%} of the limits{ended}",
         ]
     return [
         "  policy          park: an unsafe command or an alarm takes the plant to the operating point",

@@ -12,6 +12,7 @@ from plantguard_offline.summary import summarise
 from plantguard_runtime import design_file
 from plantguard_runtime.core.decision import REASONS
 from plantguard_runtime.core.design import Design
+from plantguard_runtime.core.explain import reason_in_words
 from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import MEGABYTE, read_bytes
 from plantguard_runtime.records.replay import replay
@@ -64,8 +65,9 @@ def _campaign_tables(result: dict[str, Any]) -> list[dict[str, Any]]:
     return [{"title": title, "rows": found[key], "note": note} for key, title, note in _CAMPAIGN_TABLES if key in found]
 
 
-def _recording_tables(totals: dict[str, Any]) -> list[dict[str, Any]]:
-    tables = [{"title": "Decisions", "rows": [["reason", "samples"], *totals["reasons"].items()], "note": ""}]
+def _recording_tables(totals: dict[str, Any], words: dict[str, str]) -> list[dict[str, Any]]:
+    decisions = [[words[reason], count] for reason, count in totals["reasons"].items()]
+    tables = [{"title": "Decisions", "rows": [["reason", "samples"], *decisions], "note": ""}]
     if shown := totals.get("incidents"):
         rows = [[one["time"] or "unknown", one["k"], one["samples"], "; ".join(one["what"])] for one in shown]
         count = totals["incident_count"]
@@ -79,6 +81,7 @@ def _page(
 ) -> Page:
     summary = summarise(design)
     verdict = verdict_on(design, summary, timelines, result, recording)
+    words = {reason.value: reason.value if design.policy == "park" else reason_in_words(reason) for reason in REASONS}
     data = {
         "summary": summary,
         "policy": design.policy,
@@ -88,11 +91,12 @@ def _page(
         "sentences": verdict.sentences,
         "caveats": verdict.caveats,
         "claims": verdict.claims,
-        "tables": (_campaign_tables(result) if result else []) + (_recording_tables(recording) if recording else []),
+        "tables": (_campaign_tables(result) if result else [])
+        + (_recording_tables(recording, words) if recording else []),
         "states": pictures.channel_data(design.states),
         "loads": pictures.channel_data(design.loads),
         "inputs": pictures.channel_data(design.inputs),
-        "reasons": REASONS,
+        "reasons": list(words.values()),
         "sets": pictures.set_data(design),
         "prediction": pictures.prediction_data(design),
         "regions": pictures.region_data(design),

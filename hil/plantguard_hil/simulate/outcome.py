@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from plantguard_runtime.core.decision import REASONS, Reason
 from plantguard_runtime.core.design import Array, Channels, Design, Polytope
+from plantguard_runtime.core.explain import reason_in_words
 from plantguard_runtime.core.tolerances import ROUNDING
 
 from .bound import Marks, beyond_bound, drifted, unbroken
@@ -217,7 +218,8 @@ def _guard_line(outcome: Outcome) -> str:
         "chose the input itself for {} sample": rest,
     }
     done = ", ".join(words.format(count) + ("s" if count > 1 else "") for words, count in deeds.items() if count)
-    return f"stepped in at k = {outcome.first_emergency} ({outcome.first_reason}); {done}; {end}"
+    cause = reason_in_words(Reason(str(outcome.first_reason)))
+    return f"stepped in at k = {outcome.first_emergency} ({cause}); {done}; {end}"
 
 
 def plant_findings(outcome: Outcome) -> list[str]:

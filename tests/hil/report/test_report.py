@@ -1,6 +1,7 @@
 """The report page, in headless Chromium."""
 
 import dataclasses
+import re
 import shutil
 
 import numpy as np
@@ -125,6 +126,17 @@ def test_a_history_design_shows_its_prediction_and_its_step_response(show):
     assert (data["steps"]["sizes"], response[-1]) == ([10], pytest.approx(8, abs=0.5))
     assert response[np.array(data["steps"]["seconds"]) <= 3] == pytest.approx(0, abs=0.01)
     assert "terminal set" not in page.inner_text("main")
+
+
+def test_a_filter_is_described_with_no_word_of_a_domain_or_a_level(show, cli, tmp_path):
+    plantguard.save(heater(), design := tmp_path / "design.npz")
+    attack = 'kind = "bias", channel = "command", value = [100], clip = true, flag = false, start = 20, stop = 79'
+    (scenario := tmp_path / "attack.toml").write_text(f"samples = 80\nattack = [{{ {attack} }}]")
+    _, text, errors = cli("simulate", design, scenario, "--report", tmp_path / "page.html")
+    assert "(the command is unsafe)" in text, errors
+    page = show((tmp_path / "page.html").read_text(encoding="utf-8"))
+    text += page.inner_text("body") + " ".join(page.evaluate("data.reasons"))
+    assert not {"domain", "level", "levels"} & set(re.findall("[a-z]+", text))
 
 
 def test_the_drawn_outline_of_a_filter_is_the_edge_of_what_it_covers():
