@@ -95,3 +95,14 @@ def test_a_given_curve_is_not_followed_past_its_points_in_silence():
     assert "straight above 11.5" in note
     (note,) = beyond_given_curves(parse_plant(acid.changed("state", protect="max").table), read_logs(plant, [log]))
     assert "below 3.5" in note and "not protected" in note
+
+
+def test_a_plant_with_every_curve_given_has_none_to_learn():
+    (level,), (valve,) = CONE.table["state"], CONE.table["input"]
+    table = CONE.table | {
+        "state": [level | {"curve": [[h, h**3] for h in np.linspace(0.1, 1.7, 33).tolist()]}],
+        "input": [valve | {"curve": [[u, 30 ** (u / 100)] for u in range(0, 101, 5)]}],
+    }
+    plant = parse_plant(table)
+    survey = surveys_of(plant, read_logs(plant, [routine_log(CONE, 1000)]))[-1]
+    assert sketch_curved(survey).surface.curves.size == 0

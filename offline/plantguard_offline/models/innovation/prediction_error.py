@@ -4,6 +4,7 @@ For a given noise filter the rest is linear least squares, so the optimiser sear
 projection). The filter is given by its reflection coefficients, which keeps it stable.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ def _less_start(signals: Array, noise: Noise) -> Array:
     """Flattened, and less whatever the filter's unknown state at the start of each piece could explain."""
     basis = _starts(noise.C, signals.shape[-1])[0]
     flat = signals.reshape(-1, signals.shape[-1])
-    return np.asarray((flat - flat @ basis @ basis.T).reshape(len(signals), -1))
+    return np.asarray((flat - flat @ basis @ basis.T).reshape(len(signals), math.prod(signals.shape[1:])))
 
 
 def whitened(signals: Array, noise: Noise) -> Array:
