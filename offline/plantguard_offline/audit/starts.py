@@ -89,7 +89,7 @@ def warm_starts(design: Design, samples: Samples) -> dict[int, Array]:
         if len(rows) > 2 * layout.errors:
             points = _points(design, samples, rows)
             points[0, layout.past_errors] = _past_errors(design.near(samples.readings[rows[0]]), points)
-            pasts[int(rows[1])] = np.append(points[0], np.zeros(2 * layout.states))
+            pasts[int(rows[1])] = np.append(points[0], np.zeros(2 * layout.states + len(design.inputs)))
     return pasts
 
 
