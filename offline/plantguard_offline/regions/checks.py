@@ -103,16 +103,21 @@ def failure_of(curved: CurvedPlant, trials: list[Trial]) -> str | None:
 
 
 def _errors_of(single: Candidate, x: Array, u: Array, load: Array, successors: Array) -> tuple[Array, Array]:
-    """Its prediction errors along some runs, and its bound on each. A run that jumps begins again at rest."""
+    """Its prediction errors along some runs, and its bound on each.
+
+    A run that jumps begins again, and has no bound until its memory is true.
+    """
     model, layout = single.problem.model, single.found.layout
     step, memory, errors, bounds = layout.transition(model.centre), np.full((x.shape[1], layout.size), np.inf), [], []
+    ages = np.zeros((x.shape[1], 1), int)
     for k in range(len(x)):
         afresh = (np.abs(memory[:, layout.reading] - x[k]) > 1e-6).any(axis=1)
         memory[afresh] = layout.at_rest(x[k], u[k], load[k])[afresh]
         memory[:, layout.load] = load[k]
         point = layout.point(memory, u[k])
         errors.append(successors[k] - point @ model.centre.T)
-        bounds.append(model.bound + model.spread(point))
+        ages = np.where(afresh[:, None], 1, ages + 1)
+        bounds.append(np.where(ages >= layout.lags, model.bound + model.spread(point), np.inf))
         memory = point @ step.T + errors[-1] @ layout.entry[:, : layout.states].T
     return np.array(errors), np.array(bounds)
 

@@ -194,6 +194,8 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     regional, share, cause = None, 0.0, f"The plant file asks for {_obstacle(plant) or 'one region'}."
     if plant.regions is None and not _obstacle(plant):
         regional, share, cause = _regional(curved, None, progress)
+    if single is None and survey.not_identified:
+        return Choice(regional)  # if there is no design, that is the cause, and the surface may be nonsense
     if single is None:
         return Choice(regional, finding=f"The plant is not linear: {steepness(curved)}. {cause}")
     if regional and share > _share(single) * _share_needed(single, flaw, wary):

@@ -9,10 +9,12 @@ from plantguard_runtime.core.design import Array, Channels, Design
 
 from ..models.behaviour import figure
 
+_ROUNDING = 1e-9  # of a half-range, that a value may gain on its way through a curve and back
 _POINTS = 200  # gives a share to about a percent along one state
 
 
 def amount(channels: Channels, i: int, value: float) -> str:
+    value = value if abs(value) > _ROUNDING * channels.scale[i] else 0.0
     return f"{float(f'{value:.4g}'):g} {channels.units[i]}".rstrip()
 
 

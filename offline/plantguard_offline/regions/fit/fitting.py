@@ -24,6 +24,7 @@ from .surface import Equation, Frame, Sample, Surface, terms_for
 _CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 3.0
 _LEAST_CURVE = 0.2  # slow logs cannot tell one channel's curve from another's, so none is ever ruled out in advance
 _MOST_BESIDE_CURVE = 0.1  # for an input's gain: a state's curve does the same work, and the two could cancel
+_STEEPEST = 1000.0  # a curve's steepest slope, over its flattest: with more, part of its range is lost in rounding
 _FREE = 30.0  # the same for a linear weight: no prior to speak of
 _SLOWEST_C, _SLOWEST_D = 0.995, 0.999  # poles of the noise filter
 _SETTLED = 0.5  # on the criterion
@@ -170,7 +171,10 @@ class Fitter:
     def _improved(self, point: _Point, curvature: Array, slope: Array) -> _Point | None:
         for damping in _DAMPINGS:
             step = -_solved(curvature + damping * np.diag(np.diag(curvature)), slope)
-            trial = self._point(_moved(point.surface, step), [_variance(white) for white in point.white])
+            moved = _moved(point.surface, step)
+            if any(table.slopes.max() > _STEEPEST * table.slopes.min() for table in moved.tables):
+                continue
+            trial = self._point(moved, [_variance(white) for white in point.white])
             if trial.cost < point.cost:
                 return trial
         return None
