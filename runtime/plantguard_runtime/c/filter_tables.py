@@ -51,7 +51,7 @@ def _past_the_model(design: Design, plans: Plans) -> Constants:
     ahead, states = best_effort.forecast(design, plans), design.states
     stated = np.append(states.scaled(states.upper), -states.scaled(states.lower))
     return {
-        **_named(load, "QUICK SLOW AGREEING JUMP UNANSWERED LIKELY UNLIKELY"),
+        **_named(load, "QUICK SLOW AGREEING JUMP UNANSWERED LIKELY UNLIKELY MIDDLE"),
         **_named(waivers, "NEAR_LIMIT"),
         **_named(best_effort, "GRID ALIKE FARTHEST"),
         "HORIZON": len(ahead.reach),

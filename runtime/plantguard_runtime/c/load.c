@@ -41,8 +41,9 @@ static void update_load(pg_load *seen, const double *errors, const double *x)
         seen->slow[i] = slow + (lags ? QUICK : SLOW) * (likely - slow);
         seen->error[i] = error;
         if (!seen->has_anchor || magnitude(moved) > LOAD_FACTS[i][2]) {
+            const int back = LEADS[i] ? moved * LEADS[i] < 0.0 : !seen->beyond || magnitude(x[i]) < MIDDLE;
             seen->anchor[i] = x[i], seen->anchored[i] = before;
-            if (seen->unanswered && (seen->answer[i] == STUCK || moved * LEADS[i] <= 0.0)) set_answer(seen, i, FOLLOWS);
+            if (seen->unanswered && (seen->answer[i] == STUCK || back)) set_answer(seen, i, FOLLOWS);
         } else if (magnitude(seen->quick[i] - seen->anchored[i]) > 2 * most + UNANSWERED * whole && !seen->answer[i]) {
             set_answer(seen, i, STUCK);
         }
@@ -99,7 +100,7 @@ static void review_waivers(pg_load *seen, const double *z)
         const double past = side_value(z, side) - SIDE[side][0];
         const int unlikely = magnitude(seen->quick[i]) > UNLIKELY * LOAD_FACTS[i][1];
         const int suspect = unlikely && past > -NEAR_LIMIT && side_value(truth, far) > SIDE[far][0];
-        if (((overpowered && past > 0.0) || suspect) && toward(side) > 0) set_answer(seen, i, OVERPOWERED);
+        if (((overpowered && past > 0.0) || suspect) && toward(side) >= 0) set_answer(seen, i, OVERPOWERED);
     }
 }
 

@@ -34,3 +34,14 @@ def test_a_slow_observer_that_starts_on_a_moving_plant_trips_nothing_and_gets_it
             assert (trial.tripped, trial.past_limit, trial.misfits.sum() <= 2) == (False, 0, True)
             assert guard.health.fault == Fault.NONE
             assert guard.promised or engine != "c"
+
+
+@pytest.mark.parametrize("reads", [2, 3.6, 11, 14])
+def test_it_stops_pushing_against_a_noisy_fallen_probe_where_the_failsafe_leads_nowhere(reads, engine):
+    def probe(k, x):
+        return x if k < 60 else reads + 0.01 * np.sin([2.0 * k])
+
+    guard = Guard(everyday("acid"), engine)
+    trial = play(true_plant("acid"), guard, 300, controller=lambda *_: [50], sensor=probe)
+    assert trial.u[200:] == pytest.approx(50)
+    assert trial.past_limit < 40

@@ -14,6 +14,7 @@ JUMP = 4.0  # bounds from the estimate: no noise is that large
 UNANSWERED = 0.3  # of an input's range: the estimate can move this much under a still reading only if that is stuck
 LIKELY = 0.3  # of an input's range: an input further from its resting value is more likely a plant on the move
 UNLIKELY = 0.4  # of an input's range: a larger load may as well be a sensor that is failing
+MIDDLE = 0.5  # half-ranges from the operating point: a reading this near has come back
 ABSENT = 1e300  # an anchor that any reading has moved from
 
 
@@ -94,10 +95,16 @@ class Load:
             self._errors[i], moved = error, readings[i] - self._anchors[i]
             if not -still <= moved <= still:
                 self._anchors[i], self._anchored[i] = readings[i], before
-                if self.unanswered and (self.answers[i] == Answer.STUCK or moved * self._leads[i] <= 0):
+                if self.unanswered and (self.answers[i] == Answer.STUCK or self._comes_back(i, moved)):
                     self.set_answer(i, Answer.FOLLOWS)
             elif abs(quick - self._anchored[i]) > 2 * bound + UNANSWERED * whole and not self.answers[i]:
                 self.set_answer(i, Answer.STUCK)
+
+    def _comes_back(self, i: int, moved: float) -> bool:
+        """Where `failsafe` leads nowhere, a move alone may be the noise of a probe that has fallen out."""
+        if self._leads[i]:
+            return bool(moved * self._leads[i] < 0)
+        return not self.beyond or abs(self._anchors[i]) < MIDDLE
 
     def _follow_load(self, i: int, error: float, bound: float, whole: float) -> float:
         before, slow, likely = self.quick[i], self.slow[i], min(max(error, -bound - whole), bound + whole)

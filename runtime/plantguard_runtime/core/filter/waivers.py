@@ -82,7 +82,7 @@ class Waivers:
             # A probe that is falling out looks like a load that grows. Pushing back would break the far limit.
             truth = self._H @ (z[layout.reading] - self._false_offset @ load.quick)
             suspect = np.tile(load.unlikely(), 2) & (values > self._h - NEAR_LIMIT) & np.roll(truth > self._h, self._n)
-            for side in np.flatnonzero((overpowered | suspect) & (self._toward > 0)):
+            for side in np.flatnonzero((overpowered | suspect) & (self._may_yield > 0)):
                 load.set_answer(int(side) % self._n, Answer.OVERPOWERED)
 
     def kept(self, answers: list[Answer]) -> Array:
