@@ -87,8 +87,9 @@ def _share(attempt: Attempt) -> float:
 
 
 def _has_room(single: Attempt) -> bool:
-    """A park design is never given up for room alone."""
-    return single.policy == "park" or _share(single) >= _ROOMY ** len(single.candidate.plant.states)
+    """Park is never given up for room alone. Nor is a model with more states than inputs, which rests in few places."""
+    states, inputs = len(single.candidate.plant.states), len(single.candidate.plant.inputs)
+    return single.policy == "park" or states > inputs or _share(single) >= _ROOMY**states
 
 
 def _is_charged_for(sketch: CurvedPlant, single: Attempt) -> bool:
