@@ -132,9 +132,9 @@ def test_nothing_that_the_controller_sends_gets_an_input_past_the_guard():
     bench, random = kettle_bench(70), np.random.default_rng(0)
     answers = [100.0], [1e9], [np.nan], [], [100.0, 1.0], [100.0], [100.0], None
     bench.wire.remote.respond = lambda *_: (answers[random.integers(len(answers))], random.random() < 0.05)
-    bench.run(20)
-    bench.run(280)
-    assert {(record.control, record.promised) for record in bench.records[30:]} == {(Control.GUARD, True)}
+    bench.run(300)
+    settled = bench.records[bench.design.layout.lags + bench.design.settling :]
+    assert {(record.control, record.promised) for record in settled} == {(Control.GUARD, True)}
     assert (bench.rig.writes, max(bench.rig.path)[0] <= 75) == (300, True)
 
 
