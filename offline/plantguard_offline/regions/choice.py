@@ -28,6 +28,7 @@ _SOUND, _CLEARLY_SOUND = 0.85, 0.6
 _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; and times its share, for regions
 _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
 _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
+_FAINT, _FLAT = 1.05, 1.25  # times by which a sketch beats a straight model, and by which its shape changes
 _SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
 _UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
 _NEXT_TO_USELESS = 0.1  # times the share of one model that is not sound: with less, that is kept, with its caveat
@@ -107,6 +108,11 @@ def _is_charged_for(sketch: CurvedPlant, single: Attempt) -> bool:
     return by_loads and bool(left.max() ** 2 < _NO_BETTER)
 
 
+def _is_straight(sketch: CurvedPlant) -> bool:
+    """A coarse sensor gives a straight plant a faint curve. A surface of that would only fit the noise."""
+    return sketch.fitted.gain < _FAINT and max(changes(sketch)) < _FLAT
+
+
 def _is_steep(curved: CurvedPlant) -> bool:
     return any(factor > most for factor, most in zip(changes(curved), _STEEP, strict=True))
 
@@ -174,7 +180,7 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
         return _as_asked(survey, plant.regions or 1, progress)
     if logs_say_nothing(survey) or (sketch := sketch_curved(survey)) is None:
         return Choice()
-    if single and _is_charged_for(sketch, single):
+    if single and (_is_charged_for(sketch, single) or _is_straight(sketch)):
         return Choice()
     content = single is not None and not single.doubts and _has_room(single)
     if (

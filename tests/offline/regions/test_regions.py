@@ -10,6 +10,7 @@ from plantguard import Guard, design_plant, summarise
 from plantguard_hil.simulate.truth import PLANTS, honest, hostile, routine_log
 from plantguard_hil.simulate.truth.curved import CURVED
 from plantguard_hil.simulate.truth.trials import leaning
+from plantguard_offline.regions.choice import _is_straight
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
 from plantguard_offline.regions.runs import hostile_runs
 from plantguard_offline.regions.words import beyond_given_curves, profile
@@ -65,6 +66,11 @@ def test_the_guard_keeps_out_of_what_the_logs_do_not_reach_and_says_so():
 @pytest.mark.parametrize("name", ["kettle", "acid"])
 def test_a_plant_that_is_linear_in_its_given_curves_shows_none(name):
     assert sketch_curved(survey_of(PLANTS[name], 2000)) is None
+
+
+def test_a_coarse_sensor_does_not_make_a_straight_plant_curved():
+    assert _is_straight(sketch_curved(survey_of(PLANTS["tclab"], 6000)))
+    assert not _is_straight(sketch_curved(survey_of(CURVED["sphere"], 2000)))
 
 
 def test_a_valve_that_lags_before_its_curve_is_found_to():

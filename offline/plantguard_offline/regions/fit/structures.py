@@ -39,6 +39,7 @@ _CLEAR_GAIN = 0.03  # of the variance, which a third lag must explain
 class Fitted(NamedTuple):
     surface: Surface
     rivals: tuple[Surface, ...]  # with other structures that the logs do not rule out
+    gain: float = np.inf  # of a sketch: how many times a straight model's variance is its own, for the best state
 
 
 def _layout(steps: Steps) -> Layout | None:
@@ -161,9 +162,11 @@ def sketch_surface(
     if pieces is None or pieces.steps < STEPS_PER_PARAMETER * (layout.width + _WEIGHTS):
         return None
     surface, fitter = _started(layout, pieces, bends, structures)
-    if surface.criterion > fitter.straight(structures).criterion - _CURVED:
+    straight = fitter.straight(structures)
+    if surface.criterion > straight.criterion - _CURVED:
         return None
-    return Fitted(_pinned(fitter.fitted(fitter.refreshed(surface), _FULL), pieces, True), ())
+    gain = float((straight.deviations / surface.deviations).max() ** 2)
+    return Fitted(_pinned(fitter.fitted(fitter.refreshed(surface), _FULL), pieces, True), (), gain)
 
 
 def _with_valve(surface: Surface, pieces: Pieces, inputs: Channels) -> Surface | None:
