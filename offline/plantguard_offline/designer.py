@@ -10,7 +10,7 @@ import numpy as np
 from plantguard_runtime import design_file
 from plantguard_runtime.core.caveats import UNCHECKED_LIMITS
 from plantguard_runtime.core.design import Actuator, Array, Design, Filter, ModelSet, Park
-from plantguard_runtime.errors import DesignError, InputError
+from plantguard_runtime.errors import InputError
 from plantguard_runtime.files import PathLike
 
 from .diagnose import refusal
@@ -69,8 +69,7 @@ def design_plant(
     if outcome.best is None and accept_unvalidated:
         outcome = search(surveys, progress, Effort(validate=False))
     if outcome.best is None:
-        heading, *lines = str(error := refusal(plant, read, outcome, progress)).split("\n")
-        raise DesignError("\n".join([heading, f"- {choice.finding}", *lines])) if choice.finding else error
+        raise refusal(plant, read, outcome, progress, choice.finding)
     if choice.runs_away and not accept_unvalidated:
         raise choice.refusal()
     progress("Verifying")

@@ -32,8 +32,10 @@ def no_invariant_set(plant: Plant, logs: list[Log], progress: Progress) -> Desig
     return refusal(plant, logs, quick_search(plant, logs), progress)
 
 
-def refusal(plant: Plant, logs: list[Log], outcome: Outcome, progress: Progress) -> DesignError:
-    """Why the search found nothing."""
+def refusal(
+    plant: Plant, logs: list[Log], outcome: Outcome, progress: Progress, curve: str | None = None
+) -> DesignError:
+    """Why the search found nothing. `curve` says how the plant is not linear, if it is not."""
     progress("No design: trying changes to find the cause")
     fitted = [rejection.candidate for rejection in outcome.rejected if rejection.candidate]
     errors = [rejection.error for rejection in outcome.rejected if rejection.error]
@@ -42,11 +44,14 @@ def refusal(plant: Plant, logs: list[Log], outcome: Outcome, progress: Progress)
     supported = next((candidate for candidate in nearest if not candidate.verdict.failures), None)
     first = outcome.rejected[0]
     if not fitted or (first.cause == Cause.UNFITTED and not supported and plant.history is None):
-        return _unfitted(plant, logs, errors)
+        error = _unfitted(plant, logs, errors)
+        return DesignError(f"{error}\n- {curve}") if curve else error
     simplest = min(fitted, key=lambda candidate: candidate.found.layout.width)
     candidate = supported or min(fitted, key=lambda candidate: float(np.prod(candidate.found.evidence.bound)))
     cures = cures_that_work(plant, logs, candidate)
-    findings = list(candidate.survey.warnings)
+    # A sensor at the end of its span looks like a curve, so it is named first.
+    findings = [*_pinned(plant, logs), curve] if curve else []
+    findings += candidate.survey.warnings
     if not any(cure.is_whole_cause for cure in cures):
         if supported:
             plain = first.candidate.verdict.failures.values() if first.candidate else ()

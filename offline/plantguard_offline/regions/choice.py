@@ -8,6 +8,7 @@ import numpy as np
 from plantguard_runtime.core.design import History
 from plantguard_runtime.errors import DesignError, InputError
 
+from ..models.unlogged.reserve import logged_ranges
 from ..models.validation.verdict import Survey
 from ..readers.decoding import quoted
 from ..search.ranking import Attempt
@@ -31,6 +32,7 @@ _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant ch
 _FAINT, _FLAT = 1.05, 1.25  # times by which a sketch beats a straight model, and by which its shape changes
 _SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
 _UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
+_UNTRIED = 0.1  # of a range, at each end: the allowance for a curve beyond the logs serves that far
 _NEXT_TO_USELESS = 0.1  # times the share of one model that is not sound: with less, that is kept, with its caveat
 
 
@@ -113,6 +115,20 @@ def _is_straight(sketch: CurvedPlant) -> bool:
     return sketch.fitted.gain < _FAINT and max(changes(sketch)) < _FLAT
 
 
+def _was_tried_all_over(survey: Survey) -> bool:
+    """Whether an experiment took every state and input near both its limits. One model's bound then holds the curve."""
+    plant, steps = survey.plant, survey.steps
+    for channels, seen in (plant.states, steps.readings), (plant.inputs, steps.inputs):
+        (low, high), lower, upper = (
+            logged_ranges(seen),
+            channels.scaled(channels.lower),
+            channels.scaled(channels.upper),
+        )
+        if np.maximum(low - lower, upper - high).max() > 2 * _UNTRIED:
+            return False
+    return not survey.controls
+
+
 def _is_steep(curved: CurvedPlant) -> bool:
     return any(factor > most for factor, most in zip(changes(curved), _STEEP, strict=True))
 
@@ -183,6 +199,8 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     if single and (_is_charged_for(sketch, single) or _is_straight(sketch)):
         return Choice()
     content = single is not None and not single.doubts and _has_room(single)
+    if content and _was_tried_all_over(survey) and changes(sketch)[0] < _STEEP[0]:
+        return Choice()
     if (
         single
         and content

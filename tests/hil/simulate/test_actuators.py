@@ -59,7 +59,8 @@ def test_a_command_that_leans_on_a_limit_leaves_the_input_calm(name):
     calm, brisk = (
         leaning(plant, Guard(one, "c"), "max", 600) for one in (design, dataclasses.replace(design, calm=False))
     )
-    assert (calm.past_limit, calm.movement(300) <= 0.02 < brisk.movement(300)) == (0, True)
+    assert calm.past_limit == 0
+    assert calm.movement(300) <= min(0.02, brisk.movement(300) / 5)
     assert ((brisk.settled - calm.settled) / (2 * design.states.scale)).max() <= 0.03
 
 

@@ -93,7 +93,7 @@ def test_a_curved_plant_with_no_noise_is_not_taken_for_a_lag_and_narrow_logs_of_
     for k, u in enumerate(Heater().log(hold=40, span=(20, 60))[:, 2]):
         rows.append([k, temp, u])
         temp += (20 + 0.8 * u - temp) / 20 - 1e-5 * (temp - 52) ** 3
-    design = design_plant(plant_file(), [np.array(rows)])
+    design = design_plant(plant_file(design={"regions": 1}), [np.array(rows)])
     assert design.origin["validation"]["past"]["ratio"][0] < 0.5
     assert (design.policy, design.history) == ("park", (1, 1))
     assert "not linear, and commands can take it beyond the logs" in summarise(design)["warnings"][0]
