@@ -49,10 +49,11 @@ def refusal(
     simplest = min(fitted, key=lambda candidate: candidate.found.layout.width)
     candidate = supported or min(fitted, key=lambda candidate: float(np.prod(candidate.found.evidence.bound)))
     cures = cures_that_work(plant, logs, candidate)
-    # A sensor at the end of its span looks like a curve, so it is named first.
-    findings = [*_pinned(plant, logs), curve] if curve else []
-    findings += candidate.survey.warnings
+    findings = list(candidate.survey.warnings)
+    # A wild reading, or a sensor at the end of its span, can look like a curve.
     if not any(cure.is_whole_cause for cure in cures):
+        if curve:
+            findings = [*_pinned(plant, logs), curve, *findings]
         if supported:
             plain = first.candidate.verdict.failures.values() if first.candidate else ()
             findings += [*_pinned(plant, logs), *plain, _physics(candidate)]

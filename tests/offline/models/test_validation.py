@@ -156,3 +156,8 @@ def test_a_closed_loop_is_warned_of():
 )
 def test_the_measured_rigs_that_allow_no_design_are_told_the_true_cause_first(folder, cause):
     assert cause in refused(shared("measured", folder, "plant.toml"), None).splitlines()[1]
+
+
+def test_a_wild_reading_is_not_blamed_on_a_curve():
+    _, cause = refused(shared("plants", "spiked-heater", "plant.toml"), None).splitlines()
+    assert "drop_outliers" in cause
