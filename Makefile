@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint generated benchmarks evidence mutation clean
+.PHONY: demo test test-slow lint generated benchmarks evidence mutation clean
 
 demo: $(VENV)/.installed
 	$(BIN)/plantguard demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,7 +1,11 @@
 import json
 
+import pytest
+
 from plantguard.commands.bench import bench_text
 from support import FIXTURES, need
+
+pytestmark = pytest.mark.slow
 
 
 def test_bench_runs_every_peer_and_judges_the_answers(cli):

@@ -19,6 +19,8 @@ from plantguard_runtime.links.modbus.map_file import read_map
 from rig_bench import repeating, served
 from support import GENERATED, wait_for, within
 
+pytestmark = pytest.mark.slow
+
 
 def plant_file(folder, top="", h1="min = 6\nmax = 26", pump=50):
     path = folder / "p.toml"

@@ -2,9 +2,13 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 import plantguard
 from plantguard_hil.demo import CASES
 from simulated import heater
+
+pytestmark = pytest.mark.slow
 
 
 def both_cases_are_played(result, folder):

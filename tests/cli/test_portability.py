@@ -16,6 +16,8 @@ from plantguard_runtime import files
 from plantguard_runtime.c import compiler
 from support import FIXTURES, GENERATED, need
 
+pytestmark = pytest.mark.slow
+
 # One process serves every command, because loading the libraries costs more than they do.
 DRIVER = """
 import json, shlex, sys

@@ -13,6 +13,8 @@ from plantguard_runtime.records.recording import read_segments
 from rig_bench import free_port
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 FALSE_LEVEL = """
 samples = 250
 controller = "tracker"

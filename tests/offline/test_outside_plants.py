@@ -8,6 +8,8 @@ import pytest
 from plantguard import design_plant, summarise
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 OUTSIDE = runpy.run_path(str(ROOT / "benchmarks" / "outside_plants.py"))
 
 

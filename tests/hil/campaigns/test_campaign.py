@@ -11,6 +11,8 @@ from simulated import DESIGNS, everyday, heater
 from support import case as get_case
 from support import need, with_level, with_model
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def one_scale(monkeypatch):

@@ -16,6 +16,8 @@ from plantguard_runtime.core.design import Actuator
 from simulated import everyday
 from support import need
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def compiler():

@@ -16,6 +16,8 @@ from plantguard_hil.simulate.truth import PLANTS, play
 from simulated import everyday
 from support import need
 
+pytestmark = pytest.mark.slow
+
 DESIGNS = {"curve": lambda: everyday("acid"), "regions": banded}
 each_kind = pytest.mark.parametrize("kind", DESIGNS)
 

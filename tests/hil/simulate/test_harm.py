@@ -7,6 +7,8 @@ from plantguard import Fault, Guard
 from plantguard_hil.simulate.truth import play, step_load
 from simulated import everyday, true_plant
 
+pytestmark = pytest.mark.slow
+
 _FRESH = [f"random-{seed}" for seed in (2001, 2002)]
 
 

@@ -21,6 +21,8 @@ from plantguard_offline.summary import describe
 from plantguard_runtime.errors import DesignError, InputError
 from simulated_cone import CONE, cone_design
 
+pytestmark = pytest.mark.slow
+
 
 @functools.cache
 def survey_of(truth, rows=3000):

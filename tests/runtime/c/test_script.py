@@ -24,6 +24,8 @@ from plantguard_runtime.core.filter.planner import Planner
 from plantguard_runtime.core.parts import motions
 from plantguard_runtime.core.points import point_covered
 
+pytestmark = pytest.mark.slow
+
 SCENES, SCENE = 24, 30  # and the samples in each
 TROUBLES = "none", "load", "silence", "frozen", "beyond", "gaps", "offset", "overload"
 

@@ -26,6 +26,8 @@ from plantguard_runtime.records.recording import read_segments
 from plantguard_runtime.records.replay import replay
 from support import FIXTURES, GENERATED, wait_for, within
 
+pytestmark = pytest.mark.slow
+
 REFERENCE, FAILSAFE = [0.1, 0.03], [-0.25, 0.125, 0.0]
 LOCK_STEP = ("--lock-step",)
 

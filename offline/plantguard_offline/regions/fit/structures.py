@@ -165,6 +165,7 @@ def sketch_surface(
     straight = fitter.straight(structures)
     if surface.criterion > straight.criterion - _CURVED:
         return None
+    assert straight.deviations is not None and surface.deviations is not None
     gain = float((straight.deviations / surface.deviations).max() ** 2)
     return Fitted(_pinned(fitter.fitted(fitter.refreshed(surface), _FULL), pieces, True), (), gain)
 
