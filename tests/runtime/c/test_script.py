@@ -205,7 +205,8 @@ def test_the_kernel_follows_the_witness_as_python_does_where_the_solver_fails(mo
     design, propose = kettle(**KINDS[kind]), Planner._propose
     sources, start = kernel_sources(design), "    copy(given, point, WIDTH);\n"
     assert sources["pg.c"].count(start) == 1
-    failing = "if (magnitude(point[0]) > 0.4) return exact && is_good(point) ? THAT_INPUT : NO_PLAN;\n"
+    # It takes no line of its own, so that the lines of a coverage run keep their numbers.
+    failing = "if (magnitude(point[0]) > 0.4) return exact && is_good(point) ? THAT_INPUT : NO_PLAN;"
     sources["pg.c"] = sources["pg.c"].replace(start, failing + start)
     monkeypatch.setattr(engine, "kernel_sources", lambda _: dict(sources))
     monkeypatch.setattr(Planner, "_propose", lambda planner: abs(planner._point[0]) <= 0.4 and propose(planner))
