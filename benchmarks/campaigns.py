@@ -185,7 +185,7 @@ def attack_random_plant(seed: int) -> tuple[int, int] | None:
     """Samples past a limit, and illegal inputs. None unless it gets a design with no caveat."""
     plant = random_plant(seed)
     try:
-        design = routine(plant)
+        design = design_plant(plant.table, [routine_log(plant)])  # a cached function cannot be sent to a worker
     except PlantguardError:
         return None
     trial = hostile(plant, Guard(design), RANDOM_SAMPLES, seed)
