@@ -8,7 +8,7 @@ import pytest
 
 from plantguard import Guard, design_plant, summarise
 from plantguard_hil.simulate.truth import PLANTS, honest, hostile, routine_log
-from plantguard_hil.simulate.truth.curved import CURVED
+from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_offline.regions.choice import _is_straight
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
@@ -73,6 +73,10 @@ def test_a_plant_that_is_linear_in_its_given_curves_shows_none(name):
 def test_a_coarse_sensor_does_not_make_a_straight_plant_curved():
     assert _is_straight(sketch_curved(survey_of(PLANTS["tclab"], 6000)))
     assert not _is_straight(sketch_curved(survey_of(CURVED["sphere"], 2000)))
+
+
+def test_a_hint_of_a_curve_is_followed_up_where_the_inputs_stayed_in_a_narrow_band():
+    assert sketch_curved(survey_of(random_vessel(8), 4000)) is not None
 
 
 def test_a_valve_that_lags_before_its_curve_is_found_to():

@@ -29,6 +29,8 @@ _MOST_TRIED = 24  # choices of taps, for each order
 _RULED_OUT = 15.0  # on the criterion
 _LATENESS = 5.0  # the same, for each sample of dead time: where the logs cannot tell, a short one is likelier
 _CURVED = 15.0  # the same: the odds against a straight plant are then a thousand to one
+# Hostile commands go far past inputs that span less than this, in half-ranges. A hint of a curve is then followed up.
+_NARROW, _HINTED = 0.6, 5.0
 _ODD, _ONE_WAY, _SWINGING = 0.04, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
 _LAG = 25.0  # about what a further lag costs on the criterion
 # On the logarithm of a curve's slope, and a pole: with less, it is no matter which of the two comes first.
@@ -163,7 +165,8 @@ def sketch_surface(
         return None
     surface, fitter = _started(layout, pieces, bends, structures)
     straight = fitter.straight(structures)
-    if surface.criterion > straight.criterion - _CURVED:
+    needed = _HINTED if np.ptp(steps.inputs, axis=0).min() < _NARROW else _CURVED
+    if surface.criterion > straight.criterion - needed:
         return None
     assert straight.deviations is not None and surface.deviations is not None
     gain = float((straight.deviations / surface.deviations).max() ** 2)
