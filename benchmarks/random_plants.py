@@ -61,7 +61,7 @@ def main() -> None:
         reaches.append(trial.reach)
         outcome = ", ".join(caveat.split(":")[0] for caveat in design.caveats) or "verified"
         print(f"{row} {outcome} | {trial.past_limit} | {trial.excess.max():.3f} | {trial.reach:.0%} |", flush=True)
-    print(dict(sorted(counts.items())), f"median range reached: {sorted(reaches)[len(reaches) // 2]:.0%}")
+    print(dict(sorted(counts.items())), f"median range reached: {sorted(reaches or [0])[len(reaches) // 2]:.0%}")
     judged("Plants verified with no caveat that broke a limit", counts["broken with no caveat"], most=0)
     served = counts["moves, with no caveat"] + counts["moves, with a caveat"]
     judged("Share with a design, of those whose set-point moves", served / counts["moves"], least=0.8)

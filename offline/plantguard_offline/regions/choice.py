@@ -30,6 +30,7 @@ _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; 
 _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
 _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
 _FAINT, _FLAT = 1.05, 1.25  # times by which a sketch beats a straight model, and by which its shape changes
+_PLAIN = 1.15  # times by which a sketch beats a straight model: its shape beyond the logs then counts too
 _SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
 _UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
 _UNTRIED = 0.1  # of a range, at each end: the allowance for a curve beyond the logs serves that far
@@ -212,7 +213,8 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     if (curved := fit_curved(survey)) is None:
         return Choice()
     # An experiment has put one model's bound to the test of quick moves. A controller's logs have not.
-    wary = bool(survey.controls) and (_is_steep(curved) or _is_steep(dataclasses.replace(sketch, served=curved.served)))
+    steep = _is_steep(curved) or _is_steep(dataclasses.replace(sketch, served=curved.served))
+    wary = bool(survey.controls) and (steep or (sketch.fitted.gain > _PLAIN and _is_steep(sketch)))
     flaw = _flaw(curved, single, wary) if single else None
     if content and not flaw and not wary:
         return Choice()

@@ -79,6 +79,11 @@ def test_a_hint_of_a_curve_is_followed_up_where_the_inputs_stayed_in_a_narrow_ba
     assert sketch_curved(survey_of(random_vessel(8), 4000)) is not None
 
 
+def test_a_plain_curve_that_is_steep_only_beyond_the_logs_gets_regions():
+    plant = random_vessel(104)
+    assert design_plant(plant.table, [routine_log(plant, 4000)]).regions
+
+
 def test_a_valve_that_lags_before_its_curve_is_found_to():
     blender = fit_curved(survey_of(CURVED["blender"]))
     assert blender.surface.frame.valve.pole == pytest.approx(np.exp(-2 / 5), abs=0.08)
