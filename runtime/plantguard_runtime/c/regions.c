@@ -25,6 +25,19 @@ static void swap_errors(pg_memory *memory, int from, int to)
     copy(memory->z + ERRORS_AT, memory->observers + to * OWN, OWN);
 }
 
+static double share_of_bound(const pg_memory *memory, int region)
+{
+    double share = 0.0;
+    for (int i = 0; i < OWN; i++) share = clipped(magnitude(memory->observers[region * OWN + i]) / LOCAL_BOUND[region][i % NX], share, DBL_MAX);
+    return share;
+}
+
+/* Whether a region's observer has forgotten enough of what lay outside its band to take over. */
+static int settled(const pg_memory *memory, int region, int active)
+{
+    return region == active || !memory->observing || share_of_bound(memory, region) <= SETTLED + (1.0 - SETTLED) * share_of_bound(memory, active);
+}
+
 /* Another region's sums start from nothing. A drift stands until they can speak. */
 static void change_sums(pg_alarm *alarm)
 {
@@ -83,7 +96,7 @@ static double change_of(int found, const double *point, const double *wish, int 
 static void conclude_in_best_region(pg_guard *guard, pg_reason reason, int exact, int found, double *point, pg_decision *decision)
 {
     const double at = guard->memory.z[ALONG_IN_Z], *wish = guard->memory.z + NM;
-    const int active = guard->region, home = home_of(at, active);
+    const int active = guard->region, home = home_of(at, active), stuck = found == NO_PLAN;
     double least = change_of(found, point, wish, active == home);
     int best = active;
     for (int next = -1; next < PG_REGIONS && least > (next < 0 ? 0.0 : CHANGED); next++) {
@@ -91,6 +104,7 @@ static void conclude_in_best_region(pg_guard *guard, pg_reason reason, int exact
         double other[WIDTH], cost;
         int answer;
         if (region == active || next == home || (next >= 0 && !holds_plant(region, at))) continue;
+        if (!stuck && !settled(&guard->memory, region, active)) continue;
         tune(guard, region);
         answer = KERNEL[region]->try_region(guard, exact, other);
         cost = change_of(answer, other, wish, region == home);
@@ -117,11 +131,14 @@ void pg_guard_step(pg_guard *guard, const double *x, const double *u, int flag, 
 int pg_guard_accepts_next(const pg_guard *guard, const double *x, const double *u)
 {
     pg_guard trial;
+    pg_memory next = guard->memory;
+    double scaled[NX];
     if (starts(&guard->memory)) return KERNEL[first_home(&guard->memory, x, STATE, guard->region)]->accepts_next(guard, x, u);
+    if (next.observing && load(x, STATE, NX, scaled)) run_observers(&next, scaled);
     trial = *guard;
     for (int region = 0; region < PG_REGIONS; region++) {
         tune(&trial, region);
-        if (KERNEL[region]->accepts_next(&trial, x, u)) return 1;
+        if (settled(&next, region, guard->region) && KERNEL[region]->accepts_next(&trial, x, u)) return 1;
     }
     return 0;
 }

@@ -8,6 +8,7 @@ from ..core import detector, health, memory, tolerances
 from ..core.design import Array, Channels, Design
 from ..core.engine import COAST
 from ..core.filter.crossing import NO_ANSWER
+from ..core.shape.regions import SETTLED
 from ..core.vectors import plausible, readable, readable_loads, rounded_limits
 from ..design_file import checksum
 from .copies import numbered, own_names
@@ -117,6 +118,8 @@ def _union(design: Design, kernel: str) -> tuple[str, str]:
         "ALONG": design.along,
         "ALONG_IN_Z": atlas.entry,
         "NO_ANSWER": NO_ANSWER,
+        "SETTLED": SETTLED,
+        "LOCAL_BOUND": np.array([region.model.bound + tolerances.MARGIN for region in design.regions]),
         "BAND": np.array(atlas.ends),
         "HANDOVER": np.column_stack([atlas.downs, atlas.ups]),
         "INPUT_BAND": np.array([region.band for region in design.regions])[:, :, -m:],

@@ -67,6 +67,10 @@ class Memory:
             self._observers.swap(self.z, self.region, region)
         self.region = region
 
+    def settled(self, region: int, active: int, next_reading: Array | None = None) -> bool:
+        """Whether a region's observer is fit to take over: now, or after one more reading."""
+        return region == active or not self._observers or self._observers.settled(region, active, self.z, next_reading)
+
     def _stop_observers(self) -> None:
         if self._observers:
             self._observers.running = False

@@ -71,11 +71,12 @@ class CrossingEngine(FilterEngine):
         """Of the regions that hold the plant, take the one that changes the wish least, and of equals its home."""
         active, at = self._memory.region, self._z.item(self._atlas.entry)
         home, found = self._atlas.home(at, active), super()._search(within, exact)
-        best, least = active, self._cost(found, active == home)
+        best, least, stuck = active, self._cost(found, active == home), found is Found.NOTHING
         if not least:
             return found
         for region in dict.fromkeys([home, *self._atlas.holding(at)]):
-            if region != active and least > (0.0 if region == home else CHANGED):
+            may_gain = region != active and least > (0.0 if region == home else CHANGED)
+            if may_gain and (stuck or self._memory.settled(region, active)):
                 self._tune(region)
                 other = super()._search(self._limits.holds(self._past), exact)
                 if (cost := self._cost(other, region == home)) < least:
@@ -90,7 +91,7 @@ class CrossingEngine(FilterEngine):
         active, safe = self._memory.region, False
         for region in [self._first_home(x)] if self._memory.starts else range(len(self._locals)):
             self._tune(region)
-            safe = safe or super().accepts(x, u)
+            safe = safe or (super().accepts(x, u) and self._memory.settled(region, active, self._trial_x))
         self._tune(active)
         return safe
 

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parts import Array, ErrorSums, Evidence, ModelSet, Plans
+from ..tolerances import MARGIN
 from .layout import Layout
 
 MOST_REGIONS = 16  # each is a kernel of its own in the C
 HANDOVER = 2 / 3  # of the way through an overlap: noise cannot then take the plant back and forth
+# An observer gathers errors while the plant is outside its band, and they go on growing for a while. So a region takes
+# over only once they are within this share of its bound. A load shows in the active region too, and widens the share.
+SETTLED = 0.5
 
 
 class Band(NamedTuple):
@@ -79,14 +83,25 @@ class Observers:
         self._on_errors = centres[:, :, self._in_z].copy()
         centres[:, :, self._in_z] = 0.0
         self._on_z, self._errors = centres, np.zeros((len(regions), layout.states * layout.errors))
+        self._bounds = np.tile([region.model.bound + MARGIN for region in regions], layout.errors)
         self.running = False  # until then, and after a guess, all have the errors that are in z
+
+    def _after(self, z: Array, reading: Array) -> Array:
+        newest = reading - self._on_z.dot(z) - (self._on_errors @ self._errors[..., None])[..., 0]
+        return np.concatenate([newest, self._errors[:, : -len(reading)]], axis=1)
 
     def update(self, z: Array, reading: Array) -> None:
         """Before z is shifted."""
         if not self.running:
             self._errors[:], self.running = z[self._in_z], True
-        newest = reading - self._on_z.dot(z) - (self._on_errors @ self._errors[..., None])[..., 0]
-        self._errors[:, len(reading) :], self._errors[:, : len(reading)] = self._errors[:, : -len(reading)], newest
+        self._errors = self._after(z, reading)
+
+    def settled(self, region: int, active: int, z: Array, next_reading: Array | None) -> bool:
+        if not self.running:
+            return True
+        errors = self._errors if next_reading is None else self._after(z, next_reading)
+        shares = (np.abs(errors) / self._bounds).max(axis=1)
+        return bool(shares[region] <= SETTLED + (1 - SETTLED) * shares[active])
 
     def swap(self, z: Array, old: int, new: int) -> None:
         if self.running:
