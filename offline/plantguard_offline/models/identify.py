@@ -67,6 +67,7 @@ class Identified:
     observer: Array = field(default_factory=lambda: np.ones(1))  # the polynomial on the past errors
     noise: tuple[Noise, ...] = ()  # for each state, how the errors with no observer are made from white noise
     curve_beyond_logs: Array | None = None  # what W lacks for that, if this kind of model can tell
+    unseen_curve: Array | float = 0.0  # the errors that a curve could cause, and that the logs do not rule out
     reserve: Array | float = 0.0  # scaled, for each input: what the allowances hold for a load that nobody measures
 
     def __post_init__(self) -> None:

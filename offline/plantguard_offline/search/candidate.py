@@ -60,13 +60,18 @@ class Candidate:
         return default_reserve(self.plant, self.found.undelayed or self.found, bool(self.survey.controls))
 
     @property
-    def curve_allowance(self) -> Array:
+    def seen_curve(self) -> Array:
         """What its estimated bounds need for the plant's curve beyond the logs."""
         found = self.found
         if found.curve_beyond_logs is not None:
             return found.curve_beyond_logs
         growth = self.survey.growth if any(found.estimated) else 1.0
         return np.asarray((growth - 1) * found.own_bound * found.estimated)
+
+    def curve_allowance(self, more_reserve: Array | float = 0.0) -> Array:
+        """The same, or for a curve that is not ruled out. That seldom meets the worst noise, and a reserve holds it."""
+        own, reserve = self.found.own_bound, self.found.allowances.get("reserve", 0.0) + more_reserve
+        return np.asarray(np.maximum(self.seen_curve, np.hypot(own, self.found.unseen_curve) - own - reserve))
 
     def beyond_the_logs(self, share: float, policy: str = "filter", sudden: bool = True) -> "Candidate":
         """With this share of the allowance for a curve and of the default reserve.
@@ -78,10 +83,11 @@ class Candidate:
         if not sudden and reserve.any():
             slow, any_pace = lasting_effect_of(reserve, self.found), effect_of(reserve, self.found)
             reserve *= np.ceil(20 * (slow / np.maximum(any_pace, 1e-300)).max()) / 20
-        curve = share * self.curve_allowance * (policy == "filter")
+        for_reserve = effect_of(reserve, self.found)
+        curve = share * self.curve_allowance(for_reserve) * (policy == "filter")
         if not reserve.any() and not curve.any():
             return self
-        return self._widened({"curvature": curve, "reserve": effect_of(reserve, self.found)}, reserve)
+        return self.widened({"curvature": curve, "reserve": for_reserve}, reserve)
 
     def with_bias_allowed(self) -> "Candidate":
         """Least squares is biased by feedback and by a noisy sensor. The fit in innovation form says by how much."""
@@ -90,7 +96,7 @@ class Candidate:
             return self
         if not (survey.controls or self._sensor_noise_shows()) or survey.reference is None:
             return self
-        return self._widened({"bias": bias_of(survey.plant, self.found, survey.reference, bool(survey.controls))}, 0.0)
+        return self.widened({"bias": bias_of(survey.plant, self.found, survey.reference, bool(survey.controls))})
 
     def _sensor_noise_shows(self) -> bool:
         """A history averages that noise out. A plain model has the past explain its errors, and no curve does."""
@@ -98,7 +104,7 @@ class Candidate:
             return False
         return self.verdict.past is not None and not self.verdict.past.curved.any()
 
-    def _widened(self, causes: dict[str, Array], reserve: Array | float) -> "Candidate":
+    def widened(self, causes: dict[str, Array], reserve: Array | float = 0.0) -> "Candidate":
         found = with_wider_bound(dataclasses.replace(self.found, reserve=self.found.reserve + reserve), causes)
         model = found.model.with_margin(self.plant.margin or 1.0)
         problem = dataclasses.replace(self.problem, model=model)

@@ -36,14 +36,16 @@ def warnings_of(candidate: Candidate) -> list[str]:
 
 def _curve(candidate: Candidate) -> str | None:
     states, found = candidate.plant.states, candidate.found
-    lacking = candidate.curve_allowance - found.allowances.get("curvature", 0.0)
+    allowance = candidate.curve_allowance()
+    lacking = allowance - found.allowances.get("curvature", 0.0)
     needs = 1 + lacking / (np.ptp(found.model.disturbance, axis=0) / 2)
     if needs.max() <= max(candidate.plant.margin or 1.0, _SURE_CURVE):
         return None
     i = int(needs.argmax())
     low, high = (states.unscaled(end(found.steps.successors, axis=0))[i] for end in (np.min, np.max))
+    verb = "is not" if candidate.seen_curve[i] >= allowance[i] else "may not be"
     return (
-        f"The plant is not linear, and commands can take it beyond the logs, where {quoted(states.names[i])} stayed "
+        f"The plant {verb} linear, and commands can take it beyond the logs, where {quoted(states.names[i])} stayed "
         f"between {low:.4g} and {high:.4g}. If its curve goes on, errors there are {needs[i]:.2g} times the "
         "bound, and a limit can be broken. Log the whole range, narrow the limits, or set margin to that figure."
     )

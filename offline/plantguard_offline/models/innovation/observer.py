@@ -23,8 +23,10 @@ from ..steps import Steps, filtered
 from ..unlogged.hostile import hostile_runs
 from .curve import curves_of
 from .structure import InnovationFit
+from .unseen_curve import UnseenCurve
 
 _FORGOTTEN = 0.02  # of the observer's wrong start: less is lost in the noise
+_CURVE_ERRORS, _CURVE_SHARE = 2.0, 0.98  # standard errors of a curve that is not seen; and of the hostile steps
 _SETTLED = 0.5  # of the steps must come after that, or the bound would rest on too few of them
 _TYPICAL = 0.9  # of the hostile steps; the rest seldom meet the worst noise, and are too rare to build up
 
@@ -82,6 +84,7 @@ class Observers:
         self._other_errors = [_errors_if_true(plant, other, fit) for other in fit.others]
         logged, beyond = (np.stack([curve.at(z) for curve in curves], -1) for z in (self._steps.z, self._hostile.z))
         self._curve_errors = logged - logged.mean(axis=0), beyond - logged.mean(axis=0)
+        self._unseen = UnseenCurve(plant, fit, self._steps.z).at(self._hostile.z)
 
     def _hostile_doubt(self, observer: Array) -> Array:
         """At rest near a limit the fit's error lasts, so there the worst counts."""
@@ -98,6 +101,11 @@ class Observers:
         logged = np.abs(self._steps.filtered(observer, self._curve_errors[0])).max(axis=0)
         beyond = np.abs(filtered(observer, self._curve_errors[1])[self._hostile.inside]).max(axis=0)
         return np.asarray(np.maximum(beyond - logged - (ESTIMATE_MARGIN - 1) * worst, 0.0))
+
+    def _unseen_curve(self, observer: Array) -> Array:
+        errors = filtered(observer, self._unseen)
+        sizes = np.abs(errors[..., 0]) + _CURVE_ERRORS * np.linalg.norm(errors[..., 1:], axis=-1)
+        return np.asarray(np.quantile(sizes[self._hostile.inside], _CURVE_SHARE, axis=0))
 
     def _steps_with(self, observer: Array) -> tuple[Steps, ObserverFit]:
         plain = self._steps
@@ -126,6 +134,7 @@ class Observers:
             observer=observer,
             noise=tuple(each.noise for each in self._fit.equations),
             curve_beyond_logs=self._curve_beyond_logs(observer, worst),
+            unseen_curve=self._unseen_curve(observer),
         )
         half = np.hypot(estimated_bound(errors, worst), self._hostile_doubt(observer))
         half += sensor_share(plant, found.reading_effects())

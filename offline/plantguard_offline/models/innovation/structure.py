@@ -1,6 +1,7 @@
 """Choose each state's order, dead times and noise by Schwarz's criterion."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -29,7 +30,7 @@ _MOST_WANDER = 2  # poles of that load: two make a cycle, such as the day's
 _CLEAR_GAIN, _CLEAR_CHANGE = 0.04, 0.1
 _LATENESS = 1.5  # on the criterion, for each sample of dead time: where the logs cannot tell, a short one is likelier
 _RULED_OUT, _MOST_SHIFT = 9.0, 4  # on the criterion, which is three standard errors; and samples of dead time each way
-_SLOW_ZERO = 0.03  # from 1: slower than any observer that is tried
+_SLOW_ZERO, _FAIRLY_SLOW = 0.03, 0.1  # from 1: slower than any observer that is tried, and than most
 _COMPARED = 300  # samples of that response
 _WANDER = Noise(np.array([1.0, -0.9]), np.array([1.0, -0.99]))  # a slow load that nobody measures
 
@@ -47,6 +48,11 @@ class Structure(NamedTuple):
         taps = [input_columns(layout)[lags, j] for j, lags in enumerate(self.taps)]
         past = reading_columns(layout)[: self.order].ravel(), load_columns(layout)[: self.order].ravel()
         return np.concatenate([*past, *taps, np.array([layout.width - 1] if offset else [], int)])
+
+
+def has_slow_zero(inputs: Iterable[Array], within: float = _SLOW_ZERO) -> bool:
+    """Of any input's taps."""
+    return any((np.abs(np.roots(taps) - 1) < within).any() for taps in inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +78,14 @@ class InnovationFit:
     def simpler(self) -> "InnovationFit | None":
         """With an order less for each state that has a slow hidden motion, such as a wall's. It then counts as a load.
 
-        Such a motion shows as a slow zero. No input can hurry it, so a plan that follows it may never end.
+        Such a motion shows as a slow zero. No input can hurry it, so a plan that follows it may never end. The
+        states share one observer, so the others then lose a fairly slow motion too.
         """
-        structures = list(self.structures)
-        for state, (row, rivals) in enumerate(zip(self.rows, self.rivals, strict=False)):
-            zeros = np.concatenate([np.roots(taps) for taps in row[input_columns(self.layout)].T])
+        structures, taps = list(self.structures), self.rows[:, input_columns(self.layout)].swapaxes(1, 2)
+        within = _FAIRLY_SLOW if any(map(has_slow_zero, taps)) else 0.0
+        for state, rivals in enumerate(self.rivals):
             lower = [each for each in rivals if each.order == structures[state].order - 1]
-            if lower and (np.abs(zeros - 1) < _SLOW_ZERO).any():
+            if lower and has_slow_zero(taps[state], within):
                 structures[state] = lower[0]
         if all(new is old for new, old in zip(structures, self.structures, strict=True)):
             return None
