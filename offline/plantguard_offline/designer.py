@@ -73,7 +73,7 @@ def design_plant(
     if choice.runs_away and not accept_unvalidated:
         raise choice.refusal()
     progress("Verifying")
-    design = assemble(plant, outcome.best, read)
+    design = assemble(plant, choice.single or outcome.best, read)
     design.origin["caveats"] = choice.caveats(design.origin["caveats"])
     return verified(design)
 

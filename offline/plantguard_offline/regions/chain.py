@@ -51,22 +51,22 @@ def _meet(below: Link, above: Link, along: int) -> bool:
     return bool(above.low < up and down < below.high)
 
 
-def _contains(outer: Link, inner: Link, along: int) -> bool:
-    one, other = outer.local.readings, inner.local.readings
-    return bool(one.lower[along] <= other.lower[along] and other.upper[along] <= one.upper[along])
+def _follows(below: Link, above: Link, along: int) -> bool:
+    one, other = below.local.readings, above.local.readings
+    rises = all(end[along] < higher[along] for end, higher in zip(one, other, strict=True))
+    return rises and _meet(below, above, along)
 
 
 def chain_of(curved: CurvedPlant, parts: list[Part], progress: Progress) -> list[Link]:
-    """The unbroken run of regions that holds the operating point, or else the longest."""
-    along, chains = curved.along, list[list[Link]]()
-    for part in parts:
-        if part.local is None or (link := _link(along, part.local, progress)) is None:
-            continue
-        while chains and chains[-1] and _contains(link, chains[-1][-1], along):
-            chains[-1].pop()
-        if not chains or (chains[-1] and not _meet(chains[-1][-1], link, along)):
-            chains.append([link])
-        elif not chains[-1] or not _contains(chains[-1][-1], link, along):
-            chains[-1].append(link)
+    """The longest unbroken run of regions that holds the operating point, or else the longest of all."""
+    along = curved.along
     usual = np.append(curved.plant.states.operating, curved.plant.loads.operating)[along]
-    return max(chains, key=lambda run: (run[0].low <= usual <= run[-1].high, run[-1].high - run[0].low), default=[])
+    links = [link for part in parts if part.local and (link := _link(along, part.local, progress))]
+
+    def length(run: list[Link]) -> tuple[float, int]:
+        return max(link.high for link in run) - min(link.low for link in run), len(run)
+
+    runs: list[list[Link]] = []  # the best that ends in each link
+    for link in sorted(links, key=lambda link: link.local.readings.upper[along]):
+        runs.append(max([[link], *([*run, link] for run in runs if _follows(run[-1], link, along))], key=length))
+    return max(runs, key=lambda run: (any(link.low <= usual <= link.high for link in run), length(run)), default=[])

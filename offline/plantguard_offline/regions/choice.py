@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import History
+from plantguard_runtime.core.design import Array, History
 from plantguard_runtime.errors import DesignError, InputError
 
 from ..models.unlogged.reserve import logged_ranges
@@ -16,10 +16,10 @@ from ..sets.growth import Progress
 from ..spec.plant import Plant
 from .chain import Link, chain_of
 from .checks import HeldOut, failure_of, held_out, logs_say_nothing, misfit_of
-from .cover import Part, parts_of
+from .cover import Part, best_cut, parts_of
 from .curved_plant import CurvedPlant, fit_curved, sketch_curved
 from .local_model import rest_box
-from .words import changes, runs_away, steepness, why_none
+from .words import changes, load_gap, runs_away, steepness, why_none
 
 CURVE_NOT_COVERED = "CURVE NOT COVERED"
 _MOST_STATES = 4  # the surface of more would take minutes to fit
@@ -30,11 +30,11 @@ _ROOMY, _CLEAR_GAIN = 0.8, 1.15  # of the limits, at which one model is enough; 
 _NO_BETTER = 1.015  # times a surface's variance: its further weights gain about so much by chance
 _STEEP = (1.35, 2.5)  # times by which the first effect and the time constant change: regions are then the safer
 _FAINT, _FLAT = 1.05, 1.25  # times by which a sketch beats a straight model, and by which its shape changes
-_PLAIN = 1.15  # times by which a sketch beats a straight model: its shape beyond the logs then counts too
-_SURELY, _PERHAPS = -2.0, 1.0  # standard errors of the surface that are added to a misfit
+_SURELY, _PERHAPS, _AT_WORST = -2.0, 1.0, 2.0  # standard errors of the surface that are added to a misfit
 _UNKNOWN, _MUCH_UNKNOWN = 0.02, 0.15  # of a range, past where a curve is followed
 _UNTRIED = 0.1  # of a range, at each end: the allowance for a curve beyond the logs serves that far
 _NEXT_TO_USELESS = 0.1  # times the share of one model that is not sound: with less, that is kept, with its caveat
+_WORTH_A_CAVEAT = 2.0  # times the share of one that is sound: regions along a load promise less
 
 
 class Regional(NamedTuple):
@@ -46,6 +46,7 @@ class Regional(NamedTuple):
 
 class Choice(NamedTuple):
     regional: Regional | None = None
+    single: Attempt | None = None  # the one model with a wider bound, if it needs that
     caveat: str | None = None  # for the one model, if that is kept
     finding: str | None = None  # for the refusal, if there is no design at all
     runs_away: bool = False  # the plant is unstable where that caveat applies, so the one model would lose it
@@ -134,27 +135,41 @@ def _is_steep(curved: CurvedPlant) -> bool:
     return any(factor > most for factor, most in zip(changes(curved), _STEEP, strict=True))
 
 
-def _flaw(curved: CurvedPlant, single: Attempt, wary: bool) -> str | None:
+def _misfit(curved: CurvedPlant, single: Attempt, doubt: float) -> Array:
+    """Over all the limits."""
+    return misfit_of(sketch_curved(curved.survey, curved) or curved, single.candidate, doubt)
+
+
+def _flaw(curved: CurvedPlant, single: Attempt) -> str | None:
     """Why one model is not sound for this plant, if it is not."""
     states, served = curved.plant.states, curved.served[0]
-    misfit = misfit_of(sketch_curved(curved.survey, curved) or curved, single.candidate, _PERHAPS if wary else _SURELY)
-    if misfit.max() > _SOUND:
+    # An experiment has put the bound to the test of quick moves, and a controller has not.
+    if (misfit := _misfit(curved, single, _PERHAPS if curved.survey.controls else _SURELY)).max() > _SOUND:
         return (
             f"Under hostile commands one linear model of {quoted(states.names[int(misfit.argmax())])} may be wrong by "
             f"{misfit.max():.2g} times its bound"
         )
     unknown = np.maximum(served.lower - states.lower, states.upper - served.upper) / (2 * states.scale)
-    if unknown.max() > (_UNKNOWN if wary else _MUCH_UNKNOWN) and (wary or _is_steep(curved)):
+    if unknown.max() > (_UNKNOWN if curved.survey.controls else _MUCH_UNKNOWN) and _is_steep(curved):
         return f"The limits of {quoted(states.names[int(unknown.argmax())])} lie where the logs do not show its curve"
     return None
 
 
-def _share_needed(single: Attempt, flaw: str | None, wary: bool) -> float:
+def _charged(curved: CurvedPlant, single: Attempt) -> Attempt | None:
+    """With a bound that holds a gentle curve, if that leaves a design."""
+    lacking = np.maximum(_misfit(curved, single, _AT_WORST) / _SOUND - 1, 0.0) * single.candidate.found.model.bound
+    wider = dataclasses.replace(single, candidate=single.candidate.widened({"curvature": lacking}))
+    return wider if wider.family else None
+
+
+def _share_needed(regional: Regional, single: Attempt, flaw: str | None, wary: bool) -> float:
     """Times that of the one model, for regions to replace it."""
     if flaw or single.doubts:
         return _NEXT_TO_USELESS
     if single.policy == "park":
         return np.inf
+    if regional.curved.along >= len(regional.curved.plant.states):
+        return _WORTH_A_CAVEAT
     return 1 / _CLEAR_GAIN if wary else _CLEAR_GAIN
 
 
@@ -165,6 +180,8 @@ def _regional(curved: CurvedPlant, count: int | None, progress: Progress) -> tup
     parts = parts_of(curved, count, progress)
     if not (chain := chain_of(curved, parts, progress)):
         return None, 0.0, why_none(curved, parts)
+    if gap := load_gap(curved, chain):
+        return None, 0.0, gap
     kept = {id(link.local) for link in chain}
     return Regional(curved, parts, chain, checked), sum(part.value for part in parts if id(part.local) in kept), ""
 
@@ -177,7 +194,7 @@ def _as_asked(survey: Survey, count: int, progress: Progress) -> Choice:
             "Regions need longer unbroken runs within the limits than the logs hold. Log a longer run, or remove "
             "`regions`."
         )
-    regional, _, cause = _regional(curved, count, progress)
+    regional, _, cause = _regional(best_cut(curved, progress), count, progress)
     if regional is None:
         raise DesignError(f"None of the {count} regions has a design.\n- {cause}")
     return Choice(regional)
@@ -212,12 +229,13 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
     progress("The plant is curved: fitting its shape")
     if (curved := fit_curved(survey)) is None:
         return Choice()
-    # An experiment has put one model's bound to the test of quick moves. A controller's logs have not.
-    steep = _is_steep(curved) or _is_steep(dataclasses.replace(sketch, served=curved.served))
-    wary = bool(survey.controls) and (steep or (sketch.fitted.gain > _PLAIN and _is_steep(sketch)))
-    flaw = _flaw(curved, single, wary) if single else None
-    if content and not flaw and not wary:
-        return Choice()
+    steep, unstable, wider = _is_steep(curved), runs_away(curved) is not None, None
+    wary, flaw = steep and bool(survey.controls), _flaw(curved, single) if single else None
+    if single and flaw and not steep and (wider := _charged(curved, single)):
+        single, flaw = wider, None
+    if single and not single.doubts and _has_room(single) and not flaw and not wary:
+        return Choice(single=wider)
+    curved = best_cut(curved, progress)
     regional, share, cause = None, 0.0, f"The plant file asks for {_obstacle(plant) or 'one region'}."
     if plant.regions is None and not _obstacle(plant):
         regional, share, cause = _regional(curved, None, progress)
@@ -225,12 +243,12 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
         return Choice(regional)  # if there is no design, that is the cause, and the surface may be nonsense
     if single is None:
         return Choice(regional, finding=f"The plant is not linear: {steepness(curved)}. {cause}")
-    if regional and share > _share(single) * _share_needed(single, flaw, wary):
+    if regional and share > _share(single) * _share_needed(regional, single, flaw, wary):
         return Choice(regional)
     if flaw is None:
-        return Choice()
+        return Choice(single=wider)
     caveat = (
         f"{CURVE_NOT_COVERED}: the plant is not linear: {steepness(curved)}. {flaw}, and a limit can be broken. "
         f"{cause or 'Regions would serve next to none of the limits.'}"
     )
-    return Choice(caveat=caveat, runs_away=runs_away(curved) is not None)
+    return Choice(caveat=caveat, runs_away=unstable)

@@ -1,5 +1,6 @@
 """Cut the range into overlapping regions: halve a part for as long as that lets the controller use more of it."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _INSIDE = 0.98  # of the way to the end of the range: an inner region stops ther
 _SPARE = 0.15  # of the inputs that the logs used in a part, on each side
 # Ranges of inputs, as `_input_box` takes them, and what a region is worth with each.
 _WORTH_OF = {2.0: 1.0, 1.4: 1.0, 1.0: 1.0, 0.6: 0.85, 0.3: 0.7, 0.1: 0.6}
+_STRAIGHTER = 0.85  # of the bend that is left along the surface's own state: with more, that one is kept
 _POOR = 0.7  # of a part: with less, other inputs are tried
 
 
@@ -163,6 +165,13 @@ class Cover:
                 shares = np.maximum(shares, inside * across * part.worth)
         return float(shares.mean() * (high - low) / self._widths[self._along])
 
+    def bend_of_halves(self) -> float:
+        boxes = [self._box(*ends) for ends in pairwise(np.linspace(*self.ends, 3))]
+        patches = (
+            Patch(self._curved, self._noise, box, self._input_box(box, 1.0), self._protect(box)) for box in boxes
+        )
+        return sum(patch.bend(POLES[self._pole]) for patch in patches)
+
     def part(self, low: float, high: float, may_narrow: bool) -> Part:
         self._progress(f"Fitting a region from {low:.4g} to {high:.4g}")
         best, shares = self._with_inputs(low, high, 1.0), self._shares
@@ -191,6 +200,17 @@ class Cover:
             if (wider := self._with_inputs(part.low, part.high, share)).value > part.value - _WORTH:
                 return wider if wider.local else part
         return part
+
+
+def best_cut(curved: CurvedPlant, progress: Progress) -> CurvedPlant:
+    """Along the state or the load whose halves are straightest."""
+    if (count := len(curved.plant.states) + len(curved.plant.loads)) == 1:
+        return curved
+
+    def bend(cut: CurvedPlant) -> float:
+        return Cover(cut, progress).bend_of_halves() / (1.0 if cut.along == curved.along else _STRAIGHTER)
+
+    return min((replace(curved, cut=along) for along in range(count)), key=bend)
 
 
 def parts_of(curved: CurvedPlant, count: int | None, progress: Progress) -> list[Part]:

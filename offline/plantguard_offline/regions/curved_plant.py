@@ -101,6 +101,7 @@ class CurvedPlant:
     survey: Survey  # of the plant as its file has it
     fitted: Fitted
     served: tuple[Box, Box]  # the states and the inputs over which the surface was shaped
+    cut: int | None = None  # the state or the load along which regions lie, if that is not the surface's own
 
     @property
     def surface(self) -> Surface:
@@ -108,7 +109,7 @@ class CurvedPlant:
 
     @property
     def along(self) -> int:
-        return self.surface.frame.along
+        return self.surface.frame.along if self.cut is None else self.cut
 
     @cached_property
     def plant(self) -> Plant:

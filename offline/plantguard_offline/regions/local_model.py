@@ -132,6 +132,12 @@ class Patch:
         rows[:, -1] += (ends.max(axis=0) + ends.min(axis=0)) / 2 * observer.sum()
         return rows, np.ptp(ends, axis=0) / 2
 
+    def bend(self, pole: float) -> float:
+        """How much of the surface a line leaves out, in all."""
+        if not all(runs.inside.any() for runs in self._runs):
+            return np.inf
+        return float(self._line(self._curved.observer(pole))[1].sum())
+
     def _doubt(self, observer: Array) -> Array:
         """At rest the fit's error lasts, so there the worst counts."""
         sizes = STANDARD_ERRORS * np.linalg.norm(filtered(observer, self._doubts), axis=-1)

@@ -79,10 +79,6 @@ def hostile_runs(curved: CurvedPlant, truth: Surface, readings: Box, inputs: Box
             astray = (np.abs(np.clip(x, low, high) - x) > _ASTRAY * width).any(axis=1)
             new[astray] = start[astray]
 
-    raw = truth.unbent(z.reshape(-1, layout.width))
-    following = [
-        table.backward(values) for table, values in zip(truth.tables, successors.reshape(-1, n).T, strict=False)
-    ]
-    sample = Sample(truth.frame, raw, np.transpose(following))
+    sample = truth.sample_of(z.reshape(-1, layout.width), successors.reshape(-1, n))
     z, successors = (part.reshape(_SAMPLES, _RUNS, -1) for part in sample.seen(curved.surface.tables))
     return Runs(z, successors, readings.holds(z[..., truth.frame.readings]), sample)

@@ -1,24 +1,29 @@
 """What a surface and its regions come to, in the user's units: for the design's record, and for a refusal."""
 
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
 
-from plantguard_runtime.core.design import Array, Channels
+from plantguard_runtime.core.design import Array, Channels, Layout
+from plantguard_runtime.core.tolerances import ABSURD
 
 from ..models.behaviour import figure
+from ..models.least_squares import STANDARD_ERRORS
 from ..readers.decoding import quoted
 from ..spec.plant import Plant
 from ..spec.plant_logs import Log
 from .chain import Link
 from .cover import Part
 from .curved_plant import CurvedPlant, logged
+from .fit.surface import Surface
 from .summary import amount
 
 _POINTS = 41  # across the range, for a plot
 _NUDGE = 1e-4  # scaled
-_UNSTABLE = 1.004  # a pole: an error then doubles within 175 samples
+_UNSTABLE, _GROWN = 1.004, 1.5  # a pole, with which an error doubles within 175 samples; and times a step's first speed
+_LONGEST = 4096  # samples of a step response
 _STRAIGHT = 1.1  # the steepest slope of a curve over its flattest: with less, it is not worth a word
 _NOTICEABLE = 0.005  # of a range
 _WIDE_EDGE = 0.05  # the same: a guard always stops a little short of where its regions end
@@ -39,6 +44,38 @@ def _along(curved: CurvedPlant) -> tuple[Channels, int]:
     return (curved.plant.states, curved.along) if curved.along < n else (curved.plant.loads, curved.along - n)
 
 
+def _pulse(A: Array, B: Array, state: int) -> Array:
+    """How fast a state moves in each sample after a step of an input, until that has grown out of all measure."""
+    moves = B[:, None]
+    while moves.shape[1] < _LONGEST and np.abs(A).max() < ABSURD:
+        moves, A = np.hstack([moves, A @ moves]), A @ A
+    return np.asarray(moves[state])
+
+
+def _fading(pulse: Array, peak: int) -> tuple[float | None, float]:
+    """The samples in which it falls from a peak by a factor of e, if it does, and the most that it grows to before.
+
+    The slowest pole would be that of a wall or another hidden mass, which the logs hardly fix.
+    """
+    shares = pulse[peak:] / (pulse[peak] or 1.0)
+    if not (k := int(np.argmax(shares < 1 / np.e))):
+        return None, float(shares.max())
+    return float(np.interp(1 / np.e, shares[[k, k - 1]], [k, k - 1])), float(shares[:k].max())
+
+
+def _largest_pole(layout: Layout, rows: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(layout.transition(rows)[:, layout.memory])).max())
+
+
+def _surely_unstable(surface: Surface, point: Array, rows: Array) -> bool:
+    """A relay at one set-point, under a load that wanders, gives a surface wild poles that the logs do not fix."""
+    layout, z = surface.frame.layout, point + _NUDGE * np.vstack([np.eye(len(point)), -np.eye(len(point))])
+    moves = np.subtract(*np.split(surface.doubts(surface.sample_of(z, surface.predict(z))), 2)) / 2
+    pole = _largest_pole(layout, rows)
+    doubt = np.linalg.norm([_largest_pole(layout, rows + move) - pole for move in moves.T]) / _NUDGE
+    return bool(pole - STANDARD_ERRORS * doubt > 1)
+
+
 @functools.lru_cache(1)
 def profile(curved: CurvedPlant) -> dict[str, Any]:
     """At rest across the range: one state's answer to its strongest input.
@@ -56,15 +93,17 @@ def profile(curved: CurvedPlant) -> dict[str, Any]:
     z = curved.resting(readings, np.tile(curved.steps.inputs.mean(axis=0), (_POINTS, 1)))
     units = _slopes(plant.states, z[:, layout.reading])[:, state] / _slopes(plant.inputs, z[:, layout.input])[:, j]
     nudges = _NUDGE * np.eye(layout.width)
-    gains, times, rates, poles = list[float | None](), list[float | None](), [], []
+    gains, times, rates, unstable = list[float | None](), list[float | None](), [], []
     for point, unit in zip(z, units, strict=True):
-        step = layout.transition(((surface.predict(point + nudges) - surface.predict(point - nudges)) / (2 * _NUDGE)).T)
+        rows = ((surface.predict(point + nudges) - surface.predict(point - nudges)) / (2 * _NUDGE)).T
+        step = layout.transition(rows)
         A, B = step[:, layout.memory], step[:, layout.input][:, j]
-        poles.append(pole := float(np.abs(np.linalg.eigvals(A)).max()))
+        pole, pulse = _largest_pole(layout, rows), _pulse(A, B, state)
+        samples, growth = _fading(pulse, peak := int(np.abs(pulse[: 2 * curved.lag]).argmax()))
+        unstable.append(pole > _UNSTABLE and growth > _GROWN and _surely_unstable(surface, point, rows))
         gains.append(float(np.linalg.solve(np.eye(len(A)) - A, B)[state] * unit) if pole < 1 else None)
-        times.append(-plant.sample_time / float(np.log(max(pole, 1e-9))) if pole < 1 else None)
-        pulse = [(np.linalg.matrix_power(A, k) @ B)[state] for k in range(2 * curved.lag)]
-        rates.append(float(max(pulse, key=abs) * unit / plant.sample_time))
+        times.append(samples * plant.sample_time if samples and not unstable[-1] else None)
+        rates.append(float(pulse[peak] * unit / plant.sample_time))
     return {
         "state": state,
         "input": j,
@@ -72,14 +111,14 @@ def profile(curved: CurvedPlant) -> dict[str, Any]:
         "gain": gains,
         "time_constant": times,
         "rate": rates,
-        "pole": poles,
+        "unstable": unstable,
     }
 
 
 def runs_away(curved: CurvedPlant) -> tuple[float, float] | None:
     """The stretch of the range over which the plant is clearly unstable, if there is one."""
     found = profile(curved)
-    unstable = [value for value, pole in zip(found["at"], found["pole"], strict=True) if pole > _UNSTABLE]
+    unstable = list(itertools.compress(found["at"], found["unstable"]))
     return (min(unstable), max(unstable)) if len(unstable) > _POINTS / 5 else None
 
 
@@ -127,6 +166,15 @@ def _short_of(channels: Channels, i: int, lower: float, upper: float) -> list[tu
     """The sides on which a stretch stops short of the limits."""
     gaps = ("below", lower, lower - channels.lower[i]), ("above", upper, channels.upper[i] - upper)
     return [(side, end) for side, end, gap in gaps if gap > _NOTICEABLE * 2 * channels.scale[i]]
+
+
+def load_gap(curved: CurvedPlant, chain: list[Link]) -> str | None:
+    """The guard cannot keep a load out of part of its range, so regions along one must serve all of it."""
+    channels, at = _along(curved)
+    if channels is not curved.plant.loads or not (gaps := _short_of(channels, at, chain[0].low, chain[-1].high)):
+        return None
+    where = " or ".join(f"{side} {amount(channels, at, end)}" for side, end in gaps)
+    return f"No region has a design for {quoted(channels.names[at])} {where}. Narrow that load's range if you can."
 
 
 def kept_out(curved: CurvedPlant, chain: list[Link], parts: list[Part]) -> list[str]:

@@ -88,7 +88,7 @@ def test_a_drifting_disturbance_is_not_taken_for_a_lag(state):
     assert (design.policy, design.history) == ("park", (1, 1))
 
 
-def test_a_curved_plant_with_no_noise_is_not_taken_for_a_lag_and_narrow_logs_of_it_are_warned_of():
+def test_a_curved_plant_with_no_noise_is_not_taken_for_a_lag_and_its_bound_holds_its_curve_beyond_the_logs():
     temp, rows = 52.0, []
     for k, u in enumerate(Heater().log(hold=40, span=(20, 60))[:, 2]):
         rows.append([k, temp, u])
@@ -96,7 +96,11 @@ def test_a_curved_plant_with_no_noise_is_not_taken_for_a_lag_and_narrow_logs_of_
     design = design_plant(plant_file(design={"regions": 1}), [np.array(rows)])
     assert design.origin["validation"]["past"]["ratio"][0] < 0.5
     assert (design.policy, design.history) == ("park", (1, 1))
-    assert "not linear, and commands can take it beyond the logs" in summarise(design)["warnings"][0]
+    limits = np.append(design.states.lower, design.states.upper)
+    at_rest = design.layout.point(design.states.scaled(limits[:, None]), design.inputs.scaled(np.full((2, 1), 40.0)))
+    errors = design.states.unscaled(at_rest @ design.model.centre.T)[:, 0] - limits - (52 - limits) / 20
+    errors += 1e-5 * (limits - 52) ** 3
+    assert design.caveats == [] and 0.2 < np.abs(errors).max() / (design.model.bound * design.states.scale) < 1
 
 
 @pytest.mark.parametrize("state", [{}, {"disturbance": 3.0}])

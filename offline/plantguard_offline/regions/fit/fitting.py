@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_solve, solve_triangular
 
 from plantguard_runtime.core.design import Array
 
 from ...models.innovation.pieces import Pieces
-from ...models.innovation.prediction_error import Noise, whitened
+from ...models.innovation.prediction_error import Noise, triangle, whitened
 from ...models.innovation.structure import Structure
 from ...models.least_squares import SMALLEST_BOUND
 from ...models.steps import Indices
@@ -25,7 +25,7 @@ _CURVE, _OUTFLOW, _PRODUCT, _LEAST, _MOST = 1.0, 0.3, 0.03, 0.02, 3.0
 _LEAST_CURVE = 0.2  # slow logs cannot tell one channel's curve from another's, so none is ever ruled out in advance
 _MOST_BESIDE_CURVE = 0.1  # for an input's gain: a state's curve does the same work, and the two could cancel
 _STEEPEST = 1000.0  # a curve's steepest slope, over its flattest: with more, part of its range is lost in rounding
-_FREE = 30.0  # the same for a linear weight: no prior to speak of
+_FREE = 1e4  # the same for a linear weight: no prior to speak of
 _SLOWEST_C, _SLOWEST_D = 0.995, 0.999  # poles of the noise filter
 _SETTLED = 0.5  # on the criterion
 _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-2, 1.0)
@@ -65,10 +65,18 @@ def _weight_sizes(surface: Surface, state: int) -> Array:
     return np.append(np.full(len(equation.kept), _FREE), products)
 
 
-def _solved(matrix: Array, vector: Array) -> Array:
-    scale = 1 / np.sqrt(np.diag(matrix))
-    factor = cho_factor(matrix * np.outer(scale, scale) + 1e-13 * np.eye(len(matrix)), check_finite=False)
-    return np.asarray((scale * cho_solve(factor, (vector.T * scale).T, check_finite=False).T).T)
+def _with_priors(square: Array, sizes: Array) -> Array:
+    """The triangle of a least squares in which the first unknowns are likely to be of these sizes.
+
+    A slow hidden mass makes the past readings so alike that the normal equations would lose every digit.
+    """
+    return triangle(np.vstack([square, np.eye(len(sizes), square.shape[1]) / sizes[:, None]]).T)
+
+
+def _best_weights(square: Array, sizes: Array) -> Array:
+    """The last column is the target."""
+    held, count = _with_priors(square, sizes), len(sizes)
+    return np.asarray(solve_triangular(held[:count, :count], held[:count, -1], check_finite=False))
 
 
 class Fitter:
@@ -92,9 +100,8 @@ class Fitter:
         for state, equation in enumerate(surface.equations):
             raw = np.vstack([equation.features(z, self.sample.shapes), successors[:, state] - z[:, state]])
             signals, sizes = self.whitened(surface, state, raw), _weight_sizes(surface, state)
-            gram = signals @ signals.T
             variance = variances[state] if variances else 1e-3 * _variance(signals[-1])
-            weights = _solved(gram[:-1, :-1] + np.diag(variance / sizes**2), gram[:-1, -1])
+            weights = _best_weights(triangle(signals) / np.sqrt(variance), sizes)
             white = signals[-1] - weights @ signals[:-1]
             cost += self.steps * np.log(_variance(white)) + ((weights / sizes) ** 2).sum()
             parts.append((raw[-1] - weights @ raw[:-1], signals[:-1], white))
@@ -117,7 +124,7 @@ class Fitter:
         return np.vstack([by_curves, -point.features[state], *by_noise])
 
     def _system(self, point: _Point) -> tuple[Array, Array, Array, Array]:
-        """The curvature of the cost, its slope, the priors' sizes, and what each stretch of the logs adds to the slope.
+        """A root of the cost's curvature, its slope, the priors' sizes, and what each stretch adds to the slope.
 
         The unknowns are the curves, each equation's weights, and then each equation's noise filter.
         """
@@ -127,21 +134,22 @@ class Fitter:
         counts = [len(C) + len(D) - 2 for C, D in (each.structure.noise for each in surface.equations)]
         ends = len(sizes) + np.cumsum([0, *counts])
         sizes, values = np.append(sizes, np.full(sum(counts), _FREE)), np.pad(values, (0, sum(counts)))
-        curvature, pulls = np.diag(sizes**-2.0), np.zeros((len(sizes), _BLOCKS))
+        squares, pulls = [], np.zeros((len(sizes), _BLOCKS))
         for state, white in enumerate(point.white):
             own = np.append(surface.own_weights(state), np.arange(ends[state], ends[state + 1]))
             jacobian, variance = self._jacobian(point, state), _variance(white)
-            curvature[np.ix_(own, own)] += jacobian @ jacobian.T / variance
+            squares.append(triangle(jacobian) @ np.eye(len(sizes))[own] / np.sqrt(variance))
             pulls[own] += np.add.reduceat(jacobian * white, np.arange(_BLOCKS) * self.steps // _BLOCKS, 1) / variance
-        return curvature, pulls.sum(axis=1) + np.where(sizes < _FREE, values / sizes**2, 0.0), sizes, pulls
+        slope = pulls.sum(axis=1) + np.where(sizes < _FREE, values / sizes**2, 0.0)
+        return _with_priors(np.vstack(squares), sizes), slope, sizes, pulls
 
     def fitted(self, surface: Surface, rounds: int) -> Surface:
         point = self._point(surface, None if surface.deviations is None else (surface.deviations**2).tolist())
         for left in range(rounds, -1, -1):
-            curvature, slope, sizes, pulls = self._system(point)
-            covariance = _solved(curvature, np.eye(len(slope)))
-            fixed = 1 - np.diag(covariance) / sizes**2  # how far the logs fix each unknown
-            if not left or (better := self._improved(point, curvature, slope)) is None:
+            root, slope, sizes, pulls = self._system(point)
+            spread = solve_triangular(root, np.eye(len(slope)), check_finite=False)  # a root of the covariance
+            fixed = 1 - (spread**2).sum(axis=1) / sizes**2  # how far the logs fix each unknown
+            if not left or (better := self._improved(point, root, slope)) is None:
                 break
             spreads = _spreads(better.surface, fixed)
             moved = max(
@@ -154,10 +162,10 @@ class Fitter:
                 break
         variances = np.array([_variance(white) for white in point.white])
         held = sizes < _FREE
-        narrowed = np.linalg.slogdet((covariance / np.outer(sizes, sizes))[np.ix_(held, held)])[1]
+        narrowed = 2 * np.log(np.abs(np.diag(triangle((spread / sizes[:, None])[held])))).sum()
         starts = self._shape[0] * sum(len(each.structure.noise.C) - 1 for each in surface.equations)
         criterion = point.cost - narrowed + (~held).sum() * np.log(self.steps) + _START * starts
-        uncertainty = _uncertainty(covariance, pulls)
+        uncertainty = _uncertainty(spread, pulls)
         return replace(point.surface, uncertainty=uncertainty, deviations=np.sqrt(variances), criterion=criterion)
 
     def _cost(self, point: _Point) -> float:
@@ -168,9 +176,10 @@ class Fitter:
             cost += self.steps * np.log(_variance(white)) + ((weights / _weight_sizes(surface, state)) ** 2).sum()
         return float(cost)
 
-    def _improved(self, point: _Point, curvature: Array, slope: Array) -> _Point | None:
+    def _improved(self, point: _Point, root: Array, slope: Array) -> _Point | None:
         for damping in _DAMPINGS:
-            step = -_solved(curvature + damping * np.diag(np.diag(curvature)), slope)
+            damped = _with_priors(root, damping**-0.5 / np.linalg.norm(root, axis=0)) if damping else root
+            step = -cho_solve((damped, False), slope, check_finite=False)
             moved = _moved(point.surface, step)
             if any(table.slopes.max() > _STEEPEST * table.slopes.min() for table in moved.tables):
                 continue
@@ -186,8 +195,8 @@ class Fitter:
         surface = surface.with_equation(state, old._replace(structure=structure))
         outflow = self.sample.shapes[:, 2:].T
         signals = self.whitened(surface, state, np.vstack([z.T[kept], outflow, successors[:, state]]))
-        gram, row = signals @ signals.T, np.zeros(self.frame.layout.width)
-        row[kept] = _solved(gram[:-1, :-1] + 1e-12 * np.eye(len(gram) - 1), gram[:-1, -1])[: len(kept)]
+        row = np.zeros(self.frame.layout.width)
+        row[kept] = _best_weights(triangle(signals), np.full(len(signals) - 1, 1 / SMALLEST_BOUND))[: len(kept)]
         return _with_terms(surface, state, structure, row, z)
 
     def refreshed(self, surface: Surface) -> Surface:
@@ -230,7 +239,8 @@ def _moved(surface: Surface, step: Array) -> Surface:
     for equation in surface.equations:
         filters = []
         for polynomial, slowest in zip(equation.structure.noise, (_SLOWEST_C, _SLOWEST_D), strict=True):
-            filters.append(_within(polynomial + np.append(0.0, step[at : at + len(polynomial) - 1]), slowest))
+            radius = np.abs(np.roots(polynomial)).max(initial=slowest)  # the linear fit may have found a slower pole
+            filters.append(_within(polynomial + np.append(0.0, step[at : at + len(polynomial) - 1]), radius))
             at += len(polynomial) - 1
         equations.append(equation._replace(structure=equation.structure._replace(noise=Noise(*filters))))
     change = step[:count] / max(1.0, np.abs(step[:count]).sum() / 3)  # a slope changes twentyfold at most
@@ -255,11 +265,8 @@ def _spreads(surface: Surface, fixed: Array) -> tuple[Array, ...]:
     return tuple(spreads)
 
 
-def _uncertainty(covariance: Array, pulls: Array) -> Array:
+def _uncertainty(root: Array, pulls: Array) -> Array:
     """Errors that are not white, or not all of a size, pull further than the covariance says. The larger counts."""
-    scale = np.sqrt(np.diag(covariance))
-    values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    root = scale[:, None] * axes * np.sqrt(np.maximum(values, 0.0))
     pulled = root.T @ (pulls - pulls.mean(axis=1, keepdims=True))
     values, axes = np.linalg.eigh(pulled @ pulled.T)
     return np.asarray(root @ axes * np.sqrt(np.maximum(values, 1.0)))

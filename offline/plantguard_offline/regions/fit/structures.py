@@ -1,4 +1,4 @@
-"""Choose a surface's orders, dead times and noise, and the reading along which it changes."""
+"""Choose a surface's orders, dead times and noise, and the state along which it changes most."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from plantguard_runtime.core.design import Channels, History, Layout
+from plantguard_runtime.core.design import Array, Channels, History, Layout
 from plantguard_runtime.design_file import MOST_LAGS, MOST_MEMORY
 
 from ...models.history.lengths import STEPS_PER_PARAMETER, SURVEYED
 from ...models.history.regressors import layout_with
 from ...models.innovation.pieces import Pieces, pieces_of
 from ...models.innovation.prediction_error import Noise
-from ...models.innovation.structure import InnovationFit, Structure
+from ...models.innovation.structure import InnovationFit, Structure, has_slow_zero
 from ...models.steps import Steps
 from .bends import Bend
 from .fitting import Fitter
@@ -28,9 +28,7 @@ _ROUGH, _FULL = 3, 15  # rounds of a fit
 _MOST_TRIED = 24  # choices of taps, for each order
 _RULED_OUT = 15.0  # on the criterion
 _LATENESS = 5.0  # the same, for each sample of dead time: where the logs cannot tell, a short one is likelier
-_CURVED = 15.0  # the same: the odds against a straight plant are then a thousand to one
-# Hostile commands go far past inputs that span less than this, in half-ranges. A hint of a curve is then followed up.
-_NARROW, _HINTED = 0.6, 5.0
+_CURVED = 5.0  # the same: the odds against a straight plant are then twelve to one
 _ODD, _ONE_WAY, _SWINGING = 0.04, 0.75, -0.3  # of the variance; of the sum of some taps' sizes; and a pole
 _LAG = 25.0  # about what a further lag costs on the criterion
 # On the logarithm of a curve's slope, and a pole: with less, it is no matter which of the two comes first.
@@ -69,11 +67,14 @@ def _fitted(fitter: Fitter, surface: Surface, state: int, structure: Structure) 
     return fitter.fitted(fitter.refreshed(rough), _FULL)
 
 
+def _taps(frame: Frame, equation: Equation) -> list[Array]:
+    return [equation.row[columns] for columns in frame.columns[-frame.layout.inputs :]]
+
+
 def _is_odd(frame: Frame, state: int, equation: Equation) -> bool:
     """Whether an input's taps pull both ways, or the state swings from sample to sample."""
-    taps = [equation.row[columns] for columns in frame.columns[-frame.layout.inputs :]]
-    poles = np.roots(np.append(1.0, -equation.row[frame.columns[state]]))
-    return bool(any(abs(each.sum()) < _ONE_WAY * np.abs(each).sum() for each in taps) or poles.real.min() < _SWINGING)
+    both_ways = any(abs(each.sum()) < _ONE_WAY * np.abs(each).sum() for each in _taps(frame, equation))
+    return bool(both_ways or np.roots(np.append(1.0, -equation.row[frame.columns[state]])).real.min() < _SWINGING)
 
 
 def _dead_time(surface: Surface) -> int:
@@ -81,13 +82,15 @@ def _dead_time(surface: Surface) -> int:
 
 
 def _score(surface: Surface, steps: int) -> float:
-    """Few plants are odd, and an odd equation gains a little by mending the noise filter. It must gain clearly."""
-    odd = sum(_is_odd(surface.frame, state, each) for state, each in enumerate(surface.equations))
-    # Few plants have a dead time and no lag beside their main one.
-    bare = sum(
-        each.structure.order == 1 and any(lags.start for lags in each.structure.taps) for each in surface.equations
-    )
-    return float(surface.criterion + _LATENESS * _dead_time(surface) + _ODD * steps * odd + _RULED_OUT * bare)
+    frame, score = surface.frame, surface.criterion + _LATENESS * _dead_time(surface)
+    for state, each in enumerate(surface.equations):
+        if _is_odd(frame, state, each):  # few plants are, and such an equation gains a little by mending the noise
+            score += _ODD * steps
+        if has_slow_zero(_taps(frame, each)):  # no region could be planned on it, so that motion counts as a load
+            score += steps
+        if each.structure.order == 1 and any(lags.start for lags in each.structure.taps):
+            score += _RULED_OUT  # few plants have a dead time and no lag beside their main one
+    return float(score)
 
 
 def _climbed(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:
@@ -123,9 +126,9 @@ def _by_order(fitter: Fitter, surface: Surface, state: int, start: Structure) ->
     return found
 
 
-def _settled(fitter: Fitter, surface: Surface, state: int) -> list[Surface]:
+def _settled(fitter: Fitter, surface: Surface, state: int, start: Structure) -> list[Surface]:
     """The best structure of one equation, and then the others that were tried."""
-    found = _by_order(fitter, surface, state, surface.equations[state].structure)
+    found = _by_order(fitter, surface, state, start)
     # A load that wanders can pass for an odd equation, so it is tried on a usual one.
     usual = next((each for each in found if not _is_odd(each.frame, state, each.equations[state])), found[0])
     own, score = usual.equations[state].structure, partial(_score, steps=fitter.steps)
@@ -138,8 +141,8 @@ def _settled(fitter: Fitter, surface: Surface, state: int) -> list[Surface]:
 def _started(
     layout: Layout, pieces: Pieces, bends: tuple[Bend, ...], first: tuple[Structure, ...]
 ) -> tuple[Surface, Fitter]:
-    """Along the reading that explains most."""
-    fitters = [Fitter(Frame(layout, bends, along), pieces) for along in range(layout.states + layout.loads)]
+    """Along the state that explains most."""
+    fitters = [Fitter(Frame(layout, bends, along), pieces) for along in range(layout.states)]
     starts = [(fitter.fitted(fitter.start(first), _ROUGH), fitter) for fitter in fitters]
     return min(starts, key=lambda each: each[0].criterion)
 
@@ -165,8 +168,7 @@ def sketch_surface(
         return None
     surface, fitter = _started(layout, pieces, bends, structures)
     straight = fitter.straight(structures)
-    needed = _HINTED if np.ptp(steps.inputs, axis=0).min() < _NARROW else _CURVED
-    if surface.criterion > straight.criterion - needed:
+    if surface.criterion > straight.criterion - _CURVED:
         return None
     assert straight.deviations is not None and surface.deviations is not None
     gain = float((straight.deviations / surface.deviations).max() ** 2)
@@ -209,23 +211,41 @@ def _rivals(best: Surface, tried: list[Surface], steps: int) -> list[Surface]:
     return list(dict.fromkeys([min(allowed, key=onset), second]))
 
 
+def _like(linear: InnovationFit, most: History) -> tuple[Structure, ...]:
+    """The structures of a linear fit, as far as a surface can have them."""
+    found = []
+    for own, equation in zip(linear.structures, linear.equations, strict=True):
+        order, firsts = min(own.order, most.readings), [min(lags.start, most.inputs - 1) for lags in own.taps]
+        stops = (min(lags.stop, lags.start + order + 1, most.inputs) for lags in own.taps)
+        found.append(Structure(order, tuple(map(range, firsts, stops)), equation.noise))
+    return tuple(found)
+
+
 def fit_surface(linear: InnovationFit, inputs: Channels, bends: tuple[Bend, ...]) -> Fitted | None:
-    """None if the logs' unbroken runs are too short. A curve misleads a linear fit, so its taps are only a start."""
+    """None if the logs' unbroken runs are too short.
+
+    A strong curve misleads a linear fit, so one search grows from a single lag. That one can take a wandering load for
+    a lag, so another stays near the linear fit.
+    """
     if (layout := _layout(linear.steps)) is None or (pieces := pieces_of(linear.steps, layout, _MOST_STEPS)) is None:
         return None
-    firsts = [[min(lags.start, layout.history.inputs - 1) for lags in each.taps] for each in linear.structures]
-    structures = tuple(Structure(1, tuple(range(first, first + 1) for first in each), _FIRST) for each in firsts)
-    surface, fitter = _started(layout, pieces, bends, structures)
-    tried, score = list[Surface](), partial(_score, steps=fitter.steps)
-    for state in range(layout.states):
-        surface, *others = _settled(fitter, surface, state)
-        tried += others
+    own = _like(linear.simpler or linear, layout.history)
+    least = tuple(Structure(1, tuple(lags[:1] for lags in each.taps), _FIRST) for each in own)
+    tried, ends, score = list[Surface](), [], partial(_score, steps=pieces.steps)
+    for first, search in (least, _settled), (own, _climbed):
+        surface, fitter = _started(layout, pieces, bends, first)
+        for state in range(layout.states):
+            surface, *others = search(fitter, surface, state, first[state])
+            tried += others
+        ends.append(surface)
+    surface, other = sorted(ends, key=score)
+    tried.append(other)
     lagging = min(
         (each for each in (surface, *tried) if each.equations[0].structure.order > 1), key=score, default=surface
     )
     if behind := _with_valve(lagging, pieces, inputs):
         surface, other = sorted((surface, behind), key=score)
         tried.append(other)
-    rivals = _rivals(surface, tried, fitter.steps)
+    rivals = _rivals(surface, tried, pieces.steps)
     best, *others = (_pinned(each, pieces, True) for each in (surface, *rivals))
     return Fitted(best, tuple(others))

@@ -4,8 +4,8 @@
 
 A factor is a smooth shape of a reading, or a drive: the part of `row @ z` that one channel makes, or a state's speed.
 So a valve and a vessel's shape are curves, an outflow is a shape, and a gain or a lag that changes along the
-range is a shape times a drive. Products of drives stand for all else, and keep the fit unsure of fast moves that
-the logs do not hold.
+range, or with a load, is a shape times a drive. Products of drives stand for all else, and keep the fit unsure of
+fast moves that the logs do not hold.
 """
 
 import itertools
@@ -34,7 +34,7 @@ class Frame:
 
     layout: Layout
     bends: tuple[Bend, ...]
-    along: int  # among the states and the loads
+    along: int  # the state that has the finest shapes
     valve: Valve | None = None  # if the inputs lag before their curves act
 
     @cached_property
@@ -71,24 +71,30 @@ class Terms(NamedTuple):
 
 
 def terms_for(frame: Frame, state: int, structure: Structure, row: Array, z: Array) -> Terms:
-    pick = np.eye(frame.layout.width)
-    drives = np.array([row[columns] @ pick[columns] for columns in frame.columns])
+    layout, pick, own = frame.layout, np.eye(frame.layout.width), frame.columns[state]
+    drives = {channel: row[columns] @ pick[columns] for channel, columns in enumerate(frame.columns)}
     if structure.order > 1:
-        drives[state] = pick[frame.columns[state][0]] - pick[frame.columns[state][1]]
+        drives[state] = pick[own[0]] - pick[own[1]]
     else:
-        drives = np.delete(drives, state, axis=0)
-    values, inputs = z @ drives.T, np.arange(len(drives)) >= len(drives) - frame.layout.inputs
-    drives[:, -1] -= values.mean(axis=0)
+        del drives[state]
+    # A load's own drive leaps when the load jumps, so it is its level that changes a gain.
+    factors = np.array([*drives.values(), pick[own[0]], *pick[layout.load]])
+    values, count = z @ factors.T, frame.shapes(z[:1, frame.readings]).shape[1]
+    factors[:, -1] -= values.mean(axis=0)
     largest = np.quantile(np.abs(values - values.mean(axis=0)), 1 - _RARE, axis=0) + 1e-12
-    count = frame.shapes(z[:1, frame.readings]).shape[1]
+    level, inputs = count + len(drives), range(count + len(drives) - layout.inputs, count + len(drives))
+    moves = [*(count + d for d, channel in enumerate(drives) if channel < layout.states), *inputs]
+    load_shapes = range(count - layout.loads * (_OTHER_DEGREE - 1), count)
+
     products = [(0, k, 0, k**-2.0) for k in range(1, DEGREE + 1)] + [(0, k, 1, 0.25) for k in range(DEGREE + 1, count)]
+    pairs = itertools.combinations_with_replacement(moves, 2)
+    products += [(d, e, 2, 1.0) for d, e in pairs if d != e or d not in inputs]  # an input's own square is its curve
+    products += [(level + 1 + load, d, 3, 1.0) for load in range(layout.loads) for d in moves]
+    products += [(k, d, 3, 0.25) for k in load_shapes for d in (level, *inputs)]
     for d in range(len(drives)):
-        products += [(k, count + d, 3 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
-    for d, e in itertools.combinations_with_replacement(range(len(drives)), 2):
-        if d != e or not inputs[d]:  # an input's own square is its curve
-            products.append((count + d, count + e, 2, 1.0))
+        products += [(k, count + d, 4 + d, k**-2.0) for k in range(1, _GAIN_DEGREE + 1)]
     first, second, group, size = map(np.array, zip(*products, strict=True))
-    return Terms(drives.T / largest, first, second, group, size * largest[inputs].max())
+    return Terms(factors.T / largest, first, second, group, size * largest[np.array(inputs) - count].max())
 
 
 class Equation(NamedTuple):
@@ -206,6 +212,11 @@ class Surface:
 
     def unbent(self, z: Array) -> Array:
         return self._mapped(z, Table.backward)
+
+    def sample_of(self, z: Array, successors: Array) -> Sample:
+        """From the curves' units."""
+        following = [table.backward(values) for table, values in zip(self.tables, successors.T, strict=False)]
+        return Sample(self.frame, self.unbent(z), np.transpose(following))
 
     def predict(self, z: Array) -> Array:
         """The next readings. Both are in the curves' units."""
