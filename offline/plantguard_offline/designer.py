@@ -15,7 +15,7 @@ from plantguard_runtime.files import PathLike
 
 from .diagnose import refusal
 from .geometry import corners
-from .models.error_sums import error_sums, usual_errors
+from .models.error_sums import Sums, error_sums, usual_errors
 from .models.excitation import check_every_channel_moves
 from .models.identify import Identified, fit_report
 from .models.outliers import wild_places, wild_steps
@@ -65,7 +65,7 @@ def design_plant(
     choice = choose(surveys[-1], outcome.best, progress)
     if choice.regional:
         progress("Verifying")
-        return verified(assemble_regions(choice.regional, lambda part, attempt: assemble(part, attempt, read)))
+        return verified(assemble_regions(choice.regional, lambda part, best, sums: assemble(part, best, read, sums)))
     if outcome.best is None and accept_unvalidated:
         outcome = search(surveys, progress, Effort(validate=False))
     if outcome.best is None:
@@ -101,8 +101,8 @@ def _with_logged_delay(plant: Plant, logs: list[Log]) -> Plant:
     return dataclasses.replace(plant, input_delay=logged.input_delay, notes=(*plant.notes, note))
 
 
-def assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
-    """The design of what a search found. It is not yet verified."""
+def assemble(plant: Plant, best: Attempt, logs: list[Log], sums: Sums | None = None) -> Design:
+    """The design of what a search found. It is not yet verified. A region brings its own sums."""
     moved, found, family = best.candidate.plant, best.candidate.found, best.family
     assert family is not None
     origin, extras = _origin(best, logs) | {"ended": family.ended, "reading": how_read(plant)}, dict[str, Any]()
@@ -111,9 +111,9 @@ def assemble(plant: Plant, best: Attempt, logs: list[Log]) -> Design:
         rules = Park(family.levels, vertex_rows(found.model), *emergency_cost(found.model))
     else:
         rules, extras = Filter(family.plans, plant.park_after), _filter_keys(plant, found)
-        if sums := error_sums(moved, found):
+        if sums := sums or error_sums(moved, found):
             extras["sums"] = sums.sums
-            origin["sums"] = {"false_alarms": sums.false_alarms, "lasting_error": sums.lasting_error.tolist()}
+            origin["sums"] = {"false_alarms": sums.false_alarms}
     return Design(
         name=plant.name,
         sample_time=plant.sample_time,

@@ -13,6 +13,7 @@ from plantguard_runtime.errors import DesignFileError
 from . import polygons
 from .geometry import Gauge, corners, normalised, supports
 from .models.behaviour import figure, in_words
+from .models.error_sums import lasting_error
 from .models.validation.moves import ENOUGH_MOVES
 from .regions.summary import covered_volume, in_regions, widest
 from .sets.coverage import covered_share
@@ -176,8 +177,7 @@ def _actuators(design: Design) -> Iterator[str]:
 
 def unseen_offsets(design: Design) -> list[float]:
     """For each state, how far its sensor can creep, with the inputs still, and raise no alarm. At most its range."""
-    layout, rows, sums = design.layout, design.model.centre, design.origin.get("sums")
-    lasting = np.array(sums["lasting_error"]) if sums else design.model.bound
+    layout, rows, lasting = design.layout, design.model.centre, lasting_error(design)
     observer = 1 + rows[:, layout.past_errors].sum(axis=1)
     errors = np.abs(layout.steady(rows)[:, layout.reading]) / observer[:, None]  # of an offset of 1 on each sensor
     offsets = 1 / np.maximum((errors / lasting[:, None]).max(axis=0), 0.5)

@@ -7,12 +7,12 @@ that the model was not fitted to.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from plantguard_runtime.core.design import Array, ErrorSums
+from plantguard_runtime.core.design import Array, Design, ErrorSums
 
 from ..spec.plant import Plant
 from .identify import ESTIMATE_MARGIN, Identified
@@ -34,7 +34,6 @@ MONTH = 30 * 86400.0
 class Sums(NamedTuple):
     sums: ErrorSums
     false_alarms: float  # a month, if the errors are Gaussian and as large as on the held-out steps
-    lasting_error: Array  # for each state, scaled: the largest prediction error that can last with no alarm
 
 
 def _whitening(found: Identified, state: int) -> tuple[Array, Array]:
@@ -68,7 +67,7 @@ def _averages(top: Array, bottom: Array, errors: Array) -> Array:
     return np.array([lfilter([1 / span], [1.0, 1 / span - 1], white, axis=0) for span in _SPANS])
 
 
-class _Bank(NamedTuple):
+class Bank(NamedTuple):
     """One state's sums. Each array has an entry for each span."""
 
     whitening: tuple[Array, Array]
@@ -76,8 +75,16 @@ class _Bank(NamedTuple):
     worst: Array
     start: Array  # by span and sample: the spread that a start from zero adds
 
+    def from_zero(self, errors: Array) -> Array:
+        return _averages(*self.whitening, errors)
 
-def _measured(found: Identified, state: int, own: Array, unseen: Array, held: NDArray[np.bool_]) -> _Bank:
+    def from_rest(self, errors: Array) -> Array:
+        """As if the first errors had stood for ever."""
+        top, bottom = self.whitening
+        return np.asarray(self.from_zero(errors - errors[0]) + top.sum() / bottom.sum() * errors[0])
+
+
+def bank_of(found: Identified, state: int, own: Array, unseen: Array, held: NDArray[np.bool_]) -> Bank:
     """`own` holds the model's errors in runs, and `unseen` those of a model that was not fitted to the `held` steps."""
     top, bottom = _whitening(found, state)
     running, length = _averages(top, bottom, own), min(_LONGEST_WARMUP, len(own) // 2)
@@ -87,16 +94,16 @@ def _measured(found: Identified, state: int, own: Array, unseen: Array, held: ND
     windows = np.arange(length)[:, None] + np.linspace(length, len(own) - length, _RESTARTS).astype(int)
     afresh = lfilter([1.0], found.observer, lfilter(found.observer, [1.0], own)[windows], axis=0)
     start = np.sqrt(((_averages(top, bottom, afresh) - running[:, windows]) ** 2).mean(axis=2))
-    return _Bank((top, bottom), spread, np.abs(np.hstack(tested)).max(axis=1), start)
+    return Bank((top, bottom), spread, np.abs(np.hstack(tested)).max(axis=1), start)
 
 
-def _doubts(plant: Plant, found: Identified, early: Predictor, banks: list[_Bank]) -> list[Array]:
+def _doubts(plant: Plant, found: Identified, early: Predictor, banks: list[Bank]) -> list[Array]:
     """How far the fit's own error can take each sum, when a controller goes where the logs have not been."""
     runs, mean = hostile_runs(plant, found.model.centre, found.layout), found.steps.z.mean(axis=0)
     unusual, doubts = filtered(found.observer, runs.z - mean), []
-    for state, (top, bottom) in enumerate(bank.whitening for bank in banks):
-        summed = _averages(top, bottom, unusual - unusual[0]) + top.sum() / bottom.sum() * unusual[0]
-        sizes = [early.doubt(z + mean / found.observer.sum())[:, state] for z in summed[:, runs.inside]]
+    for state, bank in enumerate(banks):
+        summed = bank.from_rest(unusual)[:, runs.inside]
+        sizes = [early.doubt(z + mean / found.observer.sum())[:, state] for z in summed]
         doubts.append(np.quantile(sizes, _TYPICAL, axis=1))
     return doubts
 
@@ -109,20 +116,34 @@ def error_sums(plant: Plant, found: Identified) -> Sums | None:
         return None
     held = steps.in_runs >= fitted.split
     own, unseen = (fitted.errors(rows)[steps.in_runs] for rows in (fitted.model.centre, early.rows))
-    banks = [_measured(fitted, state, own[:, state], unseen[:, state], held) for state in range(n)]
+    banks = [bank_of(fitted, state, own[:, state], unseen[:, state], held) for state in range(n)]
+    return sums_of(plant, found, banks, unseen[held].std(axis=0), _doubts(plant, fitted, early, banks))
+
+
+def sums_of(
+    plant: Plant, found: Identified, banks: list[Bank], noise: Array, doubts: ArrayLike, bends: Array | float = 0.0
+) -> Sums:
+    """`noise` is the deviation of one step's errors. `doubts` and `bends` are by state and span."""
     felt = np.any([bank.start > _FORGOTTEN * bank.spread[:, None] for bank in banks], axis=(0, 1))
     warmup = int(np.flatnonzero(felt).max(initial=0))
     spreads = np.array([np.hypot(bank.spread, bank.start[:, warmup]) for bank in banks])
     gains = np.array([[top.sum() / bottom.sum()] for top, bottom in (bank.whitening for bank in banks)])
     # These errors can last, and the logs do not show them. A load within the reserve is meant to be noticed.
-    lasting = sum((size for cause, size in found.allowances.items() if cause != "reserve"), np.zeros(n))
+    lasting = sum((size for cause, size in found.allowances.items() if cause != "reserve"), np.zeros(len(banks)))
     limits = np.maximum(_DEVIATIONS * spreads, ESTIMATE_MARGIN * np.array([bank.worst for bank in banks]))
-    limits = np.hypot(limits, _doubts(plant, fitted, early, banks)) + gains * lasting[:, None]
-    misfits = found.model.bound / (unseen[held].std(axis=0) + SMALLEST_BOUND)
+    limits = np.hypot(limits, doubts) + bends + gains * lasting[:, None]
+    misfits = found.model.bound / (noise + SMALLEST_BOUND)
     rate = 2 * float(ndtr(-np.append(limits / spreads, misfits)).sum())
     step, entry, read = (block_diag(*parts) for parts in zip(*(_matrices(*b.whitening) for b in banks), strict=True))
-    lasting_error = np.minimum((limits / gains).min(axis=1), found.model.bound)
-    return Sums(ErrorSums(step, entry, read, limits.ravel(), warmup), rate * MONTH / plant.sample_time, lasting_error)
+    return Sums(ErrorSums(step, entry, read, limits.ravel(), warmup), rate * MONTH / plant.sample_time)
+
+
+def lasting_error(design: Design) -> Array:
+    """For each state, scaled: the largest prediction error that can last with no alarm."""
+    if (sums := design.sums) is None:
+        return design.model.bound
+    settled = np.abs(sums.read @ np.linalg.solve(np.eye(len(sums.step)) - sums.step, sums.gain))
+    return np.asarray(1 / np.maximum((settled / sums.limits[:, None]).max(axis=0), 1 / design.model.bound))
 
 
 def usual_errors(found: Identified) -> dict[str, object]:

@@ -9,6 +9,7 @@ import numpy as np
 from plantguard_runtime.core.design import Design
 
 from ..joining import joined
+from ..models.error_sums import Sums
 from ..search.ranking import Attempt
 from ..spec.plant import Plant
 from .chain import Link
@@ -41,6 +42,8 @@ def _origin(regional: Regional, parts: list[Design]) -> dict[str, Any]:
     curved, chain = regional.curved, regional.chain
     own = max(parts, key=lambda part: part.origin["steps"]).origin
     failures = {"failures": {}, "passed": True, "warnings": []}
+    if "sums" in own:
+        own = own | {"sums": max((part.origin["sums"] for part in parts), key=lambda sums: sums["false_alarms"])}
     return own | {
         "steps": len(curved.steps),
         "fit": [fit | {"held_out": trial} for fit, trial in zip(own["fit"], regional.held_out.trials, strict=True)],
@@ -59,12 +62,12 @@ def _origin(regional: Regional, parts: list[Design]) -> dict[str, Any]:
     }
 
 
-def assemble_regions(regional: Regional, assemble: Callable[[Plant, Attempt], Design]) -> Design:
+def assemble_regions(regional: Regional, assemble: Callable[[Plant, Attempt, Sums | None], Design]) -> Design:
     """Not yet verified. `assemble` makes the design of one model."""
     plant, along = regional.curved.plant, regional.curved.along
     parts = [
-        assemble(dataclasses.replace(plant, protect=link.local.candidate.plant.protect), link.attempt)
-        for link in regional.chain
+        assemble(dataclasses.replace(plant, protect=local.candidate.plant.protect), attempt, local.sums())
+        for local, attempt, *_ in regional.chain
     ]
     bands = [(link.low, link.high) for link in regional.chain] if along >= len(plant.states) else None
     whole = joined(plant, parts, along, _origin(regional, parts), bands)

@@ -11,7 +11,8 @@ from plantguard_runtime.core.design import Array
 from ..models.history.regressors import ancestors
 from ..sets.growth import Progress
 from .curved_plant import Box, CurvedPlant
-from .local_model import POLES, LocalModel, Noise, Patch
+from .local_model import POLES, LocalModel, Patch
+from .noise import Noise
 
 # Shares of the limits.
 _ENOUGH, _WORTH = 0.02, 0.005  # a part that loses so little is not halved, nor one whose halves gain so little

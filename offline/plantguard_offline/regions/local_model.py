@@ -1,18 +1,19 @@
 """One region: a linear model with an observer, read off the surface within a box of readings and inputs."""
 
 import dataclasses
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from plantguard_runtime.core.design import Array, Evidence, ModelSet
 
 from ..lp import Lp
 from ..models.disturbance import disturbance_set, sensor_share, stated_box
+from ..models.error_sums import Bank, Sums, sums_of
 from ..models.history.regressors import ancestors, layout_with, padded
-from ..models.identify import ESTIMATE_MARGIN, Identified, estimated_bound, worst_steps
+from ..models.identify import ESTIMATE_MARGIN, Identified, worst_steps
 from ..models.innovation.observer import start_samples
 from ..models.least_squares import SMALLEST_BOUND, STANDARD_ERRORS
 from ..models.operating_point import measured_from
@@ -23,6 +24,7 @@ from ..sets.problem import Problem, regulator
 from ..sets.problem_setup import pose_model
 from ..spec.plant import Plant
 from .curved_plant import Box, CurvedPlant
+from .noise import Noise
 from .runs import hostile_runs
 
 POLES = (0.2, 0.5, 0.7, 0.82, 0.9, 0.95)  # of the observer: each remembers nearly twice as long as the last
@@ -39,36 +41,7 @@ class LocalModel(NamedTuple):
     candidate: Candidate
     held: Box  # the states at which its filter can rest, roughly
     shares: dict[str, Array]  # what its bound is for, scaled
-
-
-class Noise:
-    """What chance adds to an observer's errors. The worst in all the logs counts in every region, since a load that
-    came in one can come in any. Only the sensor's part follows the state's curve."""
-
-    def __init__(self, curved: CurvedPlant) -> None:
-        self._curved, self._found = curved, dict[float, tuple[Array, Array]]()
-
-    def _measured(self, observer: Array) -> tuple[Array, Array]:
-        curved, steps = self._curved, self._curved.steps
-        settled = steps.ages >= min(start_samples(observer), np.median(steps.ages))
-        errors, weights = steps.filtered(observer, curved.errors)[settled], []
-        for state, table in enumerate(curved.surface.tables[: steps.layout.states]):
-            parts = np.column_stack([table.slope_at(curved.sample.z[settled, state]) ** 2, np.ones(len(errors))])
-            variance = np.ones(len(errors))
-            for _ in range(3):
-                own = nnls(parts / variance[:, None], errors[:, state] ** 2 / variance)[0] + [0, SMALLEST_BOUND**2]
-                variance = parts @ own / (parts @ own).mean()
-            errors[:, state] /= np.sqrt(parts @ own)
-            weights.append(own)
-        return np.array(weights), estimated_bound(errors, np.abs(errors).max(axis=0))
-
-    def bound(self, observer: Array, plant: Plant) -> Array:
-        if observer[1] not in self._found:
-            self._found[observer[1]] = self._measured(observer)
-        weights, deviations = self._found[observer[1]]
-        learned = [bend.weights > 0 for bend in self._curved.surface.frame.bends[: len(weights)]]
-        slopes = np.where(learned, plant.states.scale / plant.states.least_scale, 1.0)
-        return np.asarray(deviations * np.sqrt(weights[:, 0] * slopes**2 + weights[:, 1]))
+    sums: Callable[[], Sums | None]  # worked out only for a region that is kept
 
 
 def rest_box(problem: Problem) -> tuple[Array, Array] | None:
@@ -95,13 +68,8 @@ class Patch:
     """The surface within one box, for which observers are tried. `protect` is the region's own."""
 
     def __init__(self, curved: CurvedPlant, noise: Noise, readings: Box, inputs: Box, protect: tuple[str, ...]) -> None:
-        self._curved, self._noise, self._readings, self._inputs, self._protect = (
-            curved,
-            noise,
-            readings,
-            inputs,
-            protect,
-        )
+        self._curved, self._noise, self._protect = curved, noise, protect
+        self._readings, self._inputs = readings, inputs
         plant, steps, surface = curved.plant, curved.steps, curved.surface
         self._scaled = curved.scaled(readings), inputs.scaled(plant.inputs)
         self._logged = self._scaled[0].holds(curved.readings) & self._scaled[1].holds(steps.inputs)
@@ -114,21 +82,24 @@ class Patch:
         own = self._runs[0]
         return self._curved.surface.doubts(own.sample).reshape(*own.successors.shape, -1)
 
+    def _through(self, observer: Array) -> list[tuple[Array, Array]]:
+        columns = self._curved.columns
+        return [(filtered(observer, each.z[..., columns]), filtered(observer, each.successors)) for each in self._runs]
+
+    def _ends(self, errors: list[Array]) -> Array:
+        """Of each truth's errors. A rival is only a guess at what the logs leave open, so its rarest do not count."""
+        own, *rivals = (each[runs.inside] for each, runs in zip(errors, self._runs, strict=True))
+        return np.vstack([own, *(np.quantile(each, (_RARE, 1 - _RARE), axis=0) for each in rivals)])
+
     def _line(self, observer: Array) -> tuple[Array, Array]:
         """The rows that follow the surface best through this observer, and the most by which they miss it."""
-        curved, own = self._curved, self._runs[0]
-        parts = [
-            (filtered(observer, each.z[..., curved.columns]), filtered(observer, each.successors))
-            for each in self._runs
-        ]
-        z, successors = (part[own.inside] for part in parts[0])
+        curved, parts = self._curved, self._through(observer)
+        z, successors = (part[self._runs[0].inside] for part in parts[0])
         rows = np.array([each.row[curved.columns] for each in curved.surface.equations])
         for row, equation, target in zip(rows, curved.surface.equations, successors.T, strict=True):
             kept = np.isin(curved.columns, equation.kept)
             row[kept] += np.linalg.lstsq(z[:, kept], target - z @ row, rcond=1e-6)[0]
-        errors = [(target - z @ rows.T)[runs.inside] for (z, target), runs in zip(parts, self._runs, strict=True)]
-        # A rival is only a guess at what the logs leave open, so its rarest errors do not count.
-        ends = np.vstack([errors[0], *(np.quantile(each, (_RARE, 1 - _RARE), axis=0) for each in errors[1:])])
+        ends = self._ends([target - z @ rows.T for z, target in parts])
         rows[:, -1] += (ends.max(axis=0) + ends.min(axis=0)) / 2 * observer.sum()
         return rows, np.ptp(ends, axis=0) / 2
 
@@ -138,10 +109,27 @@ class Patch:
             return np.inf
         return float(self._line(self._curved.observer(pole))[1].sum())
 
-    def _doubt(self, observer: Array) -> Array:
+    def _doubt(self, doubts: Array) -> Array:
         """At rest the fit's error lasts, so there the worst counts."""
-        sizes = STANDARD_ERRORS * np.linalg.norm(filtered(observer, self._doubts), axis=-1)
+        sizes = STANDARD_ERRORS * np.linalg.norm(doubts, axis=-1)
         return np.asarray(np.maximum(np.quantile(sizes[self._runs[0].inside], _TYPICAL, axis=0), sizes[0].max(axis=0)))
+
+    def _sums(self, candidate: Candidate, rows: Array) -> Sums | None:
+        """Each limit holds what the bound does: the noise, the bend and the doubt."""
+        plant, found, observer = candidate.plant, candidate.found, candidate.found.observer
+        if (banks := self._noise.banks(found, plant)) is None:
+            return None
+        errors = [target - z @ rows.T for z, target in self._through(observer)]
+        doubts = filtered(observer, self._doubts)
+
+        def summed(bank: Bank, values: Array) -> Array:
+            return np.moveaxis(bank.from_rest(values), 0, 2)
+
+        bends = [np.abs(self._ends([summed(b, each[..., i]) for each in errors])).max(0) for i, b in enumerate(banks)]
+        unsure = [self._doubt(summed(bank, doubts[:, :, i])) for i, bank in enumerate(banks)]
+        # A plant may rest for ever where the bend is worst, so that gets the margin of an estimate.
+        noise = self._noise.deviation(observer, plant)
+        return sums_of(plant, found, banks, noise, unsure, ESTIMATE_MARGIN * np.array(bends))
 
     def _identified(self, rows: Array, observer: Array) -> Identified | None:
         """With no bound yet. The observer runs over all the logs, as it does beside the plant."""
@@ -198,7 +186,7 @@ class Patch:
         shares = self.shares = {
             "noise": self._noise.bound(observer, plant),
             "bend": bent,
-            "doubt": self._doubt(observer),
+            "doubt": self._doubt(filtered(observer, self._doubts)),
         }
         half = shares["bend"] + np.hypot(shares["noise"], shares["doubt"])
         middle, stated = stated_box(plant)
@@ -210,6 +198,5 @@ class Patch:
         candidate = Candidate(*pose_model(plant, found), self._curved.survey)
         if (rests := rest_box(candidate.problem)) is None:
             return None
-        return LocalModel(
-            self._readings, self._inputs, pole, candidate, Box(*map(plant.states.unscaled, rests)), shares
-        )
+        held, sums = Box(*map(plant.states.unscaled, rests)), partial(self._sums, candidate, rows)
+        return LocalModel(self._readings, self._inputs, pole, candidate, held, shares, sums)

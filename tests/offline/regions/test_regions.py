@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from plantguard import Guard, design_plant, summarise
-from plantguard_hil.simulate.truth import PLANTS, honest, hostile, routine_log
+from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, routine_log
 from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_offline.regions.choice import _is_straight
@@ -37,6 +37,19 @@ def test_the_cone_with_no_curve_keeps_its_limits_and_its_range():
     assert hostile(CONE, None, 1800).past_limit > 0 == attack.past_limit
     assert attack.reach > 0.9 and not attack.misfits.any()
     assert everyday.changed <= 0.005 and not everyday.alarms.any()
+
+
+@pytest.mark.parametrize("level", [0.5, 1.3])
+def test_a_regions_sums_find_a_drift_that_its_bound_does_not(level):
+    design = cone_design()
+    unsummed = dataclasses.replace(design, sums=None, regions=tuple(r._replace(sums=None) for r in design.regions))
+
+    def alarms(design):
+        return play(CONE, Guard(design), 1000, set_point=level, network=lambda k, x: x - 2e-4 * max(k - 400, 0)).alarms
+
+    found, by_bound = alarms(design), alarms(unsummed)
+    assert not found[:400].any() and found.any() and not by_bound[: found.argmax() + 50].any()
+    assert summarise(design)["unseen_offsets"][0] < summarise(unsummed)["unseen_offsets"][0] / 2
 
 
 def test_the_learned_curves_are_the_valves_and_the_cones():
