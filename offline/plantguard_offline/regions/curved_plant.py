@@ -45,21 +45,19 @@ def logged(channels: Channels, scaled: Array) -> Box:
     return Box(channels.unscaled(ordered[_STRAYS]), channels.unscaled(ordered[-1 - _STRAYS]))
 
 
-def _served(
-    channels: Channels, logs: Box, shares: tuple[float, float], whole: Array, spare: Array | float = 0.0
-) -> Box:
+def _served(channels: Channels, logs: Box, shares: tuple[float, float], whole: Array, spare: Array | float) -> Box:
+    """`spare` may have a row for each side."""
     past = np.minimum(shares[0] * (logs.upper - logs.lower), shares[1] * 2 * channels.scale) + spare
-    past = np.where(whole, np.inf, past)
-    return Box(*np.clip([logs.lower - past, logs.upper + past], channels.lower, channels.upper))
+    return Box(*np.clip(logs + np.where(whole, np.inf, past) * [[-1], [1]], channels.lower, channels.upper))
 
 
-def _reach_of_logs(plant: Plant, steps: Steps) -> tuple[Box, Box]:
+def _reach_of_logs(plant: Plant, steps: Steps, room: Array | float) -> tuple[Box, Box]:
     """The states and the inputs that the logs speak for. An input's own curve speaks for all its range."""
     states, inputs = plant.states, plant.inputs
     known = np.array([bool(inputs.curve(j) or actuator.values) for j, actuator in enumerate(plant.actuators)])
     reserve = np.array([reserve or 0.0 for reserve in plant.reserve])
     return (
-        _served(states, logged(states, steps.readings), _PAST_STATES, np.zeros(len(states), bool)),
+        _served(states, logged(states, steps.readings), _PAST_STATES, np.zeros(len(states), bool), room),
         _served(inputs, logged(inputs, steps.inputs), _PAST_INPUTS, known, reserve),
     )
 
@@ -212,9 +210,12 @@ def sketch_curved(survey: Survey, like: CurvedPlant | None = None) -> CurvedPlan
     return fitted and CurvedPlant(survey, fitted, limits)
 
 
-def fit_curved(survey: Survey) -> CurvedPlant | None:
-    """None if the logs' unbroken runs are too short, or if they lie wholly outside the limits."""
-    boxes, linear = _reach_of_logs(survey.plant, survey.steps), survey.innovations
+def fit_curved(survey: Survey, room: Array | float = 0.0) -> CurvedPlant | None:
+    """None if the logs' unbroken runs are too short, or if they lie wholly outside the limits.
+
+    `room` is how much further than usual each state is followed, below the logs and above them.
+    """
+    boxes, linear = _reach_of_logs(survey.plant, survey.steps, room), survey.innovations
     if linear is None or any((box.upper <= box.lower).any() for box in boxes):
         return None
     fitted = fit_surface(linear, survey.plant.inputs, _bends(survey.plant, survey.steps, *boxes))

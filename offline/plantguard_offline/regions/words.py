@@ -25,6 +25,7 @@ _NUDGE = 1e-4  # scaled
 _UNSTABLE, _GROWN = 1.004, 1.5  # a pole, with which an error doubles within 175 samples; and times a step's first speed
 _LONGEST = 4096  # samples of a step response
 _STRAIGHT = 1.1  # the steepest slope of a curve over its flattest: with less, it is not worth a word
+_WILD = 1000  # a factor past which the figure means nothing: the effect passes through zero
 _NOTICEABLE = 0.005  # of a range
 _WIDE_EDGE = 0.05  # the same: a guard always stops a little short of where its regions end
 _CAUSES = {
@@ -136,7 +137,8 @@ def steepness(curved: CurvedPlant) -> str:
     if unstable := runs_away(curved):
         return f"it is unstable between {' and '.join(amount(channels, at, end) for end in unstable)} of {name}"
     factors = zip((f"the first effect of {cause}", "the time constant"), changes(curved), strict=True)
-    if clauses := [f"{what} changes by a factor of {figure(by)}" for what, by in factors if by > _STRAIGHT]:
+    sizes = ((what, figure(by) if by < _WILD else f"over {_WILD}") for what, by in factors if by > _STRAIGHT)
+    if clauses := [f"{what} changes by a factor of {size}" for what, size in sizes]:
         return f"across the range of {name}, {', and '.join(clauses)}"
     return "its answer to an input depends on how it is moving"
 

@@ -10,8 +10,8 @@ from plantguard import Guard, design_plant, summarise
 from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, routine_log
 from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.trials import leaning
-from plantguard_offline.regions.choice import _is_straight
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
+from plantguard_offline.regions.one_model import _is_straight
 from plantguard_offline.regions.runs import hostile_runs
 from plantguard_offline.regions.words import beyond_given_curves, profile
 from plantguard_offline.search.attempts import surveys_of
