@@ -13,6 +13,7 @@ from plantguard import Design, Guard, design_plant
 from plantguard_hil.simulate.truth import PLANTS, TruePlant, honest, play, random_plant, routine_log
 from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.trials import Trial, hostile_commands
+from plantguard_runtime.core.caveats import REGIONS_OF_A_LOAD
 from plantguard_runtime.errors import DesignError
 from targets import judged
 
@@ -20,7 +21,7 @@ from targets import judged
 SUBJECTS = {
     "cone": (PLANTS["cone"], 0.9, 0.005),
     "acid": (PLANTS["acid"], 0.9, 0.005),
-    **{name: (CURVED[name], 0.8, 1.0) for name in ("bare-cone", "bare-acid", "sphere", "kiln", "blender")},
+    **{name: (CURVED[name], 0.8, 1.0) for name in ("bare-cone", "bare-acid", "sphere", "kiln", "blender", "vat")},
 }
 FAMILIES = {"vessel": random_vessel, "valve": lambda seed: random_plant(seed, curved=True)}
 
@@ -43,7 +44,8 @@ def safety(names: list[str], seeds: int, samples: int) -> None:
         print(
             f"{name}: regions {[len(design.parts) for design in designs]}; with no guard, {bare} samples past a limit"
         )
-        judged(f"{name}: caveats", sum(len(design.caveats) for design in designs), most=0)
+        caveats = [caveat for design in designs for caveat in design.caveats]
+        judged(f"{name}: caveats, besides that on a load", len(caveats) - caveats.count(REGIONS_OF_A_LOAD), most=0)
         judged(f"{name}: hostile samples past a limit", sum(trial.past_limit for trial in attacks), most=0)
         judged(f"{name}: trips", sum(trial.tripped for trial in attacks + everyday), most=0)
         judged(f"{name}: least share of the range reached", min(trial.reach for trial in attacks), least=reach)

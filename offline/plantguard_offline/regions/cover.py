@@ -11,7 +11,7 @@ from plantguard_runtime.core.design import Array
 from ..models.history.regressors import ancestors
 from ..sets.growth import Progress
 from .curved_plant import Box, CurvedPlant
-from .local_model import POLES, LocalModel, Patch
+from .local_model import POLES, LocalModel, Patch, room_of
 from .noise import Noise
 
 # Shares of the limits.
@@ -98,9 +98,6 @@ class Cover:
             protect[i] = "both"
         return tuple(protect)
 
-    def _size(self, local: LocalModel | None) -> float:
-        return 0.0 if local is None else float(np.prod((local.held.upper - local.held.lower) / self._widths[: self._n]))
-
     def _best_observer(self, box: Box, share: float) -> LocalModel | None:
         """From the last one that served, toward faster or slower poles."""
         inputs = self._input_box(box, share)
@@ -111,7 +108,7 @@ class Cover:
         for way in -1, 1:
             for other in range(self._pole + way, -1 if way < 0 else len(POLES), way):
                 local = patch.local(POLES[other])
-                if self._size(local) > self._size(best):
+                if room_of(local) > room_of(best):
                     best, at = local, other
                 elif best is not None or abs(other - self._pole) > 1:
                     break
@@ -125,7 +122,8 @@ class Cover:
         i, width, best = self._along, self._widths[self._along], self._judged(low, high, None, np.zeros(2))
         needs = np.array([self._travel(low), self._travel(high)]) * min(share, 1.0)
         needs = np.maximum(needs, _LEAST_OVERLAP * width)
-        pads, most = needs + _FIRST_PAD * width, _INSIDE * np.array([low - self.ends[0], self.ends[1] - high])
+        pads = needs + (_FIRST_PAD * width if i < self._n else 0.0)  # no filter stops a load short of its band's end
+        most = _INSIDE * np.array([low - self.ends[0], self.ends[1] - high])
         for _ in range(2):
             pads = np.minimum(pads, most)
             part = self._judged(

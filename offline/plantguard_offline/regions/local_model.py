@@ -30,6 +30,7 @@ from .runs import hostile_runs
 POLES = (0.2, 0.5, 0.7, 0.82, 0.9, 0.95)  # of the observer: each remembers nearly twice as long as the last
 _TYPICAL = 0.95  # of the hostile steps: the rest seldom meet the worst noise, and are too rare to build up
 _RARE = 0.02  # of a rival's errors, at each end
+_BLIND = 0.7  # what a model is worth if it keeps no room for its load leaving the band
 _FEWEST_STEPS = 20  # of the logs, in the box
 _INPUT_WEIGHTS = np.logspace(-2.5, 2.5, 6)  # brisk to gentle
 
@@ -42,6 +43,11 @@ class LocalModel(NamedTuple):
     held: Box  # the states at which its filter can rest, roughly
     shares: dict[str, Array]  # what its bound is for, scaled
     sums: Callable[[], Sums | None]  # worked out only for a region that is kept
+
+
+def room_of(local: LocalModel | None) -> float:
+    """The volume in which it can rest."""
+    return float(np.prod(local.held.upper - local.held.lower)) if local else 0.0
 
 
 def rest_box(problem: Problem) -> tuple[Array, Array] | None:
@@ -91,13 +97,14 @@ class Patch:
         own, *rivals = (each[runs.inside] for each, runs in zip(errors, self._runs, strict=True))
         return np.vstack([own, *(np.quantile(each, (_RARE, 1 - _RARE), axis=0) for each in rivals)])
 
-    def _line(self, observer: Array) -> tuple[Array, Array]:
+    def _line(self, observer: Array, blind: bool = False) -> tuple[Array, Array]:
         """The rows that follow the surface best through this observer, and the most by which they miss it."""
         curved, parts = self._curved, self._through(observer)
         z, successors = (part[self._runs[0].inside] for part in parts[0])
         rows = np.array([each.row[curved.columns] for each in curved.surface.equations])
         for row, equation, target in zip(rows, curved.surface.equations, successors.T, strict=True):
-            kept = np.isin(curved.columns, equation.kept)
+            unused = np.isin(curved.columns, curved.surface.frame.columns[curved.along] if blind else [])
+            row[unused], kept = 0.0, np.isin(curved.columns, equation.kept) & ~unused
             row[kept] += np.linalg.lstsq(z[:, kept], target - z @ row, rcond=1e-6)[0]
         ends = self._ends([target - z @ rows.T for z, target in parts])
         rows[:, -1] += (ends.max(axis=0) + ends.min(axis=0)) / 2 * observer.sum()
@@ -175,11 +182,20 @@ class Patch:
         return dataclasses.replace(plant, states=states, inputs=own, protect=self._protect), found
 
     def local(self, pole: float) -> LocalModel | None:
-        """None if its filter could rest nowhere."""
+        """None if its filter could rest nowhere.
+
+        A filter keeps room for a load jumping across all its range. If the load changes a gain, a line that is right in
+        one band of it may make that look hopeless. A blind model leaves that load out, and its bound holds the band.
+        """
+        seeing = self._local(pole, False)
+        blind = self._local(pole, True) if self._curved.along >= self._curved.layout.states else None
+        return blind if _BLIND * room_of(blind) > room_of(seeing) else seeing
+
+    def _local(self, pole: float, blind: bool) -> LocalModel | None:
         if not all(runs.inside.any() for runs in self._runs):
             return None
         observer = self._curved.observer(pole)
-        rows, bent = self._line(observer)
+        rows, bent = self._line(observer, blind)
         if (found := self._identified(rows, observer)) is None:
             return None
         plant, found = self._centred(found)

@@ -41,10 +41,10 @@ def _reactor(state: Values, u: Values, _: Values) -> Values:
     return (350 - temp + 209.2 * rate + 2.092 * (u[0] - temp)) / 60, (1 - reactant - rate) / 60
 
 
-def _duct(state: Values, u: Values, loads: Values) -> Values:
-    """A heater in a stream of air. The less air flows, the more the heater does, and the longer it takes."""
-    temp, element = state
-    return (element - loads[0] * (temp - 10)) / 90, (1.5 * u[0] - element) / 6
+def _vat(state: Values, u: Values, loads: Values) -> Values:
+    """Steam heats it through a valve, which passes more as the header's pressure rises."""
+    temp, opening = state
+    return (0.64 * loads[0] * opening - (temp - 10)) / 200, (u[0] - opening) / 3
 
 
 def _bare(name: str, kind: str) -> TruePlant:
@@ -81,11 +81,11 @@ _ALL = (
     ),
     TruePlant(
         plant_table(
-            "duct", 2, [channel("temp", "°C", 25, 40, 55)], [channel("heater", "%", 0, 40, 100, failsafe=0)],
-            channel("air", "kg/s", 0.9, None, 3.1),
+            "vat", 2, [channel("temp", "°C", 25, 40, 55)], [channel("valve", "%", 0, 25, 100, failsafe=0)],
+            channel("header", "bar", 1, None, 3),
         ),
-        _duct, (40, 60), (0.04, 0.005), partial(PI, 4, 45), (40, 30, 48, 35, 52, 28, 44),
-        hold=170, dead_time=1, loads=(Waves(2, ((0.8, 1130), (0.25, 270))),),
+        _vat, (40, 25), (0.04, 0.005), partial(PI, 6, 60), (40, 30, 48, 35, 52, 28, 44),
+        hold=170, dead_time=1, loads=(Waves(2, ((0.76, 1130), (0.2, 270))),),
     ),
 )  # fmt: skip
 
