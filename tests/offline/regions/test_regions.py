@@ -7,17 +7,19 @@ import numpy as np
 import pytest
 
 from plantguard import Guard, design_plant, summarise
-from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, routine_log
-from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
+from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, random_plant, routine_log
+from plantguard_hil.simulate.truth.curved import CURVED
+from plantguard_hil.simulate.truth.plant import Waves
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
 from plantguard_offline.regions.one_model import _is_straight
 from plantguard_offline.regions.runs import hostile_runs
-from plantguard_offline.regions.words import beyond_given_curves, profile
+from plantguard_offline.regions.words import beyond_given_curves, profile, runs_away
 from plantguard_offline.search.attempts import surveys_of
 from plantguard_offline.spec.plant_file import parse_plant
 from plantguard_offline.spec.plant_logs import read_logs
 from plantguard_offline.summary import describe
+from plantguard_runtime.core.caveats import REGIONS_OF_A_LOAD
 from plantguard_runtime.errors import DesignError, InputError
 from simulated_cone import CONE, cone_design
 
@@ -88,13 +90,25 @@ def test_a_coarse_sensor_does_not_make_a_straight_plant_curved():
     assert not _is_straight(sketch_curved(survey_of(CURVED["sphere"], 2000)))
 
 
-def test_a_hint_of_a_curve_is_followed_up_where_the_inputs_stayed_in_a_narrow_band():
-    assert sketch_curved(survey_of(random_vessel(8), 4000)) is not None
+def test_regions_follow_a_load_that_changes_the_gain_and_say_what_that_costs():
+    vat = CURVED["vat"]
+    design = design_plant(vat.table, [routine_log(vat, 4000)])
+    attack, everyday = hostile(vat, Guard(design), 2400), honest(vat, Guard(design), 2000)
+    assert (design.along, design.caveats) == (1, [REGIONS_OF_A_LOAD])
+    assert hostile(vat, None, 2400).past_limit > 0 == attack.past_limit and attack.reach > 0.85
+    assert everyday.changed < 0.02 and not everyday.alarms.any()
 
 
-def test_a_plain_curve_that_is_steep_only_beyond_the_logs_gets_regions():
-    plant = random_vessel(104)
-    assert design_plant(plant.table, [routine_log(plant, 4000)]).regions
+def test_regions_that_leave_out_part_of_a_loads_range_are_no_design():
+    vat = dataclasses.replace(CURVED["vat"].changed("load", min=0.2), loads=(Waves(1.6, ((1.1, 1130), (0.25, 270))),))
+    with pytest.raises(DesignError, match='No region has a design for "header" below'):
+        design_plant(vat.table, [routine_log(vat, 4000)])
+
+
+def test_a_noisy_plants_regions_leave_room_for_the_set_points_of_its_logs():
+    plant = random_plant(237, curved=True)
+    design = design_plant(plant.table, [routine_log(plant, 4000)])
+    assert design.band and honest(plant, Guard(design), 1500).changed <= 0.005
 
 
 def test_a_valve_that_lags_before_its_curve_is_found_to():
@@ -110,6 +124,14 @@ def test_the_reactor_is_refused_for_being_unstable_and_curved():
     reactor = CURVED["reactor"]
     with pytest.raises(DesignError, match=r'not linear: it is unstable between 33\d.* of "temp"'):
         design_plant(reactor.table, [routine_log(reactor, 3000)])
+
+
+def test_a_relay_under_a_wandering_load_is_not_called_unstable():
+    assert runs_away(fit_curved(survey_of(random_plant(211, curved=True), 4000))) is None
+
+
+def test_a_slow_hidden_mass_is_not_taken_for_a_curve():
+    assert sketch_curved(survey_of(random_plant(219), 4000)) is None
 
 
 def test_regions_refuse_a_key_that_they_cannot_honour():

@@ -39,6 +39,19 @@ def test_an_honest_controller_crosses_with_no_bump_and_no_alarm(engine):
     assert (passed | (trial.commands[:, 0] > 80))[5:].all()  # more than that is past the lowest region's inputs
 
 
+def test_a_region_does_not_take_over_while_its_observer_is_far_out(engine):
+    def climb(bounds):
+        model = banded().regions[2].model
+        centre = model.centre.copy()
+        centre[0, -1] += bounds * model.bound[0] / 4  # its observer makes a lasting error four times as large
+        guard = Guard(with_region(banded(), 2, model=dataclasses.replace(model, centre=centre)), engine)
+        trial = play(furnace(), guard, 300, start=60, set_point=72.5, detected=False)
+        return guard._engine.last_sample().region, trial.x[-1, 0]
+
+    assert climb(0) == (2, pytest.approx(72.5, abs=0.1))
+    assert climb(1.5) == (1, pytest.approx(72.5, abs=0.1))
+
+
 def test_a_region_keeps_to_its_own_inputs_but_the_failsafe_does_not(engine):
     guard = Guard(dataclasses.replace(banded(), failsafe=np.array([90.0])), engine)
     assert not guard.accepts([35.0], [81.0]) and guard.accepts([35.0], [79.0])
