@@ -15,7 +15,7 @@ from ..spec.plant import Plant
 from .chain import Link, chain_of, room_lacking
 from .checks import HeldOut, failure_of, held_out, logs_say_nothing
 from .cover import Part, best_cut, parts_of
-from .curved_plant import CurvedPlant, fit_curved, sketch_curved
+from .curved_plant import CurvedPlant, fit_curved, near_the_limits, sketch_curved
 from .one_model import charged, flaw_of, has_room, is_steep, needs_no_surface, resting_share
 from .words import load_gap, runs_away, steepness, why_none
 
@@ -152,6 +152,7 @@ def choose(survey: Survey, single: Attempt | None, progress: Progress) -> Choice
         survey = survey.without_faults
     except DesignError:
         return Choice()  # the search has recorded why
+    survey = near_the_limits(survey)
     if asked:
         return _as_asked(survey, plant.regions or 1, progress)
     if logs_say_nothing(survey) or (sketch := sketch_curved(survey)) is None:

@@ -23,6 +23,7 @@ _STRAYS = 2  # readings at each end that do not count toward how far the logs we
 # How far past the logs a shape is followed, as shares of what they cover and of the limits. The lesser counts. The
 # fit's doubt grows there, and the bound holds it.
 _PAST_STATES, _PAST_INPUTS = (0.15, 0.08), (0.25, 0.1)
+_FAR, _FEWEST_NEAR = 0.15, 1000  # half-ranges past a limit, and steps
 _LONGEST_LAG, _RISEN = 40, 0.8  # samples; and the share of its top speed at which a step response has taken hold
 _NUDGE, _NEWTON_STEPS = 1e-3, 3  # toward a resting input, in which the surface is nearly linear
 
@@ -190,6 +191,17 @@ class CurvedPlant:
             slopes = np.moveaxis(steps[1:] - steps[0], 0, -1) / _NUDGE
             inputs = np.clip(inputs - (np.linalg.pinv(slopes) @ steps[0][..., None])[..., 0], lower, upper)
         return layout.point(layout.at_rest(x, inputs, loads), inputs)
+
+
+def near_the_limits(survey: Survey) -> Survey:
+    """Less the steps far past them, if enough are left. A tank may overflow there, which would spoil the whole fit."""
+    states, steps = survey.plant.states, survey.steps
+    box = Box(states.scaled(states.lower) - _FAR, states.scaled(states.upper) + _FAR)
+    near = box.holds(steps.readings) & box.holds(steps.successors)
+    if near.all() or near.sum() < _FEWEST_NEAR * steps.overlap:
+        return survey
+    fewer = dataclasses.replace(survey, steps=steps.subset(near))
+    return fewer if fewer.innovations else survey
 
 
 def sketch_curved(survey: Survey, like: CurvedPlant | None = None) -> CurvedPlant | None:

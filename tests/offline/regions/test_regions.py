@@ -8,7 +8,7 @@ import pytest
 
 from plantguard import Guard, design_plant, summarise
 from plantguard_hil.simulate.truth import PLANTS, honest, hostile, play, random_plant, routine_log
-from plantguard_hil.simulate.truth.curved import CURVED
+from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.plant import Waves
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
@@ -109,6 +109,13 @@ def test_a_noisy_plants_regions_leave_room_for_the_set_points_of_its_logs():
     plant = random_plant(237, curved=True)
     design = design_plant(plant.table, [routine_log(plant, 4000)])
     assert design.band and honest(plant, Guard(design), 1500).changed <= 0.005
+
+
+def test_an_experiment_that_went_far_past_the_limits_is_fitted_where_it_matters():
+    plant = dataclasses.replace(random_vessel(5), random_hold=20)
+    log = routine_log(plant, 4000)
+    attack = hostile(plant, Guard(design_plant(plant.table, [log])), 1800)
+    assert np.ptp(log["y"]) > 8 and attack.past_limit == 0 and attack.reach > 0.8
 
 
 def test_a_valve_that_lags_before_its_curve_is_found_to():
