@@ -11,7 +11,7 @@ import numpy as np
 
 from plantguard import Design, Guard, design_plant
 from plantguard_hil.simulate.truth import PLANTS, TruePlant, honest, play, random_plant, routine_log
-from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
+from plantguard_hil.simulate.truth.curved import CURVED, random_dead_ends, random_vessel
 from plantguard_hil.simulate.truth.trials import Trial, hostile_commands
 from plantguard_runtime.core.caveats import REGIONS_OF_A_LOAD
 from plantguard_runtime.errors import DesignError
@@ -23,7 +23,7 @@ SUBJECTS = {
     "acid": (PLANTS["acid"], 0.9, 0.005),
     **{name: (CURVED[name], 0.8, 1.0) for name in ("bare-cone", "bare-acid", "sphere", "kiln", "blender", "vat")},
 }
-FAMILIES = {"vessel": random_vessel, "valve": lambda seed: random_plant(seed, curved=True)}
+FAMILIES = {"vessel": random_vessel, "valve": lambda seed: random_plant(seed, curved=True), "ends": random_dead_ends}
 
 
 def attacked(plant: TruePlant, design: Design | None, samples: int, seed: int) -> Trial:
@@ -88,7 +88,7 @@ def drawn(family: str, seeds: range, samples: int) -> None:
             f"{trial.excess.max():.3f}",
             trial.misfits.sum(),
             f"{trial.reach:.0%}",
-            f"{np.ptp(log['y']) / 2 / design.states.scale[0]:.0%}",
+            f"{np.ptp(log[design.states.names[0]]) / 2 / design.states.scale[0]:.0%}",
         )
         print(f"| {family} {seed} | {' | '.join(map(str, cells))} |", flush=True)
     print(dict(sorted(counts.items())), f"median range reached: {np.median(reaches):.0%}")

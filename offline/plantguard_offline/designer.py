@@ -29,6 +29,7 @@ from .regions.choice import check_regions_key, choose
 from .regions.words import beyond_given_curves
 from .search.attempts import search, surveys_of
 from .search.candidate import Candidate, Effort
+from .search.dead_ends import with_dead_ends
 from .search.doubts import switched_inputs, warnings_of
 from .search.ranking import Attempt
 from .sets.growth import Progress
@@ -73,7 +74,7 @@ def design_plant(
     if choice.runs_away and not accept_unvalidated:
         raise choice.refusal()
     progress("Verifying")
-    design = assemble(plant, choice.single or outcome.best, read)
+    design = assemble(plant, with_dead_ends(choice.single or outcome.best), read)
     design.origin["caveats"] = choice.caveats(design.origin["caveats"])
     return verified(design)
 

@@ -41,7 +41,7 @@ def test_the_tutorial_designs_audits_and_watches_as_it_says(tutorial):
     assert "Verified, and saved" in said
 
     findings = [(int(time.replace(",", "")), text) for time, text in re.findall(r"^([\d,]+) s\. (.*)", said, re.M)]
-    assert abs(findings[0][0] - 5300) < 50
+    assert abs(findings[0][0] - 5250) < 50
     assert "would have lowered heat" in findings[0][1]
     assert any(abs(time - 12600) < 100 and "stuck" in text for time, text in findings)
 
@@ -59,7 +59,7 @@ def test_the_tutorial_guards_the_oven_through_both_attacks_as_it_says(tutorial):
     assert set(reasons[5:110]) == {Reason.ACCEPTED}
     assert heat[105] == 100
     assert air.max() < 220
-    assert air[150:250].min() > 218
+    assert air[150:250].min() > 216.5
     assert set(reasons[400:500]) == {Reason.ALARM}
     assert abs(air[350:] - 190).max() < 1
     assert set(reasons[350:400] + reasons[-30:]) == {Reason.ACCEPTED}

@@ -9,7 +9,6 @@ import numpy as np
 
 from plantguard_runtime.core.design import Array, Evidence, ModelSet
 
-from ..lp import Lp
 from ..models.disturbance import disturbance_set, sensor_share, stated_box
 from ..models.error_sums import Bank, Sums, sums_of
 from ..models.history.regressors import ancestors, layout_with, padded
@@ -19,9 +18,8 @@ from ..models.least_squares import SMALLEST_BOUND, STANDARD_ERRORS
 from ..models.operating_point import measured_from
 from ..models.steps import filtered
 from ..search.candidate import Candidate
-from ..sets.plan_rows import Setting, assess
-from ..sets.problem import Problem, regulator
 from ..sets.problem_setup import pose_model
+from ..sets.resting import rest_box
 from ..spec.plant import Plant
 from .curved_plant import Box, CurvedPlant
 from .noise import Noise
@@ -32,7 +30,6 @@ _TYPICAL = 0.95  # of the hostile steps: the rest seldom meet the worst noise, a
 _RARE = 0.02  # of a rival's errors, at each end
 _BLIND = 0.7  # what a model is worth if it keeps no room for its load leaving the band
 _FEWEST_STEPS = 20  # of the logs, in the box
-_INPUT_WEIGHTS = np.logspace(-2.5, 2.5, 6)  # brisk to gentle
 
 
 class LocalModel(NamedTuple):
@@ -48,26 +45,6 @@ class LocalModel(NamedTuple):
 def room_of(local: LocalModel | None) -> float:
     """The volume in which it can rest."""
     return float(np.prod(local.held.upper - local.held.lower)) if local else 0.0
-
-
-def rest_box(problem: Problem) -> tuple[Array, Array] | None:
-    """The widest range of each state's equilibria that one of a few gains can keep. Scaled."""
-    setting, best, most = Setting(problem), None, -np.inf
-    n, m, rest = setting.n, setting.m, setting.rest
-    Q = np.diag(np.pad(np.ones(n), (0, len(setting.A) - n), constant_values=1e-9))
-    ends, wide = setting.outputs @ rest[:, :-1], np.full(m, 1e3)
-    for weight in _INPUT_WEIGHTS:
-        law = regulator(setting.A, setting.B, Q, weight * np.eye(m))
-        if law is None or (gain := assess(setting, law[0])) is None:
-            continue
-        lp = Lp(ends, gain.end_upper, -wide, wide, gain.end_lower)
-        peaks = [lp.maximise(way * row) for way in (-1, 1) for row in rest[:n, :-1]]
-        lower, upper = np.reshape([peak.value if peak else 0.0 for peak in peaks], (2, n))
-        lower, upper = np.maximum(rest[:n, -1] - lower, problem.state_lower), rest[:n, -1] + upper
-        if (size := float(np.prod(np.maximum(np.minimum(upper, problem.state_upper) - lower, 0.0)))) < most:
-            break
-        best, most = (lower, np.minimum(upper, problem.state_upper)), size
-    return best
 
 
 class Patch:

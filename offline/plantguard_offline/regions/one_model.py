@@ -10,9 +10,9 @@ from ..models.unlogged.reserve import logged_ranges
 from ..models.validation.verdict import Survey
 from ..readers.decoding import quoted
 from ..search.ranking import Attempt
+from ..sets.resting import rest_box
 from .checks import misfit_of
 from .curved_plant import CurvedPlant, sketch_curved
-from .local_model import rest_box
 from .words import changes
 
 # Times one model's bound, that a surface finds it wrong by. The rest of the bound is needed for the noise. A sketch has

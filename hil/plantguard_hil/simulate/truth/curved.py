@@ -155,3 +155,28 @@ def random_vessel(seed: int) -> TruePlant:
         wander=spread(0.3, 1.5) * float(random.random() < 0.4),
         slices=3,
     )
+
+
+def random_dead_ends(seed: int) -> TruePlant:
+    """A linear heater whose valve does nothing in up to a fifth of its travel at each end, where its PI seldom goes."""
+    random = np.random.default_rng([seed, 6])
+    ranges = (0, 18), (80, 100), (50, 160), (2, 10), (75, 130), (0.03, 0.12), (2.5, 5)
+    shut, full, main, lag, rise, noise, slowness = (float(random.uniform(*ends)) for ends in ranges)
+    gain, dead_time = rise / (full - shut), int(random.integers(3))
+
+    def rates(state: Values, u: Values, _: Values) -> Values:
+        temp, opening = state
+        return (15 + gain * (min(max(opening, shut), full) - shut) - temp) / main, (u[0] - opening) / lag
+
+    valve = channel("valve", "%", 0, 45, 100, failsafe=0)
+    return TruePlant(
+        plant_table(f"ends-{seed}", 2, [channel("temp", "°C", 30, 55, 80)], [valve]),
+        rates,
+        near_rest=(55, 45),
+        noise=(noise,),
+        controller=partial(PI, main / gain / slowness / (2 * dead_time + 1 + lag), 0.8 * main, kick=bool(seed % 2)),
+        set_points=(55, 42, 68, 35, 60, 76, 50, 71, 38),
+        hold=300,
+        dead_time=dead_time,
+        slices=4,
+    )
