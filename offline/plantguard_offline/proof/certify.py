@@ -14,6 +14,8 @@ from plantguard_runtime.core.design import Array
 
 from ..lp import Lp
 
+_CLOSE = 1e-8  # a bound this near to the solver's optimum is not worth improving
+
 
 class Prover:
     """Bounds hold for the part of the polytope within `radius`. The caller shows that this is all of it."""
@@ -85,8 +87,16 @@ class BandProver:
         return ends + _largest(directions - sign * self._H[rows], *self._box)
 
     def by_solver(self, direction: Array) -> float:
-        found = self._lp.maximise(direction)
-        y = np.zeros(len(self._H)) if found is None else found.multipliers
+        if (found := self._lp.maximise(direction)) is None:
+            return self._proved(direction, np.zeros(len(self._H)))
+        y, bound = found.multipliers.copy(), self._proved(direction, found.multipliers)
+        if bound - found.value <= _CLOSE:
+            return bound
+        # A wide box magnifies the solver's rounding. Any multipliers give a true bound, so they may be polished.
+        y[y != 0] += np.linalg.lstsq(self._H[y != 0].T, direction - y @ self._H)[0]
+        return min(bound, self._proved(direction, y))
+
+    def _proved(self, direction: Array, y: Array) -> float:
         return float(_largest(y, *self._rows) + _largest(direction - y @ self._H, *self._box))
 
 
