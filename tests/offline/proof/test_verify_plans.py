@@ -202,5 +202,6 @@ def test_an_observer_that_forgets_its_start_later_than_the_guard_waits():
 def test_the_solvers_rounding_in_a_wide_box_does_not_refute_a_true_bound(monkeypatch):
     prover = BandProver(np.array([[1.0, 1], [1, -1]]), -np.ones(2), np.ones(2), np.full(2, -1e3), np.full(2, 1e3))
     exact = prover._lp.maximise(direction := np.array([2.0, 0]))
-    monkeypatch.setattr(prover._lp, "maximise", lambda _: exact._replace(multipliers=exact.multipliers + [1e-8, 0]))
+    rounded = exact._replace(multipliers=exact.multipliers + np.array([1e-8, 0]))
+    monkeypatch.setattr(prover._lp, "maximise", lambda _: rounded)
     assert prover.by_solver(direction) == pytest.approx(2, abs=1e-10)
