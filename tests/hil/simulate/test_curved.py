@@ -1,24 +1,33 @@
 """Simulation, the campaign, the compiled loop and the emulator's plant, for designs with curves or regions."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
 
 from bands import banded, furnace
-from plantguard import Guard, PlantguardError, Tracker, read_scenario, run_campaign, simulate
+from plantguard import Guard, PlantguardError, Tracker, design_plant, read_scenario, run_campaign, simulate
 from plantguard_hil.campaigns.episodes import episode
 from plantguard_hil.campaigns.soak import soak
 from plantguard_hil.emulator.serial_rig import scenario_device
 from plantguard_hil.simulate.outcome import judge
 from plantguard_hil.simulate.scenario import scenario_text, steady_scenario
-from plantguard_hil.simulate.truth import PLANTS, play
+from plantguard_hil.simulate.truth import PLANTS, play, routine_log
 from simulated import everyday
 from support import need
 
 pytestmark = pytest.mark.slow
 
-DESIGNS = {"curve": lambda: everyday("acid"), "regions": banded}
+
+@functools.cache
+def acid():
+    """With a small margin, so that a disturbance within the bound takes it right up to a limit."""
+    plant = PLANTS["acid"].changed("design", margin=1.2)
+    return design_plant(plant.table, [routine_log(plant, 3000)])
+
+
+DESIGNS = {"curve": acid, "regions": banded}
 each_kind = pytest.mark.parametrize("kind", DESIGNS)
 
 
