@@ -42,8 +42,8 @@ def _origin(regional: Regional, parts: list[Design]) -> dict[str, Any]:
     curved, chain = regional.curved, regional.chain
     own = max(parts, key=lambda part: part.origin["steps"]).origin
     failures = {"failures": {}, "passed": True, "warnings": []}
-    if "sums" in own:
-        own = own | {"sums": max((part.origin["sums"] for part in parts), key=lambda sums: sums["false_alarms"])}
+    if summed := [part.origin["sums"] for part in parts if "sums" in part.origin]:
+        own = own | {"sums": max(summed, key=lambda sums: sums["false_alarms"])}
     return own | {
         "steps": len(curved.steps),
         "fit": [fit | {"held_out": trial} for fit, trial in zip(own["fit"], regional.held_out.trials, strict=True)],

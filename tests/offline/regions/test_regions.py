@@ -12,6 +12,7 @@ from plantguard_hil.simulate.truth.curved import CURVED, random_vessel
 from plantguard_hil.simulate.truth.plant import Waves
 from plantguard_hil.simulate.truth.trials import leaning
 from plantguard_offline.regions.curved_plant import fit_curved, sketch_curved
+from plantguard_offline.regions.noise import Noise
 from plantguard_offline.regions.one_model import _is_straight
 from plantguard_offline.regions.runs import hostile_runs
 from plantguard_offline.regions.words import beyond_given_curves, profile, runs_away
@@ -165,3 +166,12 @@ def test_a_plant_with_every_curve_given_has_none_to_learn():
     plant = parse_plant(table)
     survey = surveys_of(plant, read_logs(plant, [routine_log(CONE, 1000)]))[-1]
     assert sketch_curved(survey).surface.curves.size == 0
+
+
+@pytest.mark.parametrize("first_has_sums", [False, True])
+def test_a_short_log_may_leave_only_some_regions_with_sums(monkeypatch, first_has_sums):
+    banks, turns = Noise.banks, iter([first_has_sums, not first_has_sums])
+    monkeypatch.setattr(Noise, "banks", lambda *given: banks(*given) if next(turns) else None)
+    design = design_plant(CONE.changed("design", regions=2).table, [routine_log(CONE, 2000)])
+    assert [region.sums.gain.any() for region in design.regions] == [first_has_sums, not first_has_sums]
+    assert summarise(design)["false_alarms_a_month"] is not None
